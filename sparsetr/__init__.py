@@ -1,0 +1,1 @@
+"""Bound-constrained minimisation at scale, by an interior trust-region reflective method."""
