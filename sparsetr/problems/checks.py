@@ -11,3 +11,9 @@ def require_positive(name: str, value: float) -> None:
     """Raise ValueError unless the parameter `name` is above zero."""
     if value <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
+
+
+def require_multiple(name: str, value: int, factor: int) -> None:
+    """Raise ValueError unless the parameter `name` is a multiple of `factor`."""
+    if value % factor:
+        raise ValueError(f"{name} must be a multiple of {factor}, not {value}")

@@ -5,8 +5,9 @@ Tulowitzki (1983). Each has `grid` x `grid` unknowns, and is zero on the boundar
 """
 
 import numpy as np
+from scipy.optimize import Bounds
 
-from sparsetr.problems.problem import Problem, box, flat, quadratic_problem
+from sparsetr.problems.problem import Problem, Vector, box, flat, quadratic_problem
 from sparsetr.problems.stencils import diffusion_matrix, interior_nodes
 
 TWIST = 5.0  # The angle per unit length in the published torsion problem.
@@ -34,12 +35,15 @@ def obstacle(*, grid: int = 100) -> Problem:
     """A loaded membrane between two wavy obstacles."""
     h, (x, y) = interior_nodes(grid)
     shape = (grid, grid)
-    wave = np.sin(9.2 * x) * np.sin(9.3 * y)
-    bounds = box(wave * wave * wave, wave * wave + 0.02, shape)
+    bounds, start = wavy_obstacles(np.sin(9.2 * x) * np.sin(9.3 * y))
     matrix = diffusion_matrix(shape, (1.0, 1.0))
-    return quadratic_problem(
-        "obstacle", matrix, flat(-(h**2), shape), (bounds.lb + bounds.ub) / 2, bounds, shape
-    )
+    return quadratic_problem("obstacle", matrix, flat(-(h**2), shape), start, bounds, shape)
+
+
+def wavy_obstacles(wave: Vector) -> tuple[Bounds, Vector]:
+    """The bounds that Dembo and Tulowitzki make from a wave, and the start midway between them."""
+    bounds = box(wave * wave * wave, wave * wave + 0.02, wave.shape)
+    return bounds, (bounds.lb + bounds.ub) / 2
 
 
 def bearing(*, grid: int = 100) -> Problem:

@@ -1,6 +1,6 @@
 """The gallery's problems by name.
 
-A builder is a function of keyword parameters, all with defaults. The first line of its docstring describes it.
+A builder takes keyword parameters, all with defaults. The first line of its docstring is the description.
 """
 
 import difflib
@@ -10,7 +10,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from sparsetr.problems import membranes, surface
+from sparsetr.problems import diffusion, imaging, membranes, solids, surface, variants
 from sparsetr.problems.problem import Problem
 
 BUILDERS: dict[str, Callable[..., Problem]] = {
@@ -19,6 +19,14 @@ BUILDERS: dict[str, Callable[..., Problem]] = {
     "bearing": membranes.bearing,
     "minimal_surface": surface.minimal_surface,
     "phase_field": membranes.phase_field,
+    "obstacle_3d": diffusion.obstacle_3d,
+    "unstructured": diffusion.unstructured,
+    "composite": diffusion.composite,
+    "anisotropic": diffusion.anisotropic,
+    "elastic_contact": solids.elastic_contact,
+    "plate": solids.plate,
+    "deblurring": imaging.deblurring,
+    **variants.builders(),
 }
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from sparsetr.problems.checks import require_at_least
@@ -29,7 +29,7 @@ def stencil_matrix(shape: Shape, stencil: Mapping[Shape, ArrayLike]) -> csr_arra
     """
     size = math.prod(shape)
     index_type = np.int32 if size * len(stencil) <= np.iinfo(np.int32).max else np.int64
-    indptr = np.zeros(size + 1, dtype=index_type)
+    indptr: NDArray[np.integer] = np.zeros(size + 1, dtype=index_type)
     row_lengths = indptr[1:].reshape(shape)
     for offset in stencil:
         row_lengths[_having_neighbour(shape, offset)] += 1

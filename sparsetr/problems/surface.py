@@ -126,27 +126,32 @@ def _fill_hessian(heights: Vector, h: float, data: Vector) -> None:
             west, east = before[0, j + 1] + before[3, j], after[0, j + 1] + after[3, j]
             south, north = after[1, j] + before[4, j], after[1, j + 1] + before[4, j + 1]
             north_west, south_east = before[2, j + 1] + before[5, j + 1], after[2, j] + after[5, j]
-            centre = -(west + east + south + north + north_west + south_east)  # A lift leaves the area alone.
-            entry = _append_if(i > 0, west, data, entry)
-            entry = _append_if(i > 0 and j < grid - 1, north_west, data, entry)
-            entry = _append_if(j > 0, south, data, entry)
-            data[entry] = centre
+            if i > 0:
+                data[entry] = west
+                entry += 1
+                if j < grid - 1:
+                    data[entry] = north_west
+                    entry += 1
+            if j > 0:
+                data[entry] = south
+                entry += 1
+            # Lifting the whole surface leaves its area alone, so a full row sums to zero.
+            data[entry] = -(west + east + south + north + north_west + south_east)
             entry += 1
-            entry = _append_if(j < grid - 1, north, data, entry)
-            entry = _append_if(i < grid - 1 and j > 0, south_east, data, entry)
-            entry = _append_if(i < grid - 1, east, data, entry)
+            if j < grid - 1:
+                data[entry] = north
+                entry += 1
+            if i < grid - 1:
+                if j > 0:
+                    data[entry] = south_east
+                    entry += 1
+                data[entry] = east
+                entry += 1
 
 
 @kernel
 def _couplings(a: float, b: float, h: float) -> tuple[float, float, float]:
-    """The mixed derivatives of a triangle's area by the heights at the ends of each leg and the hypotenuse."""
+    """Mixed derivatives of a triangle's area, by the heights at the ends of each leg and the hypotenuse."""
     square = h * h + a * a + b * b
     factor = h / 2 / (square * np.sqrt(square))
     return factor * (a * b - b * b - h * h), factor * (a * b - a * a - h * h), -factor * a * b
-
-
-@kernel
-def _append_if(wanted: bool, value: float, data: Vector, entry: int) -> int:
-    if wanted:
-        data[entry] = value
-    return entry + wanted
