@@ -1,0 +1,154 @@
+"""Time to the outside stopping rule: sparsetr beside PETSc TAO, L-BFGS-B and Ipopt.
+
+Every run has a fresh process and a time cap, and stops when |x - P(x - g)|_2 has fallen to 1e-6 of its first
+value. Rows are kept in perf/out/speed/, and a solver that is not run is shown from there:
+
+    python perf/speed.py                                      # everything, and perf/out/speed.png
+    python perf/speed.py --solvers sparsetr --sizes 1e6       # against the saved rows of the peers
+    python perf/speed.py --search-tao --problems obstacle_3d --sizes 1e6
+"""
+
+import itertools
+import math
+import os
+
+import peers
+import tao
+from report import argument_parser, geometric_mean, output_path, print_table, save, saved
+from timing import measure
+
+# METHOD/PRECONDITIONER/KSP_RTOL: the quickest that --search-tao finds at a million unknowns.
+TAO_SETTINGS = {
+    "torsion": "tron/hypre/0.1",
+    "bearing": "tron/hypre/0.1",
+    "obstacle": "tron/hypre/0.1",
+    "minimal_surface": "tron/hypre/0.1",
+    "obstacle_3d": "tron/icc/0.1",
+}
+TAO_CHOICES = (("tron", "gpcg"), ("hypre", "icc"), ("0.1", "0.01"))
+FIVE_POINT = ("torsion", "bearing", "obstacle")
+OURS = ("sparsetr", "sparsetr-1")  # With its default threads, and with one. The peers have one.
+SOLVERS = (*OURS, "TAO", "L-BFGS-B", "Ipopt")
+
+
+def installed(solver: str) -> bool:
+    return solver in OURS or (tao.installed() if solver == "TAO" else peers.installed(solver))
+
+
+def key(name: str, n: float) -> str:
+    return f"{name} {n:.0f}"
+
+
+def run_all(solver: str, name: str, options) -> None:
+    job = {"TAO": f"TAO:{TAO_SETTINGS[name]}", "sparsetr-1": "sparsetr"}.get(solver, solver)
+    seconds_per_unknown = 0.0
+    for n in options.sizes:
+        if seconds_per_unknown * n > options.time_cap:  # Time grows at least as fast as n.
+            row = {"seconds": None, "ending": "not run"}
+        else:
+            row = measure(job, name, n, options.time_cap, solver != "sparsetr", options.repeats)
+            seconds_per_unknown = (row["seconds"] or options.time_cap) / n
+        save(f"speed/{solver}", key(name, n), row)
+
+
+def search_tao(options) -> None:
+    def rows():
+        for name, n in itertools.product(options.problems, options.sizes):
+            best = options.time_cap
+            settings = ["/".join(choice) for choice in itertools.product(*TAO_CHOICES)]
+            for setting in sorted(settings, key=lambda setting: setting != TAO_SETTINGS[name]):
+                if setting.startswith("gpcg") and name == "minimal_surface":  # GPCG is for quadratics.
+                    continue
+                row = measure(f"TAO:{setting}", name, n, round(best, 2), one_thread=True)
+                best = min(best, row["seconds"] or best)
+                yield name, f"{n:.0f}", setting, row["seconds"] or row["ending"]
+
+    print_table(("problem", "n", "setting", "seconds"), rows())
+
+
+def print_times(results: dict[str, dict], options) -> None:
+    def seconds(solver, name, n):
+        return results[solver].get(key(name, n), {}).get("seconds")
+
+    def speed_up(solver, name, n):
+        ours, theirs = seconds(solver, name, n), seconds("TAO", name, n)
+        return theirs / ours if ours and theirs else None
+
+    table = []
+    for name, n in itertools.product(options.problems, options.sizes):
+        rows = [results[solver].get(key(name, n), {}) for solver in SOLVERS]
+        times = [row.get("seconds") or row.get("ending") for row in rows]
+        ratios = [speed_up(solver, name, n) for solver in OURS]
+        table.append((name, f"{n:.0f}", rows[0].get("nit"), *times, *ratios))
+    ratios = [f"TAO / {solver}" for solver in OURS]
+    print_table(
+        ("problem", "n", "sparsetr's iterations", *(f"{solver}, s" for solver in SOLVERS), *ratios), table
+    )
+    for solver in OURS:
+        ratios = [speed_up(solver, name, options.sizes[-1]) for name in FIVE_POINT]
+        if all(ratios):
+            print(
+                f"TAO / {solver}, geometric mean over {', '.join(FIVE_POINT)}: {geometric_mean(ratios):.1f}."
+            )
+    print(
+        f"sparsetr has its default threads on {os.cpu_count()} cores. sparsetr-1 and each peer have one core."
+    )
+    print("TAO's settings:", "; ".join(f"{name} {TAO_SETTINGS[name]}" for name in options.problems) + ".")
+    if warm_ups := [
+        row["warm_up"] for solver in OURS for row in results[solver].values() if "warm_up" in row
+    ]:
+        low, high = min(warm_ups), max(warm_ups)
+        print(f"Not counted: a small solve that loads or compiles the kernels, {low:.1f} to {high:.1f} s.")
+
+
+def plot(results: dict[str, dict], options) -> None:
+    from matplotlib.figure import Figure
+
+    columns = min(3, len(options.problems) + 1)
+    rows = math.ceil((len(options.problems) + 1) / columns)  # One more panel, for the legend.
+    figure = Figure(figsize=(3.6 * columns, 3 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for panel, name in zip(panels, options.problems, strict=False):
+        for solver, marker in zip(SOLVERS, "oos^v", strict=True):
+            times = [results[solver].get(key(name, n), {}).get("seconds") or math.nan for n in options.sizes]
+            label = "sparsetr, one thread" if solver == "sparsetr-1" else solver
+            panel.plot(options.sizes, times, marker=marker, label=label)
+        panel.axhline(options.time_cap, color="grey", linestyle=":", label="time cap")
+        panel.set(title=name, xlabel="unknowns", ylabel="seconds", xscale="log", yscale="log")
+    for panel in panels[len(options.problems) :]:
+        panel.axis("off")
+    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure.savefig(output_path("speed.png"), dpi=110)
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="none: only report")
+    parser.add_argument("--problems", nargs="+", choices=TAO_SETTINGS, default=list(TAO_SETTINGS))
+    parser.add_argument("--sizes", nargs="+", type=float, default=[15_625, 62_500, 250_000, 1e6], metavar="N")
+    parser.add_argument("--time-cap", type=float, default=120, metavar="SECONDS")
+    parser.add_argument("--repeats", type=int, default=1, help="keep the quickest of so many runs")
+    parser.add_argument("--search-tao", action="store_true", help="time each of TAO's settings instead")
+    options = parser.parse_args()
+    options.sizes.sort()
+    if options.search_tao:
+        return search_tao(options) if installed("TAO") else parser.error("TAO is not installed")
+
+    missing = [solver for solver in options.solvers if not installed(solver)]
+    solvers = [solver for solver in options.solvers if solver not in missing]
+    for name, solver in itertools.product(options.problems, solvers):
+        run_all(solver, name, options)
+    wanted = {key(name, n) for name, n in itertools.product(options.problems, options.sizes)}
+    results = {solver: saved(f"speed/{solver}", wanted) for solver in SOLVERS}
+    print_times(results, options)
+    if any(row.get("ending") == "not run" for rows in results.values() for row in rows.values()):
+        print("Not run: the time at a smaller size, scaled by n, is already over the cap.")
+    if earlier := [solver for solver in SOLVERS if results[solver] and solver not in solvers]:
+        print(f"From an earlier run: {', '.join(earlier)}.")
+    if missing:
+        print(f"Not installed: {', '.join(missing)}.")
+    plot(results, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""What a small job waits for: compilation at the first solve, and a whole process after that.
+
+Each job runs once with an empty NUMBA_CACHE_DIR, as after an install, and then with the cache that it left.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from report import argument_parser, print_table
+
+ROSENBROCK = """
+from scipy.optimize import rosen, rosen_der, rosen_hess
+from {package} import minimize
+assert minimize(rosen, [-1.2, 1.0] * 5, jac=rosen_der, bounds=[(-2, 0.8)] * 10, {extra}).success
+"""
+JOBS = {
+    "scipy": ("SciPy's L-BFGS-B, n = 10", ROSENBROCK.format(package="scipy.optimize", extra="")),
+    "small": ("sparsetr, n = 10", ROSENBROCK.format(package="sparsetr", extra="hess=rosen_hess")),
+    "multigrid": (
+        "sparsetr, torsion at 200 x 200",
+        "from sparsetr import problems\nassert problems.get('torsion', grid=200).solve().success",
+    ),
+}
+
+
+def first_and_later(code: str, repeats: int) -> tuple[float, float]:
+    times = []
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(1 + repeats):
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
+            )
+            times.append(time.perf_counter() - start)
+    return times[0], min(times[1:])
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--jobs", nargs="+", choices=list(JOBS)[1:], default=list(JOBS)[1:])
+    parser.add_argument("--repeats", type=int, default=5, help="keep the quickest of so many later runs")
+    options = parser.parse_args()
+    times = {job: first_and_later(JOBS[job][1], options.repeats) for job in ("scipy", *options.jobs)}
+    rows = [
+        (JOBS[job][0], first, later, None if job == "scipy" else first - later, later / times["scipy"][1])
+        for job, (first, later) in times.items()
+    ]
+    print_table(("whole process", "first run, s", "later, s", "compilation, s", "later / SciPy"), rows)
+
+
+if __name__ == "__main__":
+    main()

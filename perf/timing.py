@@ -1,0 +1,108 @@
+"""One timed solve of a gallery problem, in a process of its own.
+
+The clock covers the whole solve, with preconditioner set-up and the outside rule. It leaves out imports,
+building the problem, and compiling or loading kernels, which a small solve does beforehand.
+"""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import peers
+import pyamg
+import tao
+from rule import REDUCTION, Rule
+
+from sparsetr import problems
+
+WARM_UP_SIZE = 40_000  # Unknowns: enough to take the same path through the solver as the timed run.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def grid_for(name: str, n: float) -> int:
+    """The side of the grid that has about n unknowns."""
+    return round(n ** (1 / 3 if name.endswith("3d") else 1 / 2))
+
+
+def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool, repeats: int = 1) -> dict:
+    """The quickest of `repeats` runs. Its "seconds" is None if it failed, and "ending" says how.
+
+    `solver` is a key of SOLVERS, or "TAO:" and a setting.
+    """
+    environment = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES}
+    environment |= dict.fromkeys(THREAD_VARIABLES, "1") if one_thread else {}
+    command = [sys.executable, __file__, solver, name, str(n), str(time_cap)]
+    rows = []
+    for _ in range(repeats):
+        process = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+        if process.returncode:
+            capped = process.returncode == -signal.SIGALRM
+            return {"seconds": None, "ending": f"over {time_cap:g}" if capped else "crashed"}
+        rows.append(json.loads(process.stdout.splitlines()[-1]))
+    return min(rows, key=lambda row: row["seconds"] or float("inf"))
+
+
+def _with_defaults(problem, rule):
+    result = problem.solve()
+    failure = {} if result.success else {"seconds": None, "ending": result.status.name}
+    return result.x, {"nit": int(result.nit), "cg_niter": int(result.cg_niter)} | failure
+
+
+def _under_the_rule(problem, rule):
+    result = problem.solve(tol=0, callback=rule.callback)
+    return result.x, {"nit": int(result.nit), "cg_niter": int(result.cg_niter)}
+
+
+def _unconstrained(problem, rule):
+    matrix, linear = problem.quadratic
+    return pyamg.ruge_stuben_solver(matrix).solve(-linear, tol=REDUCTION, accel="cg"), {}
+
+
+SOLVERS = {
+    "defaults": _with_defaults,
+    "pyamg": _unconstrained,
+    "sparsetr": _under_the_rule,
+    "L-BFGS-B": lambda problem, rule: (peers.lbfgsb(problem, rule.check), {}),
+    "Ipopt": lambda problem, rule: (peers.ipopt(problem, rule.check), {}),
+}
+SELF_STOPPING = ("defaults", "pyamg")
+
+
+def _warm_up(solver: str, name: str, n: float) -> float:
+    compiled = solver in ("defaults", "sparsetr")
+    problem = problems.get(name, grid=grid_for(name, min(n, WARM_UP_SIZE) if compiled else 30))
+    start = time.perf_counter()
+    if solver in SOLVERS:
+        SOLVERS[solver](problem, Rule.of(problem))
+    for function in (problem.fun, problem.jac, problem.hess):
+        function(problem.x0)
+    return time.perf_counter() - start
+
+
+def _run(solver: str, name: str, n: float, time_cap: float) -> dict:
+    row = {"warm_up": _warm_up(solver, name, n)}
+    problem = problems.get(name, grid=grid_for(name, n))
+    rule = None if solver in SELF_STOPPING else Rule.of(problem)
+    if solver.startswith("TAO:"):
+        try:
+            x, row["seconds"] = tao.solve(problem, solver.removeprefix("TAO:"), time_cap)
+        except (TimeoutError, BrokenPipeError):  # The second, if the cap falls during a call back.
+            signal.raise_signal(signal.SIGALRM)
+    else:
+        signal.setitimer(signal.ITIMER_REAL, time_cap)  # The signal ends the process, even in compiled code.
+        start = time.perf_counter()
+        x, details = SOLVERS[solver](problem, rule)
+        row |= {"seconds": time.perf_counter() - start} | details
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if rule is not None and not rule.check(x, problem.jac(x)):  # No solver is taken at its word.
+        row |= {"seconds": None, "ending": f"stopped at {rule.reduction:.0e}"}
+    return row | {"n": x.size, "fun": problem.fun(x), "peak_bytes": peak}
+
+
+if __name__ == "__main__":
+    print(json.dumps(_run(sys.argv[1], sys.argv[2], float(sys.argv[3]), float(sys.argv[4]))))
