@@ -1,0 +1,1 @@
+"""The `sparsetr` command. Nothing here imports NumPy until the arguments have been parsed."""

@@ -1,0 +1,109 @@
+"""A vector or a Hessian from a file in any of the formats."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sparsetr.cli.numerals import parse_number, plain
+from sparsetr.cli.readers.binary import NPY_MAGIC, ZIP_MAGIC, read_npy, read_npz
+from sparsetr.cli.readers.fields import FieldReader
+from sparsetr.cli.readers.market import BANNER, EXAMPLE_BANNER, read_market
+from sparsetr.cli.readers.source import as_text, head, open_source
+from sparsetr.cli.readers.text import read_text_vector
+
+Vector = NDArray[np.float64]
+
+BANNER_LINES = 20  # The banner belongs on line 1, but people put titles and blank lines above it.
+
+
+def read_vector(path: str, size: int, *, decimal_comma: bool = False, finite: bool = True) -> Vector:
+    """Read a vector of `size` entries, which may be infinite unless `finite`, but never NaN."""
+    array = _read(path, size, decimal_comma=decimal_comma, finite=finite)
+    if sum(length != 1 for length in array.shape) > 1:
+        raise ValueError(f"{path} holds a {_dimensions(array)} array; a vector is one row or one column")
+    vector = (array.toarray() if sparse.issparse(array) else array).ravel()
+    if vector.size != size:
+        raise ValueError(f"{path} holds {vector.size} values, but the problem has {size} variables")
+    bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
+    if bad.size:
+        raise ValueError(f"{path}: entry [{bad[0]}] is {vector[bad[0]]}")
+    return vector
+
+
+def number_or_vector(
+    option: str, text: str, size: int, *, decimal_comma: bool = False, finite: bool = True
+) -> Vector:
+    """The vector that an option gives, as one number for all entries or as the name of a file."""
+    value = parse_number(plain(text).replace(",", ".") if decimal_comma else plain(text))
+    if value is None:
+        try:
+            return read_vector(text, size, decimal_comma=decimal_comma, finite=finite)
+        except ValueError as error:
+            numeric = parse_number(text.replace(",", ".")) is not None
+            raise ValueError(
+                f"{option}: {error}{'; write a number with a decimal point' * numeric}"
+            ) from None
+    if np.isnan(value) or (finite and np.isinf(value)):
+        raise ValueError(f"{option}: {text} is not a finite number")
+    return np.full(size, value)
+
+
+def read_hessian(path: str, *, triangle: bool = False, decimal_comma: bool = False) -> Any:
+    """Read a square matrix, sparse or dense as the file has it. With `triangle`, mirror a triangular one."""
+    matrix = _read(path, None, decimal_comma=decimal_comma, finite=True)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise ValueError(f"{path}: H must be a square matrix, but this array is {_dimensions(matrix)}")
+    entries = sparse.coo_array(matrix)
+    bad = np.flatnonzero(~np.isfinite(entries.data))
+    if bad.size:
+        first = bad[0]
+        raise ValueError(
+            f"{path}: entry [{entries.row[first]}, {entries.col[first]}] is {entries.data[first]}"
+        )
+    below, above = (
+        entries.data[side].any() for side in (entries.row > entries.col, entries.row < entries.col)
+    )
+    if below == above:
+        return matrix
+    if not triangle:
+        raise ValueError(
+            f"{path} holds only {'the lower' if below else 'the upper'} triangle of a symmetric matrix, "
+            "or else H is not symmetric; pass --triangle to mirror it"
+        )
+    mirrored = matrix + (sparse.tril(entries, -1) if below else sparse.triu(entries, 1)).T
+    return sparse.csr_array(mirrored) if sparse.issparse(matrix) else np.asarray(mirrored)
+
+
+def _read(path: str, size: int | None, *, decimal_comma: bool, finite: bool) -> Any:
+    """The float64 array in a file. Plain text is an option only for a vector, whose `size` is given."""
+    with open_source(path) as stream:
+        if head(stream).startswith(NPY_MAGIC):
+            return _real(read_npy(stream, path), path)
+        if head(stream).startswith(ZIP_MAGIC):
+            return _real(read_npz(stream, path), path)
+        lines: Iterator[str] = as_text(stream, path)
+        top = list(islice(lines, BANNER_LINES))
+        for i, line in enumerate(top):
+            if BANNER.match(line):
+                reader = FieldReader(path, decimal_comma=decimal_comma, finite=finite)
+                return read_market(chain(top[i:], lines), i + 1, reader)
+        if size is None:
+            raise ValueError(
+                f"{path}, line 1: H must be a .npz or .npy file, or Matrix Market, "
+                f"which starts with a line such as '{EXAMPLE_BANNER}'"
+            )
+        return read_text_vector([*top, *lines], path, size, decimal_comma=decimal_comma, finite=finite)
+
+
+def _real(array: Any, path: str) -> Any:
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{path} holds values of type {array.dtype}, and they must be real numbers")
+    return array.astype(np.float64)
+
+
+def _dimensions(array: Any) -> str:
+    return " x ".join(map(str, array.shape)) if array.ndim > 1 else f"{array.size} x 1"

@@ -1,0 +1,89 @@
+"""NumPy's .npy and .npz files, and SciPy's sparse .npz. Sizes are checked first, and nothing is unpickled."""
+
+import io
+import math
+import zipfile
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sparsetr.cli.readers.capacity import require_memory, require_room_for_matrix
+from sparsetr.cli.save import FORMAT_VERSION
+
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # An archive with members, and an empty one.
+
+
+def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
+    """The array in a .npy file."""
+    shape, fortran_order, dtype = _checked_header(stream, path)
+    size = math.prod(shape) * dtype.itemsize
+    data = stream.read(size)
+    if len(data) < size:
+        raise ValueError(f"{path} is cut short: it declares {size} bytes of data and holds {len(data)}")
+    return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran_order else "C")
+
+
+def read_npz(stream: IO[bytes], path: str) -> sparse.csr_array | NDArray[Any]:
+    """The sparse matrix, the only array, or the solution that a .npz file holds."""
+    if not stream.seekable():
+        stream = io.BytesIO(stream.read())
+    with zipfile.ZipFile(stream) as archive:
+        members = archive.namelist()
+        if not members or not all(member.endswith(".npy") for member in members):
+            raise ValueError(f"{path} is a workbook or a zip archive; save the data as text, such as CSV")
+        names = [member.removesuffix(".npy") for member in members]
+
+        def read(name: str) -> NDArray[Any]:
+            with archive.open(f"{name}.npy") as member:
+                return read_npy(member, path)
+
+        if {"format", "shape", "data"} <= set(names):
+            for name in members:
+                with archive.open(name) as member:
+                    _checked_header(member, path)
+            return _read_sparse(stream, path, read("shape"))
+        if {"format_version", "x"} <= set(names):
+            if read("format_version").tolist() != FORMAT_VERSION:
+                raise ValueError(f"{path} was written by a newer version of sparsetr; upgrade to read it")
+            return read("x")
+        if len(names) > 1:
+            raise ValueError(f"{path} holds several arrays ({', '.join(names)}); save the one you mean alone")
+        return read(names[0])
+
+
+def _checked_header(stream: IO[bytes], path: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    try:
+        oldest = npy.read_magic(stream) == (1, 0)
+        shape, fortran_order, dtype = (npy.read_array_header_1_0 if oldest else npy.read_array_header_2_0)(
+            stream
+        )
+    except (ValueError, SyntaxError, TypeError, TokenError):
+        raise ValueError(f"{path}: the NumPy header is damaged or cut short") from None
+    if dtype.hasobject:
+        raise ValueError(
+            f"{path} holds pickled Python objects, which could run any code; "
+            "save an array of numbers, or a sparse matrix with scipy.sparse.save_npz"
+        )
+    if dtype.itemsize == 0 or min(shape, default=0) < 0:
+        raise ValueError(f"{path}: the NumPy header is damaged")
+    require_memory(path, f"the declared shape {shape}", math.prod(shape) * dtype.itemsize)
+    return shape, fortran_order, dtype
+
+
+def _read_sparse(stream: IO[bytes], path: str, shape: NDArray[Any]) -> sparse.csr_array:
+    if shape.shape not in ((1,), (2,)) or shape.dtype.kind not in "iu":
+        raise ValueError(f"{path} holds a sparse array of shape {shape.tolist()}, not a matrix")
+    require_room_for_matrix(path, int(shape[0]), int(shape[-1]), 0)
+    stream.seek(0)
+    try:
+        matrix = sparse.load_npz(stream)
+        if hasattr(matrix, "check_format"):  # SciPy's compiled routines trust the indices.
+            matrix.check_format(full_check=True)
+        return sparse.csr_array(matrix if matrix.ndim == 2 else matrix.reshape(1, -1))
+    except (ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as error:
+        raise ValueError(f"{path} is not a valid SciPy sparse matrix ({error})") from None

@@ -1,0 +1,102 @@
+"""From lines of text to numbers: comments, decimal commas, and errors that name the line."""
+
+import math
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsetr.cli.numerals import parse_number, plain
+
+# A comment starts a line or follows a space, so that "5%" and "1.#INF" are not cut down to numbers.
+# Nor is a spreadsheet's "#N/A" a comment, or the sign in "5 %".
+_COMMENT = re.compile(
+    r"""^\s*"?(?:%|!|//|\#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)).*
+      | \s(?:%(?=.*[^\W\d])|!|//|\#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)).*""",
+    re.VERBOSE,
+)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+END_OF_FILE = "\x1a"  # Appended by DOS tools, such as `copy`.
+QUOTED_LENGTH = 40  # Enough of a line or a field to find it by, and short enough for a one-line message.
+
+
+def content(line: str) -> str:
+    """`line` without its comment and its line end."""
+    return _COMMENT.sub("", plain(line)).rstrip("\n" + END_OF_FILE)
+
+
+def quote(text: str) -> str:
+    """A piece of a file as an error message shows it."""
+    text = text.strip()
+    return repr(text if len(text) <= QUOTED_LENGTH else text[:QUOTED_LENGTH] + "...")
+
+
+def parse_clean(lines: Sequence[str]) -> NDArray[np.float64] | None:
+    """The table in `lines` at compiled speed, or None unless they hold only plain numbers and spaces."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # NumPy only warns of lines that are all blank.
+        try:
+            return np.loadtxt(lines, comments=None, ndmin=2)
+        except (ValueError, UserWarning):
+            return None
+
+
+class FieldReader:
+    """Converts the fields of one file, in which a comma may be the decimal mark.
+
+    Whether "1,234" is near one or above a thousand depends on the other fields, so `finish` must be called.
+    """
+
+    def __init__(self, path: str, *, decimal_comma: bool, finite: bool) -> None:
+        self.path = path
+        self._finite = finite
+        self._comma_is_decimal = decimal_comma
+        self._first_with: dict[str, tuple[int, str]] = {}
+
+    def error(self, line: int, cause: str) -> ValueError:
+        """The error to raise for a fault on `line`."""
+        return ValueError(f"{self.path}, line {line}: {cause}")
+
+    def accepts(self, values: NDArray[np.float64]) -> bool:
+        """Whether `value` would let all of these through."""
+        return bool(np.isfinite(values).all() if self._finite else not np.isnan(values).any())
+
+    def value(self, line: int, field: str) -> float:
+        """The number in `field`."""
+        if not field:
+            raise self.error(line, "a value is missing")
+        value = parse_number(field.replace(",", "."))
+        if value is None:
+            grouped = re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d*)?", field)
+            hint = "; write it without thousands separators" if grouped else ""
+            raise self.error(line, f"{quote(field)} is not a number{hint}")
+        if math.isnan(value) or (self._finite and math.isinf(value)):
+            hint = "" if self._finite else "; write inf or -inf for no bound"
+            raise self.error(line, f"{quote(field)} is not a finite number{hint}")
+        if "," in field:
+            self._first_with.setdefault(",", (line, field))
+            self._comma_is_decimal = self._comma_is_decimal or not _THOUSANDS.fullmatch(field)
+        elif "." in field:
+            self._first_with.setdefault(".", (line, field))
+        return value
+
+    def finish(self) -> None:
+        """Raise `ValueError` if the file as a whole leaves the meaning of a comma in doubt."""
+        if "," not in self._first_with:
+            return
+        line, field = self._first_with[","]
+        if "." in self._first_with:
+            other_line, other = self._first_with["."]
+            raise self.error(
+                line,
+                f"{quote(field)} has a comma, but {quote(other)} on line {other_line} has a point; "
+                "use one decimal mark, and no thousands separators",
+            )
+        if not self._comma_is_decimal:
+            raise self.error(
+                line,
+                f"the comma in {quote(field)} is ambiguous: pass --decimal-comma if it is the decimal mark, "
+                "or remove it if it separates thousands",
+            )
