@@ -1,1 +1,42 @@
-"""Bound-constrained minimisation at scale, by an interior trust-region reflective method."""
+"""Bound-constrained minimisation at scale, by an interior trust-region reflective method.
+
+The names below, and those that `sparsetr.pde` and `sparsetr.problems` export, are public. All else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sparsetr import pde, problems
+    from sparsetr.api.check import check_derivatives
+    from sparsetr.api.least_squares import least_squares
+    from sparsetr.api.minimize import minimize
+    from sparsetr.api.qp import solve_qp
+    from sparsetr.errors import EvaluationError
+    from sparsetr.solver.status import Status
+
+__all__ = ["EvaluationError", "Status", "check_derivatives", "least_squares", "minimize", "pde", "problems", "solve_qp"]
+
+# Names load on first use, so that the command line can answer --help without waiting for NumPy and numba.
+_HOMES = {
+    "EvaluationError": "errors",
+    "Status": "solver.status",
+    "check_derivatives": "api.check",
+    "least_squares": "api.least_squares",
+    "minimize": "api.minimize",
+    "solve_qp": "api.qp",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"sparsetr.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"sparsetr.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("sparsetr")
+    raise AttributeError(f"module 'sparsetr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,167 @@
+"""The user's `hess`, `hessp`, `hess_approx` and `preconditioner`, on the free variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
+
+from sparsetr.api.calls import Caller
+from sparsetr.api.matrices import as_matrix, entries, require_finite_entries, require_square, require_symmetric
+from sparsetr.api.objective import UserObjective
+from sparsetr.api.vectors import as_vector
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.hessians.operators import AssembledHessian, BadHessian, Hessian, ProductHessian, assembled
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.space import Space
+from sparsetr.preconditioners.base import Inverse
+
+# The shift that stands for a fixed variable, against the largest other: enough to pin it.
+PINNED = 1e20
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A `hess` whose matrix is already checked and never changes, so that it needs no copy."""
+
+    matrix: Matrix
+
+    def __call__(self, x: Vector) -> Matrix:
+        return self.matrix
+
+
+def is_operator(value: Any) -> bool:
+    return isinstance(value, LinearOperator) or (hasattr(value, "matvec") and hasattr(value, "shape"))
+
+
+class MatrixReader:
+    """Turns the matrices of one callback into operators. An unchanged matrix gives the same operator."""
+
+    def __init__(self, name: str, free: FreeVariables, space: Space) -> None:
+        self._name, self._free, self._space = name, free, space
+        self._latest: AssembledHessian | None = None
+        self._seen_symmetric = False
+
+    def read(self, value: Any) -> AssembledHessian | None:
+        """None if a matrix other than the first is not finite."""
+        full = as_matrix(value, self._name, self._free.full_size)
+        matrix = self._free.restrict_matrix(full)
+        if self._latest is not None and _equal(matrix, self._latest.matrix):
+            return self._latest
+        if not np.isfinite(entries(matrix)).all():
+            if self._latest is None:
+                require_finite_entries(full, f"{self._name}(x0)")
+            return None
+        if not self._seen_symmetric:
+            require_symmetric(full, self._name)
+            # A diagonal matrix, as at a start of zero, cannot show that a triangle is missing.
+            self._seen_symmetric = np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal())
+        self._latest = assembled(self._space, matrix)
+        return self._latest
+
+    def constant(self, matrix: Matrix) -> AssembledHessian:
+        self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
+        return self._latest
+
+
+def _equal(a: Matrix, b: Matrix) -> bool:
+    if issparse(a) != issparse(b) or not np.array_equal(entries(a), entries(b)):
+        return False
+    return not issparse(a) or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+
+
+@dataclass
+class UserCurvature:
+    """Wraps the callbacks. `needs_entries` names the option, if any, that an operator from `hess` cannot serve."""
+
+    objective: UserObjective
+    args: tuple[Any, ...]
+    free: FreeVariables
+    space: Space
+    caller: Caller
+    needs_entries: str | None
+
+    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+        def at(x: Vector) -> Hessian:
+            def product(v: Vector) -> Any:
+                self.objective.counts.nhev += 1
+                return hessp(self.free.point(x), v, *self.args)
+
+            return ProductHessian(self.space, self._operator(x, product, "hessp"))
+
+        return at
+
+    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+        reader = MatrixReader("hess", self.free, self.space)
+
+        def at(x: Vector) -> Hessian:
+            def read(value: Any) -> Hessian | None:
+                if is_operator(value):
+                    require_square(value.shape, "hess", self.free.full_size)
+                    if self.needs_entries:
+                        raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
+                    return ProductHessian(self.space, self._operator(x, value.matvec, "hess"))
+                if self.space.ranks.count > 1:
+                    raise ValueError("hess: across MPI ranks it must return a LinearOperator; or pass hessp, with the rank's diagonal block as hess_approx")
+                return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
+
+            self.objective.return_to(x)
+            self.objective.counts.nhev += 1
+            hessian = self.caller.call(hess, (self.free.point(x), *self.args), read)
+            if self.space.any(hessian is None) or hessian is None:
+                raise BadHessian
+            return hessian
+
+        return at
+
+    def stand_in(self, hess_approx: Any) -> Callable[[Vector], AssembledHessian | None]:
+        """`hess_approx` is a function, or a matrix that is already checked. Either is this rank's block."""
+        reader = MatrixReader("hess_approx", self.free, Space(self.space.weights, team=self.space.team))
+        if not callable(hess_approx):
+            return lambda x: reader.constant(hess_approx)
+        held: dict[str, Any] = {}
+
+        def at(x: Vector) -> AssembledHessian | None:
+            if held.get("x") is not x:
+                self.objective.return_to(x)
+                matrix = self.caller.call(hess_approx, (self.free.point(x), *self.args), reader.read)
+                held.update(x=x, matrix=None if self.space.any(matrix is None) else matrix)
+            return held["matrix"]
+
+        return at
+
+    def preconditioner(self, build: Callable[..., Any]) -> Callable[[Vector, Vector], Inverse]:
+        def read(inverse: Any) -> Callable[[Vector], Any]:
+            if is_operator(inverse) or issparse(inverse) or isinstance(inverse, np.ndarray):
+                require_square(inverse.shape, "preconditioner", self.free.full_size)
+                return inverse.matvec if is_operator(inverse) else inverse.__matmul__
+            if not callable(inverse):
+                raise TypeError(
+                    f"preconditioner: it must return a function or a LinearOperator, not {type(inverse).__name__}"
+                )
+            return inverse
+
+        def at(x: Vector, shift: Vector) -> Inverse:
+            self.objective.return_to(x)
+            full_shift = self.free.extend(shift, PINNED * max(1.0, shift.max(initial=0.0)))
+            inverse = self.caller.call(build, (self.free.point(x), full_shift), read)
+            if self.space.any(inverse is None) or inverse is None:
+                return lambda r: np.full_like(r, np.nan)
+            return self._operator(x, inverse, "preconditioner")
+
+        return at
+
+    def _operator(self, x: Vector, apply: Callable[[Vector], Any], name: str) -> Callable[[Vector], Vector]:
+        """A user's linear map at x, which gives NaN where it fails."""
+
+        def read(answer: Any) -> Vector:
+            return self.free.restrict(as_vector(answer, name, self.free.full_size))
+
+        def restricted(v: Vector) -> Vector:
+            self.objective.return_to(x)
+            answer = self.caller.call(apply, (self.free.extend(v),), read)
+            return np.full_like(v, np.nan) if answer is None else answer
+
+        return restricted

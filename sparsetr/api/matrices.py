@@ -1,0 +1,111 @@
+"""Checking the user's matrices: Hessians, patterns and the metric."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse, tril, triu
+
+from sparsetr.api.vectors import as_vector, real_array, require_finite
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.kernels.sparse import first_asymmetry, rows_of
+
+# Loose enough for a Hessian from differences or in single precision, far too tight for a missing triangle.
+ASYMMETRY = 1e-4
+
+
+def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
+    """A square float64 array, or canonical CSR. Without `copy` it may share arrays, which are never written."""
+    if issparse(value):
+        if value.dtype.kind == "c":
+            raise TypeError(f"{name}: expected real numbers, but its entries are of type {value.dtype}")
+        shape = value.shape
+    else:
+        value = real_array(value, name)
+        value = value.reshape(1, 1) if value.size == 1 else value
+        shape = value.shape
+    require_square(shape, name, size)
+    if not issparse(value):
+        return value
+    matrix = csr_array(value.tocsr(copy=copy), dtype=np.float64)
+    if not matrix.has_canonical_format:
+        matrix = matrix if copy else matrix.copy()
+        matrix.sum_duplicates()
+    index = np.int32 if max(matrix.nnz, shape[0]) < 2**31 else np.int64
+    matrix.indptr, matrix.indices = (np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices))
+    matrix.data = np.ascontiguousarray(matrix.data)
+    return matrix
+
+
+def require_square(shape: tuple[int, ...], name: str, size: int | None) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or size not in (None, shape[0]):
+        wanted = "a square matrix" if size is None else f"shape ({size}, {size})"
+        raise ValueError(f"{name}: expected {wanted}, got shape {tuple(shape)}")
+
+
+def entries(matrix: Matrix) -> Vector:
+    return matrix.data if issparse(matrix) else matrix
+
+
+def require_finite_entries(matrix: Matrix, name: str) -> None:
+    if (finite := np.isfinite(entries(matrix))).all():
+        return
+    k = np.argmin(finite)
+    if issparse(matrix):
+        i, j = np.searchsorted(matrix.indptr, k, side="right") - 1, matrix.indices[k]
+    else:
+        i, j = np.unravel_index(k, matrix.shape)
+    raise ValueError(f"{name}[{i}, {j}] = {matrix[i, j]} is not finite")
+
+
+def require_symmetric(matrix: Matrix, name: str) -> None:
+    values = entries(matrix)
+    largest = max(values.max(initial=0.0), -values.min(initial=0.0))
+    scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-8 * largest)
+    if issparse(matrix):
+        i, j = first_asymmetry(*rows_of(matrix), scale, ASYMMETRY)
+    else:
+        wrong = np.abs(matrix - matrix.T) > ASYMMETRY * (np.abs(matrix) + np.outer(scale, scale))
+        i, j = np.unravel_index(np.argmax(wrong), wrong.shape) if wrong.any() else (-1, -1)
+    if i < 0:
+        return
+    message = f"{name} is not symmetric: [{i}, {j}] = {matrix[i, j]} but [{j}, {i}] = {matrix[j, i]}"
+    if not tril(matrix, -1).count_nonzero() or not triu(matrix, 1).count_nonzero():
+        message += ". Only one triangle is filled; give the whole matrix"
+    raise ValueError(message)
+
+
+def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
+    matrix = as_matrix(value, name, size, copy)
+    require_finite_entries(matrix, name)
+    require_symmetric(matrix, name)
+    return matrix
+
+
+def metric_weights(metric: Any, size: int) -> Vector:
+    """The diagonal of the inner product.
+
+    A mass matrix is replaced by its diagonal, scaled to the same total mass. That norm is equivalent to the
+    matrix's with constants that do not depend on the mesh, and unlike row sums it is positive for any element.
+    """
+    if metric is None:
+        return np.ones(size)
+    if issparse(metric) or (np.ndim(metric) == 2 and min(np.shape(metric)) > 1):
+        matrix = csr_array(symmetric_matrix(metric, "metric", size, copy=False))
+        weights = _positive(matrix.diagonal(), "metric[{0}, {0}]")
+        rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        excess = (matrix.data**2 >= weights[rows] * weights[matrix.indices]) & (rows != matrix.indices)
+        if excess.any():
+            i, j = rows[np.argmax(excess)], matrix.indices[np.argmax(excess)]
+            raise ValueError(f"metric is not positive definite: [{i}, {j}] = {matrix[i, j]} outweighs the diagonal")
+        if size and matrix.sum() <= 0:
+            raise ValueError("metric is not positive definite: its entries do not have a positive sum")
+        return weights * max(1.0, matrix.sum() / weights.sum()) if size else weights
+    weights = as_vector(metric, "metric", None if np.ndim(metric) == 0 else size)
+    return _positive(require_finite(np.resize(weights, size), "metric"), "metric[{0}]")
+
+
+def _positive(weights: Vector, entry: str) -> Vector:
+    if (bad := weights <= 0).any():
+        i = np.argmax(bad)
+        raise ValueError(f"{entry.format(i)} = {weights[i]} is not positive")
+    return weights

@@ -1,0 +1,127 @@
+"""The user's `fun` and `jac`, as a function of the free variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsetr.api.calls import Caller
+from sparsetr.api.vectors import as_vector, real_array, require_finite
+from sparsetr.arrays import Vector
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.space import Space
+from sparsetr.solver.state import Counts, Point
+from sparsetr.solver.status import Stop
+
+
+def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
+    """`fun` and `jac`, checked. `jac` is None if `fun` returns the gradient too."""
+    if not callable(fun):
+        raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        return fun.fun, None  # SciPy's wrapper for jac=True, which would hide calls from the counters.
+    if jac is True or jac is np.True_:
+        return fun, None
+    if not callable(jac):
+        raise (ValueError if jac is None or jac is False or isinstance(jac, str) else TypeError)(
+            "jac: sparsetr needs the gradient and does not difference f. Pass jac=<function of x>, or "
+            f"jac=True if fun returns (value, gradient). Got {jac!r:.60}"
+        )
+    return fun, jac
+
+
+class UserObjective:
+    """Counts the calls, copies what goes in and comes out, and turns a failure into a NaN."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | None,
+        args: tuple[Any, ...],
+        free: FreeVariables,
+        space: Space,
+        caller: Caller,
+        stateful: bool = False,
+        maxfev: int | None = None,
+    ) -> None:
+        self._fun, self._jac, self._args, self._free = fun, jac, args, free
+        self._space, self._caller, self._stateful, self._maxfev = space, caller, stateful, maxfev
+        self.counts = Counts()
+        # The x last given to fun, and the gradient that came with it.
+        self._latest: Vector | None = None
+        self._paired: Vector | None = None
+
+    def start(self, x: Vector) -> Point:
+        """The first point, where a failure is the user's mistake: there is nothing to fall back on."""
+        f = self._value(x)
+        if not np.isfinite(f):
+            raise ValueError(f"fun is not finite at x0: it gives {self._caller.failure or f}") from self._caller.failure
+        gradient = self._gradient(x)
+        with self._space.ranks.together():
+            if self._caller.failure is not None:
+                raise ValueError(f"jac failed at x0: {self._caller.failure}") from self._caller.failure
+            # A fixed variable may well sit where f has no derivative.
+            require_finite(self._free.extend(self._free.restrict(gradient)), "jac(x0)")
+        return Point(x, f, self._free.restrict(gradient), gradient)
+
+    def value(self, x: Vector) -> float:
+        if self._maxfev is not None and self.counts.nfev >= self._maxfev:
+            raise Stop("EVALUATIONS")
+        self.check_time()
+        return self._value(x)
+
+    def point(self, x: Vector, f: float) -> Point | None:
+        gradient = self._gradient(x)
+        g = self._free.restrict(gradient)
+        return Point(x, f, g, gradient) if self._space.finite(g) else None
+
+    def gradient(self, x: Vector) -> Vector:
+        """The gradient at a probe, where the value is not wanted."""
+        if self._jac is not None and not self._stateful:
+            self.check_time()
+        elif not np.isfinite(self.value(x)):
+            return np.full_like(x, np.nan)
+        return self._free.restrict(self._gradient(x))
+
+    def return_to(self, x: Vector) -> None:
+        """Before a Hessian is used at x, put a stateful model back there: its state, then its adjoint."""
+        self.check_time()
+        if self._stateful and self._latest is not x:
+            self.gradient(x)
+            self._space.ranks.sum(0.0)
+
+    def check_time(self) -> None:
+        self._caller.check_time()
+
+    def _value(self, x: Vector) -> float:
+        self.counts.nfev += 1
+        self.counts.njev += self._jac is None
+        self._latest, self._paired = x, None
+        f = self._caller.call(self._fun, (self._free.point(x), *self._args), self._read_value)
+        values = self._space.ranks.gather(np.nan if f is None else f)
+        # Ranks must take the same decisions, even if their sums differ in the last bit.
+        return next((value for value in values if not np.isfinite(value)), values[0])
+
+    def _read_value(self, answer: Any) -> float:
+        if self._jac is None:
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise TypeError("fun: with jac=True it must return the pair (value, gradient)")
+            answer, gradient = answer
+        elif isinstance(answer, tuple) and len(answer) == 2:
+            raise TypeError("fun: it returned a pair; pass jac=True if that is (value, gradient)")
+        value = real_array(answer, "fun")
+        if value.size != 1:
+            raise ValueError(f"fun: expected one number, got shape {value.shape}")
+        if self._jac is None and np.isfinite(value):
+            self._paired = self._read_gradient(gradient)
+        return value.flat[0]
+
+    def _gradient(self, x: Vector) -> Vector:
+        gradient, self._paired = self._paired, None
+        if self._jac is not None:
+            self.counts.njev += 1
+            gradient = self._caller.call(self._jac, (self._free.point(x), *self._args), self._read_gradient)
+        return np.full(self._free.full_size, np.nan) if gradient is None else gradient
+
+    def _read_gradient(self, answer: Any) -> Vector:
+        return as_vector(answer, "jac", self._free.full_size)

@@ -1,0 +1,71 @@
+"""`sparsetr.solve_qp`, an adapter onto `minimize`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from sparsetr.api.curvature import Constant, is_operator
+from sparsetr.api.matrices import ASYMMETRY, require_square, symmetric_matrix
+from sparsetr.api.minimize import minimize
+from sparsetr.api.vectors import as_vector, require_finite
+from sparsetr.arrays import Vector
+from sparsetr.kernels.vectors import dot
+
+
+def solve_qp(H: Any, c: ArrayLike, *, bounds: Any = None, x0: ArrayLike | None = None, **options: Any) -> OptimizeResult:
+    """Minimise ``c @ x + x @ H @ x / 2`` subject to bounds.
+
+    Parameters
+    ----------
+    H : array_like, sparse matrix or LinearOperator
+        Symmetric, with both triangles. If it is indefinite, the result is a local minimiser.
+    c : array_like
+        The linear term.
+    bounds : optional
+        As in `minimize`.
+    x0 : array_like, optional
+        The start. The default is zero, moved inside the bounds.
+    **options
+        The options of `minimize`, apart from the derivatives, `args` and `comm`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        As from `minimize`.
+
+    Examples
+    --------
+    >>> import sparsetr
+    >>> sparsetr.solve_qp([[2, 0], [0, 2]], [-1, -4], bounds=(0, 1)).x.round(6).tolist()
+    [0.5, 1.0]
+    """
+    for name in ("fun", "args", "jac", "hess", "hessp", "comm"):
+        if options.pop(name, None) is not None:
+            raise TypeError(f"solve_qp takes no {name}; use sparsetr.minimize")
+    if is_operator(H):
+        require_square(H.shape, "H", None)
+        apply = H.matvec
+    else:
+        H = symmetric_matrix(H, "H", None, copy=False)
+        apply = H.__matmul__
+    n = H.shape[0]
+    linear = require_finite(as_vector(c, "c", n), "c")
+    start = np.zeros(n) if x0 is None else as_vector(x0, "x0", n)
+    if is_operator(H):
+        _require_symmetric_products(H)
+
+    def value_and_gradient(x: Vector) -> tuple[float, Vector]:
+        with np.errstate(all="ignore"):
+            gradient = np.ravel(apply(x.copy() if is_operator(H) else x)) + linear
+            return (dot(0, n, x, gradient) + dot(0, n, x, linear)) / 2, gradient
+
+    return minimize(value_and_gradient, start, jac=True, hess=Constant(H), bounds=bounds, **options)
+
+
+def _require_symmetric_products(H: Any) -> None:
+    u, v = np.random.default_rng(0).standard_normal((2, H.shape[0]))
+    hu, hv = (as_vector(H.matvec(w.copy()), "H", u.size) for w in (u, v))
+    if abs(u @ hv - v @ hu) > ASYMMETRY * (np.linalg.norm(hu) + np.linalg.norm(hv)):
+        raise ValueError(f"H is not symmetric: u'Hv = {u @ hv} but v'Hu = {v @ hu} for two random vectors")

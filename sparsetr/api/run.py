@@ -1,0 +1,176 @@
+"""Assembles a solver from checked settings, and sees the run through to a result."""
+
+from contextlib import closing, suppress
+from dataclasses import asdict
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.api.calls import Caller
+from sparsetr.api.curvature import UserCurvature
+from sparsetr.api.objective import UserObjective
+from sparsetr.api.reporting import listener, print_iteration, print_summary
+from sparsetr.api.settings import Settings
+from sparsetr.arrays import Arrays, Vector, section, sections
+from sparsetr.hessians.colouring import Colouring
+from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.hessians.secants import Secants
+from sparsetr.hessians.source import HessianSource
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.ranks import Ranks
+from sparsetr.linalg.space import Space
+from sparsetr.linalg.team import Team
+from sparsetr.preconditioners.choice import Choice
+from sparsetr.solver import checkpoint
+from sparsetr.solver.loop import Solver
+from sparsetr.solver.result import final_result, snapshot
+from sparsetr.solver.state import HISTORY, Counts, Options, Point, State
+from sparsetr.solver.status import Ending
+from sparsetr.solver.stopping import Stopping
+from sparsetr.steps.centring import Centring
+from sparsetr.steps.planner import Planner
+
+# The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
+LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
+# Limited-memory updates gain little from more than ten pairs.
+SECANT_VECTORS = 20
+
+
+def run(settings: Settings, ranks: Ranks) -> OptimizeResult:
+    with np.errstate(all="ignore"), ranks.together():
+        settings.check(ranks)
+        if settings.checkpoint is not None:
+            checkpoint.refuse_foreign(settings.checkpoint)
+    _require_same_options(settings, ranks)
+    caller = Caller(ranks, settings.max_time)
+    with np.errstate(all="ignore"), closing(Team(settings.threads)) as team:
+        return Run(settings, caller, team).finish()
+
+
+def _require_same_options(settings: Settings, ranks: Ranks) -> None:
+    """Ranks with different options would take different decisions, and wait for each other for ever."""
+    values = ("tol", "gtol", "maxiter", "maxfev", "memory", "subproblem", "stateful", "initial_radius")
+    present = ("jac", "hess", "hessp", "hess_approx", "checkpoint", "resume")
+    own = {name: getattr(settings, name) for name in values}
+    own |= {name: (getattr(settings, name) is None, callable(getattr(settings, name))) for name in present}
+    own["preconditioner"] = callable(settings.preconditioner) or settings.preconditioner
+    first, *others = ranks.gather(own)
+    for rank, other in enumerate(others, start=1):
+        for name in own:
+            if other[name] != first[name]:
+                raise ValueError(f"{name} differs between MPI ranks 0 and {rank}; it must be the same on all")
+
+
+class Run:
+    def __init__(self, settings: Settings, caller: Caller, team: Team) -> None:
+        self._settings, self._caller, self._ranks = settings, caller, caller.ranks
+        self._free = free = FreeVariables(settings.bounds)
+        if not self._ranks.sum(free.full_size):
+            raise ValueError("x0 is empty: there is nothing to minimise over")
+        self._space = Space(free.restrict(settings.metric), self._ranks, team)
+        self._objective = UserObjective(
+            settings.fun, settings.jac, settings.args, free, self._space, caller, settings.stateful, settings.maxfev
+        )
+        self._listen = None if settings.callback is None else listener(settings.callback)
+        self._printed = False
+        self._solver = self._fresh() if settings.resume is None else self._resumed()
+
+    def finish(self) -> OptimizeResult:
+        try:
+            if self._settings.resume is None:
+                self._save()
+            ending = self._solver.run(self._report)
+        except BaseException as error:
+            with suppress(AttributeError):
+                error.sparsetr_result = final_result(self._solver, self._free, Ending.INTERRUPTED)  # type: ignore[attr-defined]
+                error.add_note("The best point so far is in this exception's attribute sparsetr_result.")
+            raise
+        result = final_result(self._solver, self._free, ending)
+        if self._settings.verbose and self._ranks.rank == 0:
+            print_summary(result)
+        return result
+
+    def _fresh(self) -> Solver:
+        space, box = self._space, self._free.box
+        x0, self._settings.x0 = self._free.restrict(self._settings.x0), None
+        clipped = box.clip(x0.copy())
+        size = space.largest(np.where(np.abs(clipped) > 1e-99, clipped, 0.0))
+        if size == 0:  # The start gives no scale.
+            size = space.largest(np.minimum(box.upper - box.lower, 1.0))
+        return self._assemble(self._objective.start(box.moved_inside(x0, size)), size)
+
+    def _assemble(self, point: Point, size: float) -> Solver:
+        settings, space, free, objective = self._settings, self._space, self._free, self._objective
+        user = UserCurvature(objective, settings.args, free, space, self._caller, settings.needs_entries)
+        given = None
+        if settings.hess is not None:
+            given = user.from_hess(settings.hess)
+        elif settings.hessp is not None:
+            given = user.from_hessp(settings.hessp)
+        colouring = None
+        if settings.hess_sparsity is not None and space.size:
+            colouring = Colouring(free.restrict_matrix(settings.hess_sparsity))
+        fits = MEMORY_ENTRIES // max(space.global_size, 1)
+        memory = CurvatureMemory(space, settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY))
+        option = settings.preconditioner
+        stand_in = None if settings.hess_approx is None else user.stand_in(settings.hess_approx)
+        choice = Choice(user.preconditioner(option) if callable(option) else option, memory, stand_in)
+        unaided = given is None and colouring is None and stand_in is None and option in ("auto", "lowrank")
+        secants = Secants(space, settings.memory or SECANT_VECTORS) if unaided else None
+        source = HessianSource(space, free.box, given, objective.gradient, colouring, memory, secants)
+        state = State(point, settings.initial_radius or np.inf)
+        stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size)
+        planner = Planner(settings.subproblem, option == "auto" and stand_in is None, choice)
+        return Solver(space, free.box, objective, source, planner, stopping, state, Centring())
+
+    def _report(self) -> None:
+        self._save()
+        row = dict(zip(HISTORY.names or (), self._solver.state.history[-1], strict=True))
+        with self._ranks.together():
+            if self._settings.verbose and self._ranks.rank == 0:
+                print_iteration(row, first=not self._printed)
+                self._printed = True
+            if self._listen is not None:
+                result = snapshot(self._solver, self._free)
+                result.update(radius=float(row["radius"]), accepted=row["accepted"])
+                self._caller.call(self._listen, (result,), lambda answer: answer)
+
+    def _save(self) -> None:
+        if self._settings.checkpoint is None:
+            return
+        state = self._solver.state
+        arrays = {
+            "x": self._free.point(state.point.x),
+            "fun": state.point.f,
+            "jac": state.point.full_gradient,
+            "radius": state.radius,
+            "history": np.array(state.history, dtype=HISTORY),
+            "bounds": checkpoint.fingerprint(self._settings.bounds),
+            **sections(counts=asdict(self._objective.counts), solver=self._solver.save()),
+        }
+        checkpoint.write(self._settings.checkpoint, arrays, self._ranks)
+
+    def _resumed(self) -> Solver:
+        path = self._settings.resume
+        with self._ranks.together():
+            saved = checkpoint.read(path, self._ranks)
+            x = self._saved_point(saved)
+        self._objective.counts = Counts(**{name: int(value) for name, value in section(saved, "counts").items()})
+        point = self._objective.start(x)
+        # The one check that the function is the same. A change of f in the last digits is no mismatch.
+        f, fall = float(saved["fun"]), float(saved["solver.stopping.decrease"])
+        drift = self._space.dual_norm(point.g - self._free.restrict(saved["jac"]))
+        if abs(point.f - f) > 1e-6 * max(abs(f), min(fall, 1.0)):
+            raise ValueError(f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. To start from its point, pass that as x0")
+        solver = self._assemble(point, float(saved["solver.stopping.start_size"]))
+        solver.state.radius, solver.state.history = float(saved["radius"]), saved["history"].tolist()
+        solver.restore(section(saved, "solver"))
+        return solver
+
+    def _saved_point(self, saved: Arrays) -> Vector:
+        path, n = self._settings.resume, self._free.full_size
+        if saved["x"].size != n:
+            raise ValueError(f"resume: {path} holds {saved['x'].size} variables, but x0 has {n}")
+        if saved["bounds"] != checkpoint.fingerprint(self._settings.bounds):
+            raise ValueError(f"resume: {path} is from a problem with other bounds")
+        return self._free.box.clip(self._free.restrict(saved["x"]))

@@ -1,0 +1,87 @@
+"""Checking the user's vectors: the start, the bounds and the metric."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+from scipy.sparse import issparse
+
+from sparsetr.arrays import Vector
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A new float64 array."""
+    try:
+        array = np.asarray(value.toarray() if issparse(value) else value)
+        if array.dtype.kind in "cUSmM":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        if array.dtype.kind == "O" and any(entry is None for entry in array.flat):
+            raise TypeError("it holds None" if array.ndim else "it is None")
+        return np.array(array, dtype=np.float64, order="C")
+    except TypeError as error:
+        raise TypeError(f"{name}: expected real numbers, but {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: expected an array of real numbers: {error}") from None
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
+    """A new float64 vector, from a sequence, a row or a column."""
+    array = real_array(value, name)
+    if sum(length != 1 for length in array.shape) > 1 or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name}: expected {wanted}, got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def require_finite(vector: Vector, name: str) -> Vector:
+    if not (finite := np.isfinite(vector)).all():
+        index = np.argmin(finite)
+        raise ValueError(f"{name}[{index}] = {vector[index]} is not finite")
+    return vector
+
+
+def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    """The lower and upper bounds, from a `Bounds`, `size` pairs or one pair of scalars."""
+    if bounds is None:
+        bounds = Bounds()
+    if not isinstance(bounds, Bounds):
+        bounds = _from_pairs(bounds, size)
+    lower, upper = _side(bounds.lb, "lower", -np.inf, size), _side(bounds.ub, "upper", np.inf, size)
+    if (crossed := lower > upper).any():
+        i = np.argmax(crossed)
+        raise ValueError(f"bounds: lower[{i}] = {lower[i]} is above upper[{i}] = {upper[i]}")
+    return lower, upper
+
+
+def _from_pairs(pairs: Any, size: int) -> Bounds:
+    forms = f"give scipy.optimize.Bounds(lower, upper), {size} (lower, upper) pairs, or one pair of scalars"
+    if isinstance(pairs, str | dict) or not (np.iterable(pairs) or hasattr(pairs, "__array__")):
+        raise TypeError(f"bounds: got {type(pairs).__name__}; {forms}")
+    pairs = np.asarray(pairs) if hasattr(pairs, "__array__") else list(pairs)
+    if len(pairs) == 2 and all(np.ndim(side) == 0 for side in pairs):
+        pairs = [pairs]
+    elif len(pairs) == 2 and (
+        size != 2 or (isinstance(pairs, list) and any(np.ndim(side) == 0 for side in pairs))
+    ):
+        raise ValueError(f"bounds: a (lower, upper) pair of arrays cannot be told from two pairs; {forms}")
+    if len(pairs) not in (1, size):
+        raise ValueError(f"bounds: got {len(pairs)} pairs for {size} variables; {forms}")
+    if isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,):
+        return Bounds(pairs[:, 0], pairs[:, 1])
+    for i, pair in enumerate(pairs):
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"bounds[{i}] = {pair!r} is not a (lower, upper) pair")
+    return Bounds(*(np.array([pair[side] for pair in pairs], dtype=object) for side in (0, 1)))
+
+
+def _side(values: Any, side: str, no_bound: float, size: int) -> Vector:
+    values = np.asarray(values)
+    if values.dtype.kind == "O":
+        values = [no_bound if value is None else np.asarray(value).item() for value in values.flat]
+    vector = as_vector(values, f"bounds: {side}")
+    if vector.size not in (1, size):
+        raise ValueError(f"bounds: {side} has {vector.size} entries for {size} variables")
+    if (bad := np.isnan(vector) | (vector == -no_bound)).any():
+        i = np.argmax(bad)
+        raise ValueError(f"bounds: {side}[{i}] = {vector[i]}; write {no_bound} or None for no bound")
+    return vector if vector.size == size else np.full(size, vector[0])

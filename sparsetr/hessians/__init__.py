@@ -1,0 +1,1 @@
+"""The Hessian as an operator, wherever its curvature comes from."""

@@ -1,0 +1,47 @@
+"""A sparse Hessian from a few products, by colouring its columns (Curtis, Powell and Reid, 1974)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.kernels.sparse import greedy_colours
+
+
+def colour_columns(pattern: Matrix) -> Indices:
+    """A colour 0, 1, ... for each column of a CSR pattern, such that no row holds a colour twice."""
+    by_column = pattern.tocsc()
+    colours = np.full(pattern.shape[1], -1, dtype=np.int32)
+    greedy_colours(by_column.indptr, by_column.indices, pattern.indptr, pattern.indices, colours)
+    return colours
+
+
+class Colouring:
+    """Recovers matrices of one symmetric pattern, with one product for each colour."""
+
+    def __init__(self, pattern: Matrix) -> None:
+        n = pattern.shape[0]
+        marks = csr_array(pattern != 0)
+        self._pattern = csr_array(marks + marks.T + eye_array(n, dtype=bool, format="csr"))
+        self._pattern.sort_indices()
+        self._colours = colour_columns(self._pattern)
+        self._rows = np.repeat(np.arange(n, dtype=self._pattern.indices.dtype), np.diff(self._pattern.indptr))
+        entry_colours = self._colours[self._pattern.indices]
+        order = np.argsort(entry_colours, kind="stable")
+        self._entries = np.split(order, np.cumsum(np.bincount(entry_colours))[:-1])
+        self._mirror = self._with_values(np.arange(self._pattern.nnz)).T.tocsr().data
+
+    def recover(self, product: Callable[[Vector], Vector], probe: Vector) -> Matrix:
+        """The matrix behind `product`. Column j is probed with the nonzero multiple probe[j]."""
+        values = np.empty(self._pattern.nnz)
+        for colour, entries in enumerate(self._entries):
+            values[entries] = product(np.where(self._colours == colour, probe, 0.0))[self._rows[entries]]
+        # Of the two estimates of an entry, the one from the larger probe has less round-off.
+        size = probe[self._pattern.indices]
+        weight = size * size
+        values *= size
+        return self._with_values((values + values[self._mirror]) / (weight + weight[self._mirror]))
+
+    def _with_values(self, values: Vector | Indices) -> Matrix:
+        return csr_array((values, self._pattern.indices, self._pattern.indptr), shape=self._pattern.shape)

@@ -1,0 +1,161 @@
+"""H at one point: assembled, or known by its products."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from sparsetr.arrays import EPS, Matrix, Vector
+from sparsetr.kernels import relaxation, sparse
+from sparsetr.linalg.lowrank import LowRank
+from sparsetr.linalg.space import Space
+
+
+class BadHessian(Exception):
+    """The Hessian, or a product with it, is not finite."""
+
+
+class Hessian:
+    """A symmetric operator.
+
+    Attributes
+    ----------
+    recorder
+        If set, it is given every pair (v, Hv).
+    surrogate
+        If set, a model of H whose products are free.
+    """
+
+    # Whether a product is too dear to spend on every candidate step.
+    costly = False
+    # Whether this is only a quasi-Newton estimate, too rough to certify a minimum.
+    estimated = False
+    # The relative error of a product.
+    noise = EPS
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.recorder: Callable[[Vector, Vector], None] | None = None
+        self.surrogate: LowRank | None = None
+
+    def product(self, v: Vector) -> Vector:
+        """Hv, as a new vector."""
+        result = self._apply(v)
+        if self.recorder is not None:
+            self.recorder(v, result)
+        return result
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        """g's and s'Hs."""
+        slope, curvature = self.space.dots((g, s), (s, self.product(s)))
+        return slope, curvature
+
+    def _apply(self, v: Vector) -> Vector:
+        raise NotImplementedError
+
+
+class ProductHessian(Hessian):
+    """H as a function of v, each call of which may be a simulation."""
+
+    costly = True
+
+    def __init__(self, space: Space, apply: Callable[[Vector], Vector], noise: float = EPS) -> None:
+        super().__init__(space)
+        self._function = apply
+        self.noise = noise
+
+    def _apply(self, v: Vector) -> Vector:
+        result = self._function(v)
+        if not self.space.finite(result):
+            raise BadHessian
+        return result
+
+
+class EstimatedHessian(Hessian):
+    """A quasi-Newton model in the place of H."""
+
+    estimated = True
+
+    def __init__(self, model: LowRank) -> None:
+        super().__init__(model.space)
+        self.surrogate = self._model = model
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        return self.space.dot(g, s), self._model.curvature(s)
+
+    def _apply(self, v: Vector) -> Vector:
+        return self._model.product(v)
+
+
+class AssembledHessian(Hessian):
+    """H with its entries at hand."""
+
+    matrix: Matrix
+    diagonal: Vector
+
+    @property
+    def dominant(self) -> bool:
+        """Whether the diagonal dominates, which proves that there is no negative curvature."""
+        return False
+
+    def dense(self) -> Vector:
+        raise NotImplementedError
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
+        """Lower g's + s'Hs/2 by projected Gauss-Seidel sweeps on s, in place."""
+        raise NotImplementedError
+
+
+class DenseHessian(AssembledHessian):
+    def __init__(self, space: Space, matrix: Vector) -> None:
+        super().__init__(space)
+        self.matrix = np.ascontiguousarray(matrix)
+        self.diagonal = self.matrix.diagonal().copy()
+
+    def dense(self) -> Vector:
+        return self.matrix
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
+        relaxation.relax_dense(self.matrix, g, low, high, s, sweeps)
+
+    def _apply(self, v: Vector) -> Vector:
+        return self.matrix @ v
+
+
+class SparseHessian(AssembledHessian):
+    def __init__(self, space: Space, matrix: Matrix) -> None:
+        super().__init__(space)
+        self.matrix = matrix
+        self.rows = sparse.rows_of(matrix)
+        self.diagonal = matrix.diagonal()
+
+    def off_diagonal_sums(self) -> tuple[Vector, Vector]:
+        """For each row, the sizes of its positive and of its negative off-diagonal entries, summed."""
+        positive, negative = np.empty(self.space.size), np.empty(self.space.size)
+        self.space.each(sparse.off_diagonal_sums, *self.rows, positive, negative)
+        return positive, negative
+
+    @cached_property
+    def dominant(self) -> bool:
+        positive, negative = self.off_diagonal_sums()
+        return bool(np.all(self.diagonal * (1 + 64 * EPS) >= positive + negative))
+
+    def dense(self) -> Vector:
+        return self.matrix.toarray()
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        slope, curvature = self.space.sum(sparse.quadratic_terms, *self.rows, g, s)
+        return slope, curvature
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
+        frozen = s.copy() if self.space.team.shares(s.size) > 1 else s
+        self.space.each(relaxation.relax_sparse, *self.rows, self.diagonal, g, low, high, frozen, s, sweeps)
+
+    def _apply(self, v: Vector) -> Vector:
+        out = np.empty_like(v)
+        self.space.each(sparse.product, *self.rows, v, out)
+        return out
+
+
+def assembled(space: Space, matrix: Matrix) -> AssembledHessian:
+    return DenseHessian(space, matrix) if isinstance(matrix, np.ndarray) else SparseHessian(space, matrix)

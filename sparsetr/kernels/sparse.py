@@ -1,0 +1,105 @@
+"""Loops over the rows `start:stop` of a CSR matrix with sorted indices.
+
+Index arrays are unsigned, which spares every look-up the test for a negative index.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.kernels.jit import kernel
+
+
+class Rows(NamedTuple):
+    """The arrays of a CSR matrix."""
+
+    pointers: Indices
+    columns: Indices
+    values: Vector
+
+
+def rows_of(matrix: Matrix) -> Rows:
+    """View a SciPy CSR matrix as `Rows`."""
+    unsigned = f"u{matrix.indices.itemsize}"
+    return Rows(matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data)
+
+
+@kernel
+def product(
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, x: Vector, out: Vector
+) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for k in range(pointers[i], pointers[i + np.uint64(1)]):
+            total += values[k] * x[columns[k]]
+        out[i] = total
+
+
+@kernel
+def quadratic_terms(
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, g: Vector, s: Vector
+) -> tuple[float, float]:
+    """g's and s'As, with no product stored."""
+    slope = curvature = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for k in range(pointers[i], pointers[i + np.uint64(1)]):
+            total += values[k] * s[columns[k]]
+        slope += g[i] * s[i]
+        curvature += total * s[i]
+    return slope, curvature
+
+
+@kernel
+def off_diagonal_sums(
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, positive: Vector, negative: Vector
+) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        above = below = 0.0
+        for k in range(pointers[i], pointers[i + np.uint64(1)]):
+            if columns[k] != i:
+                above += max(values[k], 0.0)
+                below -= min(values[k], 0.0)
+        positive[i], negative[i] = above, below
+
+
+@kernel
+def first_asymmetry(
+    pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float
+) -> tuple[int, int]:
+    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s."""
+    for i in range(scale.size):
+        for k in range(pointers[i], pointers[i + 1]):
+            j = np.int64(columns[k])
+            low, end = np.int64(pointers[j]), np.int64(pointers[j + 1])
+            high = end
+            while low < high:
+                middle = (low + high) >> 1
+                if np.int64(columns[middle]) < i:
+                    low = middle + 1
+                else:
+                    high = middle
+            mirror = values[low] if low < end and np.int64(columns[low]) == i else 0.0
+            if abs(values[k] - mirror) > tolerance * (abs(values[k]) + scale[i] * scale[j]):
+                return i, j
+    return -1, -1
+
+
+@kernel
+def greedy_colours(
+    column_pointers: Indices, rows: Indices, row_pointers: Indices, columns: Indices, colours: Indices
+) -> None:
+    """Give each column the first colour that none of its rows holds yet. `colours` starts at -1."""
+    taken_for = np.empty(colours.size + 1, np.int64)
+    for colour in range(taken_for.size):
+        taken_for[colour] = -1
+    for j in range(colours.size):
+        for k in range(column_pointers[j], column_pointers[j + 1]):
+            for m in range(row_pointers[rows[k]], row_pointers[rows[k] + 1]):
+                if colours[columns[m]] >= 0:
+                    taken_for[colours[columns[m]]] = j
+        colour = 0
+        while taken_for[colour] == j:
+            colour += 1
+        colours[j] = colour

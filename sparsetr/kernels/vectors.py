@@ -1,0 +1,58 @@
+"""Loops over vectors. Each works on the entries `start:stop`, so that threads can share a vector.
+
+Slicing first, and then counting from zero, spares the loop the test for negative indices.
+"""
+
+from sparsetr.arrays import Vector
+from sparsetr.kernels.jit import kernel, summing_kernel
+
+
+@summing_kernel
+def dot(start: int, stop: int, a: Vector, b: Vector) -> float:
+    a, b = a[start:stop], b[start:stop]
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@summing_kernel
+def weighted_dot(start: int, stop: int, a: Vector, b: Vector, weights: Vector) -> float:
+    a, b, weights = a[start:stop], b[start:stop], weights[start:stop]
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * weights[i] * b[i]
+    return total
+
+
+@kernel
+def combine(start: int, stop: int, alpha: float, a: Vector, beta: float, b: Vector, out: Vector) -> None:
+    """out = alpha a + beta b. `out` may be `a` or `b`."""
+    a, b, out = a[start:stop], b[start:stop], out[start:stop]
+    for i in range(a.size):
+        out[i] = alpha * a[i] + beta * b[i]
+
+
+@summing_kernel
+def shift_product(
+    start: int, stop: int, p: Vector, product: Vector, shift: Vector, s: Vector, region: Vector
+) -> tuple[float, float, float]:
+    """Turn `product` from Hp into (H + C)p. Return p'(H + C)p, and p'Rp and s'Rp for R = diag(region)."""
+    p, product, shift = p[start:stop], product[start:stop], shift[start:stop]
+    s, region = s[start:stop], region[start:stop]
+    curvature = pp = sp = 0.0
+    for i in range(p.size):
+        product[i] += shift[i] * p[i]
+        curvature += p[i] * product[i]
+        pp += p[i] * region[i] * p[i]
+        sp += s[i] * region[i] * p[i]
+    return curvature, pp, sp
+
+
+@kernel
+def advance(start: int, stop: int, alpha: float, p: Vector, product: Vector, s: Vector, r: Vector) -> None:
+    """The update of conjugate gradients: s += alpha p and r -= alpha product."""
+    p, product, s, r = p[start:stop], product[start:stop], s[start:stop], r[start:stop]
+    for i in range(p.size):
+        s[i] += alpha * p[i]
+        r[i] -= alpha * product[i]

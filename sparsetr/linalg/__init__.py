@@ -1,0 +1,1 @@
+"""The box, and the vector space through which every reduction goes."""

@@ -1,0 +1,88 @@
+"""The minimum of a dense quadratic over a ball, after Moré and Sorensen (1983).
+
+It uses Cholesky factors alone. Unlike eigenvalues, they stay accurate when the variables are badly scaled.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sparsetr.arrays import EPS, Vector
+
+# The step's length, or in the hard case its model value, is right to this relative accuracy.
+ACCURACY = 1e-6
+# The bracket of the multiplier at least halves every other round, so this is never the limit in practice.
+MOST_ROUNDS = 200
+
+
+def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
+    """The lower factor of matrix + diag(shift), or None if that is not positive definite."""
+    shifted = np.array(matrix, order="F")
+    shifted[np.diag_indices_from(shifted)] += shift
+    factor, info = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
+    return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
+
+
+def cholesky_solve(factor: Vector, b: Vector) -> Vector:
+    return lapack.dpotrs(factor, b, lower=True)[0]
+
+
+def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:
+    """The global minimiser of g's + s'(matrix)s/2 subject to |s| <= radius, hard case included."""
+    factor = cholesky(matrix)
+    if factor is not None and np.linalg.norm(step := -cholesky_solve(factor, g)) <= radius:
+        return step
+    # The solution is -(matrix + multiplier I)^-1 g, with the multiplier in [low, high].
+    low = max(0.0, -matrix.diagonal().min())
+    high = 1.01 * (np.linalg.norm(g) / radius + np.abs(matrix).sum(axis=1).max())
+    best, best_value = np.zeros_like(g), 0.0
+    multiplier = 0.0 if factor is not None else high
+    flattest = np.cos(np.arange(1.0, g.size + 1) ** 2)
+    for _ in range(MOST_ROUNDS):
+        factor = cholesky(matrix, multiplier)
+        proposal = -np.inf
+        if factor is None:
+            low = multiplier
+        else:
+            step = -cholesky_solve(factor, g)
+            length = np.linalg.norm(step)
+            if abs(length - radius) <= ACCURACY * radius:
+                return step * min(1.0, radius / length)
+            if length > radius:
+                low, candidate = multiplier, step * (radius / length)
+            else:
+                high = multiplier
+                flattest, curvature = _inverse_iteration(factor, flattest)
+                low = max(low, multiplier - curvature)
+                candidate = step + _reach(step, flattest, radius) * flattest
+            for point in (candidate, step) if length < radius else (candidate,):
+                if (value := g @ point + point @ matrix @ point / 2) < best_value:
+                    best, best_value = point, value
+            # By duality, no point of the ball has a value below this bound.
+            if best_value <= (1 - ACCURACY) * (g @ step - multiplier * radius**2) / 2:
+                break
+            # Newton's method on 1/|s| - 1/radius, which is nearly linear in the multiplier.
+            proposal = multiplier + length**2 / (step @ cholesky_solve(factor, step)) * (length / radius - 1)
+        if high - low <= 4 * EPS * high:
+            break
+        if low < proposal < high:
+            multiplier = proposal
+        elif factor is None:
+            multiplier = max(np.sqrt(low) * np.sqrt(high), 1e-3 * high)
+        else:
+            multiplier = low + 0.01 * (high - low)
+    return best
+
+
+def _inverse_iteration(factor: Vector, vector: Vector) -> tuple[Vector, float]:
+    """A unit vector of low curvature for the factorised matrix, and that curvature."""
+    for _ in range(3):
+        previous, vector = vector, cholesky_solve(factor, vector)
+        growth = np.linalg.norm(vector)
+        vector = vector / growth
+    return vector, vector @ previous / growth
+
+
+def _reach(step: Vector, direction: Vector, radius: float) -> float:
+    """The smallest move along a unit direction, forward or back, that takes `step` to the sphere."""
+    along, room = step @ direction, radius**2 - step @ step
+    return room / (along + np.copysign(np.sqrt(along**2 + room), along))

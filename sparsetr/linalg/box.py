@@ -1,0 +1,75 @@
+"""The feasible box, and the variables that it leaves free."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import Indices, Matrix, Vector
+
+# Beside a bound of zero, iterates stop here and not at a denormal, whose reciprocal overflows.
+LEAST_DISTANCE = 1e-100
+# A start on a bound moves in by this share of the size of x: too little to spoil a warm start.
+START_OFFSET = 1e-10
+
+
+@dataclass(frozen=True)
+class Box:
+    """The closed box of the floats that are strictly inside the user's bounds."""
+
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def inside(cls, lower: Vector, upper: Vector) -> "Box":
+        """Where the bounds hold no interior float, the box is a point: the lower bound."""
+        gap = np.minimum(LEAST_DISTANCE, upper / 4 - lower / 4)
+        low = np.where(np.isinf(lower), lower, np.maximum(np.nextafter(lower, np.inf), lower + gap))
+        high = np.where(np.isinf(upper), upper, np.minimum(np.nextafter(upper, -np.inf), upper - gap))
+        empty = low > high
+        low[empty] = high[empty] = lower[empty]
+        return cls(low, high)
+
+    def clip(self, x: Vector) -> Vector:
+        """Move x into the box, in place."""
+        return np.minimum(np.maximum(x, self.lower, out=x), self.upper, out=x)
+
+    def moved_inside(self, x: Vector, size: float) -> Vector:
+        """A copy of x whose entries on or outside the bounds are a little inside. `size` is a typical |x|."""
+        x = x.copy()
+        for outside, bound, sign in ((x < self.lower, self.lower, 1.0), (x > self.upper, self.upper, -1.0)):
+            width = self.upper[outside] - self.lower[outside]
+            x[outside] = bound[outside] + sign * START_OFFSET * np.minimum(width, size)
+        return x
+
+
+class FreeVariables:
+    """Maps between the user's vectors and the solver's, which leave the fixed variables out."""
+
+    def __init__(self, box: Box) -> None:
+        free = box.lower < box.upper
+        self.full_size = free.size
+        self.indices: Indices | None = None if free.all() else np.flatnonzero(free)
+        self._fixed_values = box.lower
+        self.box = Box(self.restrict(box.lower), self.restrict(box.upper))
+
+    def restrict(self, full: Vector) -> Vector:
+        return full if self.indices is None else full[self.indices]
+
+    def restrict_matrix(self, full: Matrix) -> Matrix:
+        if self.indices is None:
+            return full
+        if isinstance(full, np.ndarray):
+            return full[np.ix_(self.indices, self.indices)]
+        return full[self.indices][:, self.indices]
+
+    def point(self, x: Vector) -> Vector:
+        """A new full vector, with the fixed variables at their values."""
+        return self.extend(x, self._fixed_values)
+
+    def extend(self, vector: Vector, fill: float | Vector = 0.0) -> Vector:
+        """A new full vector, with `fill` at the fixed variables."""
+        if self.indices is None:
+            return vector.copy()
+        full = np.full(self.full_size, fill, dtype=vector.dtype)
+        full[self.indices] = vector
+        return full

@@ -1,0 +1,107 @@
+"""The processes that hold the slices of a vector: one, or the ranks of an MPI communicator."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+
+
+class Ranks:
+    """A single process. Every reduction is the identity, and a failure is raised at once."""
+
+    rank = 0
+    count = 1
+
+    def sum(self, values: Any) -> Any:
+        """The sum over ranks of a number or an array."""
+        return values
+
+    def max(self, value: float) -> float:
+        return value
+
+    def gather(self, item: Any) -> list[Any]:
+        """Every rank's item, on every rank."""
+        return [item]
+
+    def fail(self, error: BaseException) -> None:
+        """Have every rank raise `error`, no later than the next reduction."""
+        raise error
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block with no reduction inside, whose failure on one rank is raised on all when it ends."""
+        try:
+            yield
+        except BaseException as error:
+            self.fail(error)
+        self.sum(0.0)
+
+
+class MpiRanks(Ranks):
+    """The ranks of a communicator.
+
+    A rank that fails keeps its error and goes on to the next reduction, which carries a flag for it. So all
+    ranks stop at the same place, and agreeing costs no message of its own.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        from mpi4py import MPI
+
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise TypeError(f"comm: expected an mpi4py communicator such as MPI.COMM_WORLD, got {comm!r}")
+        self._comm, self._sum, self._max = comm, MPI.SUM, MPI.MAX
+        self._error: BaseException | None = None
+        self.rank, self.count = comm.Get_rank(), comm.Get_size()
+
+    def sum(self, values: Any) -> Any:
+        total = self._reduce(np.ravel(values), self._sum)
+        return total.reshape(np.shape(values)) if np.ndim(values) else total[0]
+
+    def max(self, value: float) -> float:
+        # MPI leaves the maximum of a NaN undefined, and ranks must not disagree.
+        return self._reduce(np.array([np.inf if np.isnan(value) else value]), self._max)[0]
+
+    def gather(self, item: Any) -> list[Any]:
+        self.sum(0.0)
+        return self._comm.allgather(item)
+
+    def fail(self, error: BaseException) -> None:
+        if self._error is None:
+            self._error = error
+
+    def _reduce(self, values: Vector, operation: Any) -> Vector:
+        message = np.append(values.astype(np.float64), float(self._error is not None))
+        answer = np.empty_like(message)
+        self._comm.Allreduce(message, answer, operation)
+        if answer[-1]:
+            self._raise_everywhere()
+        return answer[:-1]
+
+    def _raise_everywhere(self) -> None:
+        own, self._error = self._error, None
+        errors = self._comm.allgather(None if own is None else _portable(own))
+        rank = next(rank for rank, error in enumerate(errors) if error is not None)
+        error = own if own is not None and rank == self.rank else errors[rank]
+        error.add_note(f"Raised on MPI rank {rank}.")
+        raise error
+
+
+def _portable(error: BaseException) -> BaseException:
+    """`error` if it can be sent to another rank, and otherwise its nearest built-in kind with its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        text = f"{type(error).__name__}: {error}"
+        try:
+            return kind(text)
+        except TypeError:
+            return RuntimeError(text)
+
+
+def ranks_of(comm: Any) -> Ranks:
+    return Ranks() if comm is None else MpiRanks(comm)

@@ -1,0 +1,92 @@
+"""The space that x lives in: its inner product, its threads and its ranks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.kernels import vectors
+from sparsetr.linalg.ranks import Ranks
+from sparsetr.linalg.team import Team
+
+
+class Space:
+    """Every dot, norm, minimum and maximum over a vector goes through here.
+
+    Results are NumPy floats, so that dividing by one of them never raises.
+
+    Attributes
+    ----------
+    size, global_size
+        The entries of a vector on this rank, and on all of them.
+    weights
+        The diagonal of the inner product.
+    """
+
+    def __init__(self, weights: Vector, ranks: Ranks | None = None, team: Team | None = None) -> None:
+        self.weights = weights
+        self.ranks = ranks or Ranks()
+        self.team = team or Team()
+        self.size = weights.size
+        sizes = self.ranks.gather(self.size)
+        self.global_size = sum(sizes)
+        self._offset = sum(sizes[: self.ranks.rank])
+
+    def each(self, kernel: Callable[..., Any], *arguments: Any) -> None:
+        """Run a kernel over all entries."""
+        self.team.run(kernel, self.size, *arguments)
+
+    def sum(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a kernel that returns one or several partial sums, and add them up in one reduction."""
+        first, *others = self.team.run(kernel, self.size, *arguments)
+        return self.ranks.sum(sum(map(np.float64, others), np.float64(first)))
+
+    def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
+        return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
+
+    def max(self, kernel: Callable[..., Any], *arguments: Any) -> float:
+        return np.float64(self.ranks.max(max(self.team.run(kernel, self.size, *arguments))))
+
+    def dot(self, a: Vector, b: Vector, weights: Vector | None = None) -> float:
+        """a'b, or a' diag(weights) b."""
+        if weights is None:
+            return self.sum(vectors.dot, a, b)
+        return self.sum(vectors.weighted_dot, a, b, weights)
+
+    def dots(self, *pairs: tuple[Vector, ...]) -> Vector:
+        """Several results of `dot` in one reduction."""
+        kernels = {2: vectors.dot, 3: vectors.weighted_dot}
+        local = [sum(self.team.run(kernels[len(pair)], self.size, *pair)) for pair in pairs]
+        return self.ranks.sum(np.array(local))
+
+    def gram(self, a: Vector, b: Vector) -> Vector:
+        """The dot products of the rows of `a` with the rows of `b`, or with the vector `b`."""
+        return self.ranks.sum(a @ b.T)
+
+    def norm(self, step: Vector) -> float:
+        return np.sqrt(self.dot(step, step, self.weights))
+
+    def dual_norm(self, gradient: Vector) -> float:
+        return np.sqrt(self.dot(gradient, gradient / self.weights))
+
+    def largest(self, a: Vector) -> float:
+        """max |a_i|. It is not finite if an entry is not."""
+        return np.float64(self.ranks.max(max(a.max(initial=0.0), -a.min(initial=0.0))))
+
+    def finite(self, a: Vector) -> bool:
+        return bool(np.isfinite(self.largest(a)))
+
+    def any(self, condition: Any) -> bool:
+        """Whether a flag, or any entry of a mask, is true on any rank."""
+        return bool(self.ranks.sum(float(np.any(condition))))
+
+    def combine(self, alpha: float, a: Vector, beta: float, b: Vector, out: Vector | None = None) -> Vector:
+        """alpha a + beta b."""
+        out = np.empty(self.size) if out is None else out
+        self.each(vectors.combine, float(alpha), a, float(beta), b, out)
+        return out
+
+    def noise(self, seed: int) -> Vector:
+        """A fixed pseudo-random vector in [0, 1), the same for every partition over ranks."""
+        return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).random(self.size)

@@ -1,0 +1,58 @@
+"""What conjugate gradients asks of a preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.hessians.operators import Hessian
+
+# Returns a vector that the caller may read until the next call.
+Inverse: TypeAlias = Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class System:
+    """H + diag(shift) at the point x. `region` is the diagonal D^2 of the trust region's norm."""
+
+    x: Vector
+    hessian: Hessian
+    shift: Vector
+    region: Vector
+
+
+class Preconditioner:
+    """No preconditioning: conjugate gradients in the paper's scaled variables.
+
+    Attributes
+    ----------
+    strong
+        Whether a small preconditioned residual can be trusted to mean a small error.
+    patience
+        The iterations of one solve after which `improve` should be tried.
+    """
+
+    name = "none"
+    strong = False
+    patience = np.inf
+
+    def prepare(self, system: System) -> Inverse:
+        """A symmetric positive definite approximation to the inverse of the system's matrix."""
+        return lambda r: r / system.region
+
+    def record(self, iterations: int, digits: float) -> None:
+        """Hear that a solve took `iterations` to cut the residual by `digits` powers of ten."""
+
+    def improve(self, indefinite: bool) -> bool:
+        """After a solve that was slow, or found this not positive definite: is there something else to try?"""
+        return False
+
+
+def positive_diagonal(diagonal: Vector) -> Vector:
+    """The sizes of the entries, with the mean size for a zero."""
+    sizes = np.abs(diagonal)
+    if not sizes.all():
+        sizes[sizes == 0] = sizes.mean() or 1.0
+    return sizes

@@ -1,0 +1,52 @@
+"""From the user's options to a preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from sparsetr.arrays import Vector
+from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.hessians.operators import AssembledHessian, Hessian
+from sparsetr.preconditioners.automatic import Automatic
+from sparsetr.preconditioners.base import Inverse, Preconditioner, System
+from sparsetr.preconditioners.factors import Direct, Jacobi
+from sparsetr.preconditioners.matrix_free import LowRankPreconditioner, UserPreconditioner
+from sparsetr.preconditioners.multigrid import Multigrid
+
+NAMES = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
+NEED_ENTRIES = ("amg", "direct", "jacobi")
+
+
+class Choice:
+    """Picks the preconditioner for each system, since only then is it known whether H has entries."""
+
+    def __init__(
+        self,
+        option: str | Callable[[Vector, Vector], Inverse],
+        memory: CurvatureMemory,
+        stand_in: Callable[[Vector], AssembledHessian | None] | None,
+    ) -> None:
+        self._stand_in = stand_in
+        self._lowrank = LowRankPreconditioner(memory)
+        self._matrix_free: Preconditioner = self._lowrank
+        self._from_entries: Preconditioner | None = None
+        if callable(option):
+            self._matrix_free = UserPreconditioner(option)
+        elif option == "none":
+            self._matrix_free = Preconditioner()
+        elif option in ("auto", "amg"):
+            self._from_entries = Automatic(may_factorise=option == "auto")
+        elif option != "lowrank":
+            self._from_entries = Direct() if option == "direct" else Jacobi()
+
+    def for_system(self, system: System) -> tuple[Preconditioner, System]:
+        """The preconditioner, and the system to prepare it from."""
+        if self._from_entries is not None:
+            if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:
+                return self._from_entries, replace(system, hessian=approximation)
+            if isinstance(system.hessian, AssembledHessian):
+                return self._from_entries, system
+        return self._matrix_free, system
+
+    def fallback(self, hessian: Hessian) -> Preconditioner:
+        """For when the chosen preconditioner has proved not to be positive definite."""
+        return Jacobi() if isinstance(hessian, AssembledHessian) else self._lowrank

@@ -1,0 +1,131 @@
+"""A multigrid hierarchy whose diagonal shift changes in O(n), and its V-cycle."""
+
+import numpy as np
+from scipy.sparse import diags_array
+
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.kernels import multigrid, sparse
+from sparsetr.linalg.team import Team
+from sparsetr.preconditioners.base import Inverse
+from sparsetr.preconditioners.coarsening import COARSEST, Coarsening, canonical
+from sparsetr.preconditioners.factors import definite_inverse
+
+
+class NotDefinite(Exception):
+    """A level's matrix has shown that it is not positive definite."""
+
+
+def with_full_diagonal(matrix: Matrix) -> Matrix:
+    """The matrix with a unit diagonal entry for each empty row. Any other diagonal entry must be positive."""
+    diagonal = matrix.diagonal()
+    if np.all(diagonal > 0):
+        return matrix
+    empty = np.ravel(abs(matrix).sum(axis=1)) == 0
+    if not np.all((diagonal > 0) | empty):
+        raise NotDefinite
+    return canonical(matrix + diags_array(empty * (diagonal.mean() or 1.0)))
+
+
+class Level:
+    """One level's matrix, with its smoother and work vectors."""
+
+    def __init__(self, matrix: Matrix, team: Team) -> None:
+        self.matrix = with_full_diagonal(matrix)
+        self.size = size = matrix.shape[0]
+        self.diagonal = self.matrix.diagonal()
+        rows = sparse.rows_of(self.matrix)
+        middle = np.empty(size, dtype=rows.pointers.dtype)
+        # Jacobi across threads converges only where the ties between their rows are weak.
+        self._team = team if all(team.run(multigrid.split_rows, size, *rows, self.diagonal, middle)) else Team()
+        self._rows = (*rows, middle)
+        self._inverse, self.x, self.out = np.empty(size), np.empty(size), np.empty(size)
+
+    def set_shift(self, shift: Vector) -> Vector:
+        """Smooth with this shift from now on. Return its saturated form, in a work vector."""
+        self._team.run(multigrid.shift_level, self.size, self.diagonal, shift, self._inverse, self.out)
+        return self.out
+
+    def down(self, b: Vector) -> Vector:
+        """Smooth `x` from zero, and return the residual."""
+        self._team.run(multigrid.smooth_down, self.size, *self._rows, self._inverse, b, self.x)
+        self._team.run(multigrid.residual_after_sweep, self.size, *self._rows, self.x, self.out)
+        return self.out
+
+    def up(self, b: Vector) -> Vector:
+        """Smooth `x` once more, and return the result."""
+        self._team.run(multigrid.smooth_up, self.size, *self._rows, self._inverse, b, self.x, self.out)
+        return self.out
+
+
+class Transfer:
+    """Moves vectors between a level and the next."""
+
+    def __init__(self, interpolation: Matrix, restriction: Matrix, team: Team) -> None:
+        if not np.isfinite(interpolation.data).all():
+            raise NotDefinite
+        self._team = team
+        self._interpolation, self._restriction = sparse.rows_of(interpolation), sparse.rows_of(restriction)
+        self._coarse = np.empty(restriction.shape[0])
+        # Row sums of |P|'C|P| bound P'CP. Classical weights are positive and add up to one, so these are P'c.
+        self._sizes, self._spread = self._restriction, None
+        if interpolation.data.min() < 0 or interpolation.data.max() != 1:
+            self._sizes = self._restriction._replace(values=np.abs(restriction.data))
+            self._spread = np.ravel(abs(interpolation).sum(axis=1))
+
+    def restrict(self, fine: Vector) -> Vector:
+        self._team.run(sparse.product, self._coarse.size, *self._restriction, fine, self._coarse)
+        return self._coarse
+
+    def restrict_shift(self, shift: Vector) -> Vector:
+        shift = shift if self._spread is None else shift * self._spread
+        self._team.run(sparse.product, self._coarse.size, *self._sizes, shift, self._coarse)
+        return self._coarse
+
+    def add_interpolated(self, coarse: Vector, fine: Vector) -> None:
+        self._team.run(multigrid.add_product, fine.size, *self._interpolation, coarse, fine)
+
+
+class Hierarchy:
+    """The levels of one matrix. Raises `NotDefinite` if they show it to be indefinite."""
+
+    def __init__(self, matrix: Matrix, coarsening: Coarsening, team: Team) -> None:
+        self._team = team
+        self.levels = [Level(matrix, team)]
+        self._transfers: list[Transfer] = []
+        for interpolation, restriction, coarse in coarsening:
+            self._transfers.append(Transfer(interpolation, restriction, team))
+            self.levels.append(Level(coarse, team))
+        # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
+        last = self.levels[-1]
+        self._coarsest = last.matrix.toarray() if last.size <= COARSEST else None
+        if self._coarsest is not None:
+            scale = last.diagonal**-0.5
+            if not np.linalg.eigvalsh(np.nan_to_num(scale[:, None] * self._coarsest * scale))[0] > -1e-6:
+                raise NotDefinite
+
+    def replace_finest(self, matrix: Matrix) -> None:
+        """Smooth with a newer matrix, above the old coarse levels."""
+        self.levels[0] = Level(matrix, self._team)
+
+    def shifted_inverse(self, shift: Vector) -> Inverse:
+        """One V-cycle for the matrix plus diag(shift).
+
+        A level with diagonal d hands down c d / (c + d), not c: however large c is, it only pins its
+        own unknown, and a pinned unknown holds its neighbours with the stiffness d.
+        """
+        for level, transfer in zip(self.levels, self._transfers, strict=False):
+            shift = transfer.restrict_shift(level.set_shift(shift))
+        self.levels[-1].set_shift(shift)
+        solve = None if self._coarsest is None else definite_inverse(self._coarsest, shift)[0]
+
+        def cycle(b: Vector, depth: int = 0) -> Vector:
+            level = self.levels[depth]
+            if depth == len(self._transfers) and solve is not None:
+                return solve(b)
+            residual = level.down(b)
+            if depth < len(self._transfers):
+                transfer = self._transfers[depth]
+                transfer.add_interpolated(cycle(transfer.restrict(residual), depth + 1), level.x)
+            return level.up(b)
+
+        return cycle

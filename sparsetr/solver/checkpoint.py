@@ -1,0 +1,94 @@
+"""Checkpoint files: named arrays in a NumPy archive, written atomically and read without pickle.
+
+One process writes one file. Over MPI each rank writes a part under a new name, and then rank 0 replaces the
+file at `path` with one that names the parts. So `path` always leads to a whole set.
+"""
+
+import os
+import re
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from sparsetr.arrays import Arrays
+from sparsetr.files import atomic_write
+from sparsetr.linalg.box import Box
+from sparsetr.linalg.ranks import Ranks
+
+FORMAT = "sparsetr checkpoint"
+VERSION = 1
+
+
+def fingerprint(box: Box) -> int:
+    """A checksum of the bounds."""
+    return zlib.crc32(box.upper.data, zlib.crc32(box.lower.data))
+
+
+def write(path: str | os.PathLike[str], arrays: Arrays, ranks: Ranks) -> None:
+    path = Path(path)
+    if ranks.count == 1:
+        _write(path, {**arrays, "ranks": 1})
+        return
+    token = ranks.gather(secrets.token_hex(6))[0]
+    with ranks.together():
+        _write(_part(path, token, ranks.rank), arrays)
+    with ranks.together():
+        if ranks.rank == 0:
+            _write(path, {"ranks": ranks.count, "parts": token})
+    part = re.compile(rf"{re.escape(path.name)}\.(?!{token})[0-9a-f]{{12}}\.rank{ranks.rank}")
+    with ranks.together():
+        for old in path.parent.iterdir():
+            if part.fullmatch(old.name):
+                old.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
+    """This rank's arrays."""
+    arrays = _read(Path(path), "resume")
+    if arrays["ranks"] != ranks.count:
+        raise ValueError(
+            f"resume: {path} was written by {arrays['ranks']} MPI ranks and cannot be resumed on {ranks.count}; "
+            "use the same partition"
+        )
+    return arrays if ranks.count == 1 else _read(_part(Path(path), str(arrays["parts"]), ranks.rank), "resume")
+
+
+def refuse_foreign(path: str | os.PathLike[str]) -> None:
+    """Raise `ValueError` rather than let a checkpoint replace a file of another kind."""
+    if Path(path).exists() and Path(path).stat().st_size:
+        _read(Path(path), "checkpoint", only=("format", "version"))
+
+
+def _part(path: Path, token: str, rank: int) -> Path:
+    return path.with_name(f"{path.name}.{token}.rank{rank}")
+
+
+def _write(path: Path, arrays: Arrays) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, format=FORMAT, version=VERSION, **arrays)
+
+
+def _read(path: Path, name: str, only: tuple[str, ...] | None = None) -> Arrays:
+    if not path.is_file():
+        raise ValueError(f"{name}: there is no file {path}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {}
+            for key in only or [entry.removesuffix(".npy") for entry in archive.namelist()]:
+                with archive.open(f"{key}.npy") as entry:
+                    arrays[key] = np.lib.format.read_array(entry, allow_pickle=False)
+        if str(arrays["format"]) != FORMAT:
+            raise KeyError("format")
+        version = int(arrays["version"])
+    except PermissionError:
+        raise
+    except Exception as error:  # Damage shows as any of many kinds, from the zip reader and from NumPy's.
+        raise ValueError(
+            f"{name}: {path} is not a sparsetr checkpoint, or is truncated or damaged. It was left as it is"
+        ) from error
+    if version > VERSION:
+        raise ValueError(f"{name}: {path} has format version {version}, from a newer sparsetr; upgrade to read it")
+    return arrays

@@ -1,0 +1,55 @@
+"""The result that the user gets. It needs no reduction, so it can be built after any failure."""
+
+from dataclasses import asdict
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.arrays import Indices
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.solver.loop import Solver
+from sparsetr.solver.state import HISTORY
+from sparsetr.solver.status import Ending, Status
+
+# A variable further from a bound than this share of its range, or of the size of x, is never active.
+NEAR = 1e-4
+
+
+def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
+    """The current point and the counts, in the user's variables."""
+    state = solver.state
+    return OptimizeResult(
+        x=free.point(state.point.x),
+        fun=float(state.point.f),
+        jac=state.point.full_gradient.copy(),
+        nit=state.nit,
+        **asdict(solver.objective.counts),
+        cg_niter=solver.planner.iterations,
+        optimality=float(state.optimality),
+    )
+
+
+def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> OptimizeResult:
+    result = snapshot(solver, free)
+    active = free.extend(_active_mask(solver), np.where(result.jac < 0, 1, -1) if free.indices is not None else 0)
+    result.update(
+        success=ending.status is Status.CONVERGED,
+        status=ending.status,
+        message=ending.message,
+        active_mask=active,
+        multipliers=np.where(active != 0, result.jac, 0.0),
+        history=np.array(solver.state.history, dtype=HISTORY),
+        subproblem=solver.planner.method,
+        preconditioner=solver.planner.preconditioner,
+    )
+    return result
+
+
+def _active_mask(solver: Solver) -> Indices:
+    """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
+    point, box = solver.state.point, solver.box
+    near = NEAR * np.minimum(box.upper - box.lower, solver.stopping.progress.length)
+    mask = np.zeros(point.x.size, dtype=int)
+    for side, distance in ((-1, point.x - box.lower), (1, box.upper - point.x)):
+        mask[(distance <= near) & (distance * np.abs(solver.state.stiffness) <= -side * point.g)] = side
+    return mask

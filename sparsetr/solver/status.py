@@ -1,0 +1,85 @@
+"""How a run can end."""
+
+from enum import Enum, IntEnum
+
+
+class Status(IntEnum):
+    """Why the solver stopped. Only `CONVERGED` is success.
+
+    Attributes
+    ----------
+    CONVERGED
+        The point is a minimiser to within `tol` or `gtol`, or to within round-off.
+    MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
+        A budget ran out.
+    UNBOUNDED
+        f falls without limit.
+    STALLED
+        f no longer falls although the point is not stationary: f is noisy or a derivative is wrong.
+    EVALUATION_FAILED
+        The callbacks fail at every point that the solver tries next.
+    INTERRUPTED
+        An exception ended the run. This is the status of the result that is attached to the exception.
+    CALLBACK_STOP
+        The callback raised `StopIteration`. The number is SciPy's.
+    """
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    MAX_TIME = 3
+    UNBOUNDED = 4
+    STALLED = 5
+    EVALUATION_FAILED = 6
+    INTERRUPTED = 7
+    CALLBACK_STOP = 99
+
+
+class Ending(Enum):
+    """Each way to end, with its status and a message that says what happened and what to do."""
+
+    TOLERANCE = Status.CONVERGED, "Converged: the Newton step is within tol."
+    GRADIENT = Status.CONVERGED, "Converged: the projected gradient is within gtol."
+    ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off."
+    ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."
+    ITERATIONS = Status.MAX_ITERATIONS, "Reached maxiter before converging. Raise it, or go on from x."
+    EVALUATIONS = Status.MAX_EVALUATIONS, "Reached maxfev before converging. Raise it, or go on from x."
+    TIME = Status.MAX_TIME, "Reached max_time before converging. Raise it, or go on from x."
+    UNBOUNDED = Status.UNBOUNDED, "The problem looks unbounded below. Check the sign of f, or add bounds."
+    WRONG_GRADIENT = (
+        Status.STALLED,
+        "Stalled: even over short steps, f does not fall as jac predicts. The gradient is probably wrong, "
+        "or f is not smooth here. Run sparsetr.check_derivatives.",
+    )
+    NOISE = (
+        Status.STALLED,
+        "Stalled: f changes erratically over short steps, so it probably holds noise. Compute f more "
+        "accurately, or loosen tol. If f is exact, run sparsetr.check_derivatives on the gradient.",
+    )
+    NO_PROGRESS = (
+        Status.STALLED,
+        "Stalled: neither f nor the gradient is falling, yet the point is not stationary. The likely causes "
+        "are noise in the gradient, a wrong Hessian, or bad scaling. Run sparsetr.check_derivatives.",
+    )
+    FAILED_TRIALS = (
+        Status.EVALUATION_FAILED,
+        "fun or jac failed (NaN, infinity or EvaluationError) at every trial point, however close to x. "
+        "Tighten the bounds to where the model works.",
+    )
+    FAILED_HESSIAN = (
+        Status.EVALUATION_FAILED,
+        "The Hessian is not finite at x, and neither are differences of the gradient. Check hess or hessp.",
+    )
+    INTERRUPTED = Status.INTERRUPTED, "Interrupted by an exception. x is the best point so far."
+    CALLBACK = Status.CALLBACK_STOP, "The callback raised StopIteration."
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+
+class Stop(Exception):
+    """Ends the run from within an iteration, as when a budget runs out between two callbacks."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.ending = Ending[name]

@@ -1,0 +1,1 @@
+"""From the scaled model at an iterate to a strictly feasible step."""
