@@ -1,0 +1,5 @@
+"""Problems constrained by a discretised PDE, reduced to bound-constrained problems in the control."""
+
+from sparsetr.pde.reduced import ReducedProblem
+
+__all__ = ["ReducedProblem"]

@@ -1,0 +1,195 @@
+"""Solves with the state Jacobian and its transpose: by SuperLU, by pyamg or by the user's own solver."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pyamg
+import scipy.sparse as sp
+from scipy.linalg import norm
+from scipy.sparse.linalg import LinearOperator, bicgstab, cg, splu
+
+from sparsetr.arrays import Vector
+from sparsetr.errors import EvaluationError
+from sparsetr.pde.blocks import Matrix, as_vector, same_pattern, transposed_product
+
+# A diagonal entry this large, relative to its column, is kept as the pivot, which preserves the ordering.
+PIVOT_THRESHOLD = 0.01
+# A diagonal that starts ten times above that threshold seldom falls below it during the elimination.
+STRONG_DIAGONAL = 0.1
+# SuperLU's own supernode settings suit denser matrices: these factorise 2-D meshes about a third faster.
+SUPERNODES = {"relax": 1, "panel_size": 4}
+# Assembly in floating point leaves a symmetric matrix unsymmetric by a few units in the last place.
+SYMMETRY_TOLERANCE = 1e-14
+# Relative residuals: gradients must be good nearly to round-off, but Newton's method corrects its own steps.
+TIGHT_RESIDUAL, ROUGH_RESIDUAL = 1e-12, 1e-4
+# Multigrid that suits the matrix needs about ten iterations; far beyond that it does not suit it.
+KRYLOV_ITERATIONS = 200
+# Below this size a level is cheaper to factorise than to coarsen.
+COARSEST_SIZE = 300
+# A solve that leaves this share of a generic right-hand side unmatched has met a singular matrix.
+SINGULAR_RESIDUAL = 1e-2
+
+SINGULAR = "c_y is singular: the state equation does not determine y. Is a boundary condition missing?"
+
+
+class Inverse(Protocol):
+    """The inverse of one state Jacobian. A solve that fails raises `EvaluationError`."""
+
+    def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
+        """Solve with the matrix or its transpose. If `rough`, a few correct digits are enough."""
+        ...
+
+
+class DirectInverse:
+    """A sparse LU factorisation."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        columns = _with_short_indices(matrix.tocsc())
+        ordering: dict[str, Any] = {}
+        if same_pattern(matrix, columns) and _has_strong_diagonal(columns):
+            # Half the fill of the default ordering, which has to allow for any row interchange.
+            ordering = {
+                "permc_spec": "MMD_AT_PLUS_A",
+                "diag_pivot_thresh": PIVOT_THRESHOLD,
+                "options": {"SymmetricMode": True},
+            }
+        self._factors = _factorise(columns, **SUPERNODES, **ordering)
+        self._symmetric = _is_symmetric(matrix, columns)
+
+    def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
+        # SuperLU's transposed solve is the faster of the two.
+        return self._factors.solve(rhs, "T" if transposed or self._symmetric else "N")
+
+
+class MultigridInverse:
+    """CG or BiCGStab, preconditioned by classical algebraic multigrid."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        if not matrix.diagonal().all():
+            entry = int(np.argmin(matrix.diagonal() != 0))
+            raise EvaluationError(
+                f"c_y[{entry}, {entry}] is zero: c_y is singular, or else it needs linear_solver='direct'"
+            )
+        self._matrix = matrix
+        self._symmetric = _is_symmetric(matrix, matrix.tocsc())
+        self._cycle = _VCycle(matrix)
+
+    @cached_property
+    def _transposed_cycle(self) -> "_VCycle":
+        return self._cycle if self._symmetric else _VCycle(self._matrix.T)
+
+    def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
+        matrix, cycle = (
+            (self._matrix.T, self._transposed_cycle) if transposed else (self._matrix, self._cycle)
+        )
+        preconditioner = LinearOperator(matrix.shape, cycle, dtype=np.float64)
+        tolerance = ROUGH_RESIDUAL if rough else TIGHT_RESIDUAL
+        scale = norm(rhs, check_finite=False)  # SciPy's tests for breakdown are absolute.
+        for method in (cg, bicgstab) if self._symmetric else (bicgstab,):
+            with np.errstate(all="ignore"):
+                solution, failed = method(
+                    matrix, rhs / scale, rtol=tolerance, maxiter=KRYLOV_ITERATIONS, M=preconditioner
+                )
+            if not failed:
+                return scale * solution
+        raise EvaluationError(
+            "multigrid did not converge on c_y: c_y is singular, or else it needs linear_solver='direct'"
+        )
+
+
+class UserInverse:
+    """The operator that the user's `linear_solver` returns."""
+
+    def __init__(self, linear_solver: Callable[[Matrix], Any], matrix: Matrix) -> None:
+        self._operator = linear_solver(matrix if isinstance(matrix, LinearOperator) else matrix.copy())
+        if not isinstance(self._operator, LinearOperator):
+            raise TypeError(
+                "linear_solver must return a LinearOperator whose matvec solves with c_y and whose rmatvec "
+                f"solves with its transpose, not {type(self._operator).__name__}"
+            )
+        if self._operator.shape != matrix.shape:
+            raise ValueError(
+                f"linear_solver returned shape {self._operator.shape}, but c_y has shape {matrix.shape}"
+            )
+
+    def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
+        name, operator = "the result of linear_solver", self._operator
+        solution = transposed_product(name, operator, rhs.copy()) if transposed else operator @ rhs.copy()
+        return as_vector(name, solution, rhs.size)
+
+
+def invert(matrix: Matrix, linear_solver: str | Callable[[Matrix], Any]) -> Inverse:
+    if callable(linear_solver):
+        return UserInverse(linear_solver, matrix)
+    if isinstance(matrix, LinearOperator):
+        raise TypeError(
+            f"c_y is a LinearOperator, but linear_solver={linear_solver!r} needs its entries: "
+            "give a sparse matrix, or a linear_solver of your own"
+        )
+    return DirectInverse(matrix) if linear_solver == "direct" else MultigridInverse(matrix)
+
+
+def check_regular(matrix: Matrix, solve: Callable[[Vector], Vector]) -> None:
+    """Spend one solve to catch a singular matrix whose zero pivot round-off has hidden."""
+    row_sizes = abs(matrix).sum(axis=1)
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, row_sizes.size)
+    mismatch = matrix @ solve(row_sizes * weights) / row_sizes - weights
+    if not norm(mismatch, check_finite=False) <= SINGULAR_RESIDUAL * norm(weights):
+        raise EvaluationError(SINGULAR)
+
+
+class _VCycle:
+    """One V-cycle from zero, without the two residuals that pyamg's own preconditioner computes."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        # The copy is because pyamg changes the matrix that it is given.
+        fine = _with_short_indices(sp.csr_matrix(matrix, copy=True))
+        fine.eliminate_zeros()
+        self._levels = pyamg.ruge_stuben_solver(
+            fine,
+            max_coarse=COARSEST_SIZE,
+            presmoother=("gauss_seidel", {"sweep": "forward"}),
+            postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        ).levels
+        self._coarsest = _factorise(_with_short_indices(self._levels[-1].A.tocsc()))
+
+    def __call__(self, rhs: Vector, depth: int = 0) -> Vector:
+        if depth == len(self._levels) - 1:
+            return self._coarsest.solve(rhs)
+        level = self._levels[depth]
+        solution = np.zeros_like(rhs)
+        level.presmoother(level.A, solution, rhs)
+        solution += level.P @ self(level.R @ (rhs - level.A @ solution), depth + 1)
+        level.postsmoother(level.A, solution, rhs)
+        return solution
+
+
+def _factorise(columns: Matrix, **options: Any) -> Any:
+    try:
+        return splu(columns, **options)
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        raise EvaluationError(SINGULAR) from error
+
+
+def _with_short_indices(matrix: Matrix) -> Matrix:
+    """SuperLU and pyamg take only 32-bit indices."""
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _has_strong_diagonal(columns: Matrix) -> bool:
+    owner = np.repeat(np.abs(columns.diagonal()), np.diff(columns.indptr))
+    return bool(np.all(owner >= STRONG_DIAGONAL * np.abs(columns.data)))
+
+
+def _is_symmetric(rows: Matrix, columns: Matrix) -> bool:
+    if not same_pattern(rows, columns):
+        return False
+    root = np.sqrt(np.abs(rows.diagonal()))
+    scale = np.repeat(root, np.diff(rows.indptr)) * root[rows.indices]
+    return bool(np.all(np.abs(rows.data - columns.data) <= SYMMETRY_TOLERANCE * scale))

@@ -1,0 +1,311 @@
+"""The reduced objective f(u) = J(y(u), u), where y(u) solves c(y, u) = 0, and its derivatives.
+
+With the Lagrangian L = J + p'c, and subscripts for partial derivatives:
+
+    adjoint     c_y' p = -J_y                      gradient   g = J_u + c_u' p
+    tangent     c_y z = -c_u v
+    its adjoint c_y' q = -(L_yy z + L_yu v)        product    H v = L_yu' z + L_uu v + c_u' q
+
+Leaving the second derivatives of c out of L gives the Gauss-Newton product.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.linalg import norm
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from sparsetr.api.minimize import minimize
+from sparsetr.arrays import Vector
+from sparsetr.errors import EvaluationError
+from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector
+from sparsetr.pde.blocks import transposed_product as transposed
+from sparsetr.pde.equation import Jacobian, SolveCounts, StateEquation
+
+LinearSolver = Literal["direct", "amg"] | Callable[[Any], LinearOperator]
+
+# Far above the round-off of an assembly, and far below a missing triangle.
+MASS_ASYMMETRY = 1e-10
+
+
+@dataclass
+class _Point:
+    """A control, its state, and whatever else has been asked for there."""
+
+    u: Vector
+    y: Vector
+    jacobian: Jacobian  # The last one of Newton's method until the adjoint is known, then the one at y.
+    value: float | None = None
+    adjoint: Vector | None = None
+    c_u: Matrix = None
+    gradient: Vector | None = None
+    second: list[tuple[Block, Matrix]] | None = None
+
+
+class ReducedProblem:
+    """Minimise J(y, u) over the control u, where the state y solves c(y, u) = 0.
+
+    Subscripts are plain partial derivatives. A *block* is a sparse matrix, a 2-D array or a
+    `LinearOperator`, or a function that returns one. Give a block that never changes as a matrix.
+
+    Parameters
+    ----------
+    c : callable
+        ``c(y, u)``, the residual of the state equation, with as many entries as y.
+    c_y, c_u : block
+        The Jacobians of c, as functions of ``(y, u)``. `c_y` need not be symmetric. A constant `c_y` is
+        factorised once, and each state then costs one solve.
+    J : callable
+        ``J(y, u)``, the objective.
+    J_y, J_u : callable
+        Its gradients, as functions of ``(y, u)``.
+    J_yy, J_uu : block or None
+        Its second derivatives, as functions of ``(y, u)``. None is zero.
+    y0 : array_like
+        The first guess of the state. Later solves start from the nearest recent state.
+    J_yu : block, optional
+        The mixed second derivative, with a row for each state and a column for each control.
+    c_yy, c_yu, c_uu : block, optional
+        The second derivatives of the scalar ``p @ c(y, u)``, as functions of ``(y, u, p)``. With all those
+        that are not zero, `hessp` is exact. With none, it is the Gauss-Newton product.
+    metric : array_like or sparse matrix, optional
+        The inner product of the controls, as positive weights or a mass matrix. `solve` passes it on.
+    linear_solver : {"direct", "amg"} or callable
+        How to solve with `c_y`: by a sparse LU factorisation, by algebraic multigrid, or by
+        ``linear_solver(c_y)``, which returns its inverse as a `LinearOperator` with `matvec` and `rmatvec`.
+
+    Attributes
+    ----------
+    metric
+        As given.
+    counts
+        The work so far: ``state_solves``, ``linear_solves`` (with `c_y` or its transpose) and
+        ``factorizations`` (or multigrid set-ups, or calls of `linear_solver`).
+
+    Notes
+    -----
+    Where the state equation cannot be solved, the methods raise `sparsetr.EvaluationError`, which
+    `sparsetr.minimize` takes as a rejected step. An instance remembers states: use one for each thread.
+    """
+
+    def __init__(
+        self,
+        *,
+        c: Callable[[Vector, Vector], ArrayLike],
+        c_y: Any,
+        c_u: Any,
+        J: Callable[[Vector, Vector], float],
+        J_y: Callable[[Vector, Vector], ArrayLike],
+        J_u: Callable[[Vector, Vector], ArrayLike],
+        J_yy: Any,
+        J_uu: Any,
+        y0: ArrayLike,
+        J_yu: Any = None,
+        c_yy: Any = None,
+        c_yu: Any = None,
+        c_uu: Any = None,
+        metric: Any = None,
+        linear_solver: LinearSolver = "direct",
+    ) -> None:
+        for name, function in {"c": c, "J": J, "J_y": J_y, "J_u": J_u}.items():
+            if not callable(function):
+                raise TypeError(f"{name} must be a function of (y, u), not {type(function).__name__}")
+        for name, given in {"c_yy": c_yy, "c_yu": c_yu, "c_uu": c_uu}.items():
+            if given is not None and (not callable(given) or isinstance(given, LinearOperator)):
+                raise TypeError(
+                    f"{name} must be a function of (y, u, p), since it is linear in the adjoint p"
+                )
+        if not callable(linear_solver) and linear_solver not in ("direct", "amg"):
+            raise ValueError(f"linear_solver must be 'direct', 'amg' or a function, not {linear_solver!r}")
+        self.metric = metric
+        self._J, self._J_y, self._J_u = J, J_y, J_u
+        self._y0 = finite_vector("y0", y0)
+        self._c_y, self._c_u = Block("c_y", c_y, "yy"), Block("c_u", c_u, "yu")
+        second = {"J_yy": J_yy, "J_yu": J_yu, "J_uu": J_uu, "c_yy": c_yy, "c_yu": c_yu, "c_uu": c_uu}
+        self._second = [Block(name, given, name[2:]) for name, given in second.items() if given is not None]
+        self._equation = StateEquation(c, self._c_y, linear_solver)
+        # The last point of each kind. A rejected trial thus never displaces the iterate's factorisation.
+        self._points: dict[Literal["state", "jac", "hessp"], _Point] = {}
+
+    @classmethod
+    def linear_quadratic(
+        cls,
+        A: Any,
+        B: Any,
+        target: ArrayLike,
+        *,
+        alpha: float,
+        state_mass: Any = None,
+        control_mass: Any = None,
+        source: ArrayLike | None = None,
+        linear_solver: LinearSolver = "direct",
+    ) -> "ReducedProblem":
+        """Minimise ``|y - target|^2 / 2 + alpha |u|^2 / 2`` subject to ``A @ y = B @ u + source``.
+
+        Parameters
+        ----------
+        A, B : sparse matrix, array or LinearOperator
+            The state operator, which is square, and the control operator.
+        target : array_like
+            The desired state.
+        alpha : float
+            The cost of the control, at least zero.
+        state_mass, control_mass : array_like or sparse matrix, optional
+            The inner products of the two norms, as weights or symmetric matrices; by default the identity.
+            `state_mass` may vanish where the state is not observed. `control_mass` is also the `metric`.
+        source : array_like, optional
+            The part of the right-hand side that is not controlled.
+        linear_solver : {"direct", "amg"} or callable
+            As for `ReducedProblem`.
+
+        Returns
+        -------
+        ReducedProblem
+        """
+        A, B = finite_matrix("A", A), finite_matrix("B", B)
+        states, controls = A.shape[0], B.shape[1]
+        if A.shape[1] != states:
+            raise ValueError(f"A has shape {A.shape}, but must be square")
+        if B.shape[0] != states:
+            raise ValueError(f"B has shape {B.shape}, but must have {states} rows, as A has")
+        if not isinstance(alpha, Real) or not 0 <= float(alpha) < np.inf:
+            raise ValueError(f"alpha must be a finite number, at least zero, not {alpha!r}")
+        desired = finite_vector("target", target, states)
+        forcing = 0.0 if source is None else finite_vector("source", source, states)
+        M, R = _mass("state_mass", state_mass, states), alpha * _mass("control_mass", control_mass, controls)
+        return cls(
+            c=lambda y, u: A @ y - B @ u - forcing,
+            c_y=A,
+            c_u=-B,
+            J=lambda y, u: ((y - desired) @ (M @ (y - desired)) + u @ (R @ u)) / 2,
+            J_y=lambda y, u: M @ (y - desired),
+            J_u=lambda y, u: R @ u,
+            J_yy=M,
+            J_uu=R,
+            y0=np.zeros(states),
+            metric=control_mass,
+            linear_solver=linear_solver,
+        )
+
+    @property
+    def counts(self) -> SolveCounts:
+        """The work so far, as a snapshot."""
+        return replace(self._equation.counts)
+
+    def state(self, u: ArrayLike) -> Vector:
+        """Return the state y that solves c(y, u) = 0."""
+        return self._at(u).y.copy()
+
+    def fun(self, u: ArrayLike) -> float:
+        """Return the reduced objective J(y(u), u)."""
+        point = self._at(u)
+        if point.value is None:
+            value = np.asarray(self._J(point.y.copy(), point.u.copy()))
+            if value.size != 1 or value.dtype.kind not in "iuf":
+                raise TypeError(f"J must return one real number, not shape {value.shape} of {value.dtype}")
+            point.value = float(value.item())
+        return point.value
+
+    def jac(self, u: ArrayLike) -> Vector:
+        """Return the partial derivatives of `fun`, for one solve with the transpose of `c_y`."""
+        point = self._points["jac"] = self._at(u)
+        if point.gradient is None:
+            adjoint = self._adjoint(point)
+            J_u = as_vector("the result of J_u", self._J_u(point.y.copy(), point.u.copy()), point.u.size)
+            point.gradient = J_u + transposed("c_u", point.c_u, adjoint)
+        return point.gradient.copy()
+
+    def hessp(self, u: ArrayLike, v: ArrayLike) -> Vector:
+        """Return the Hessian of `fun` at `u`, or its Gauss-Newton part, times `v`, for two solves."""
+        point = self._points["hessp"] = self._at(u)
+        direction = as_vector("v", v, point.u.size)
+        second = self._second_derivatives(point)
+        change = {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction}
+        response = {"y": np.zeros(point.y.size), "u": np.zeros(point.u.size)}
+        for block, matrix in second:
+            rows, columns = block.axes[0], block.axes[1]
+            response[rows] += matrix @ change[columns]
+            if rows != columns:
+                response[columns] += transposed(block.name, matrix, change[rows])
+        return response["u"] - transposed(
+            "c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True)
+        )
+
+    def solve(self, u0: ArrayLike, bounds: Any = None, **options: Any) -> OptimizeResult:
+        """Minimise the reduced objective within bounds on the control.
+
+        Parameters
+        ----------
+        u0 : array_like
+            The first control.
+        bounds : scipy.optimize.Bounds, sequence of pairs or one pair, optional
+            As for `sparsetr.minimize`.
+        **options
+            Any option of `sparsetr.minimize`. `metric` defaults to the problem's own.
+
+        Returns
+        -------
+        scipy.optimize.OptimizeResult
+            As from `sparsetr.minimize`. ``problem.state(result.x)`` is the optimal state.
+        """
+        options.setdefault("metric", self.metric)
+        return minimize(self.fun, u0, jac=self.jac, hessp=self.hessp, bounds=bounds, **options)
+
+    def _at(self, control: ArrayLike) -> _Point:
+        recent = list(self._points.values())
+        u = finite_vector("u", control, recent[0].u.size if recent else None)
+        for point in recent:
+            if np.array_equal(point.u, u):
+                return point
+        if recent:
+            nearest = min(recent, key=lambda point: norm(point.u - u))
+            y, jacobian = self._equation.solve(u, nearest.y, nearest.jacobian)
+        else:
+            for block in (self._c_y, self._c_u, *self._second):
+                if block.constant is not None:
+                    block.check_shape(block.constant, self._y0.size, u.size)
+            y, jacobian = self._equation.solve(u, self._y0, None)
+        point = self._points["state"] = _Point(u, y, jacobian)
+        return point
+
+    def _adjoint(self, point: _Point) -> Vector:
+        if point.adjoint is None:
+            J_y = as_vector("the result of J_y", self._J_y(point.y.copy(), point.u.copy()), point.y.size)
+            if not np.isfinite(J_y).all():
+                raise EvaluationError("the result of J_y has an entry that is not finite")
+            point.c_u = self._c_u.at(point.y, point.u)
+            point.jacobian = self._equation.jacobian(point.y, point.u, point.jacobian)
+            point.adjoint = point.jacobian.solve(-J_y, transposed=True)
+        return point.adjoint
+
+    def _second_derivatives(self, point: _Point) -> list[tuple[Block, Matrix]]:
+        if point.second is None:
+            extra = {"J": (), "c": (self._adjoint(point),)}
+            point.second = [
+                (block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second
+            ]
+        return point.second
+
+
+def _mass(name: str, given: Any, size: int) -> Matrix:
+    """The matrix of an inner product, from weights or a matrix."""
+    if given is None:
+        return sp.identity(size, format="csr")
+    if isinstance(given, LinearOperator):
+        raise TypeError(f"{name} must be weights or a matrix, not a LinearOperator")
+    matrix = finite_matrix(name, given if np.ndim(given) == 2 else sp.diags(finite_vector(name, given, size)))
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} has shape {matrix.shape}, but must have shape {(size, size)}")
+    diagonal = matrix.diagonal()
+    entry = int(np.argmin(diagonal))
+    if diagonal[entry] < 0 or (diagonal[entry] == 0 and name == "control_mass"):
+        raise ValueError(f"{name} is not positive: entry {entry} of its diagonal is {diagonal[entry]}")
+    if abs(matrix - matrix.T).max() > MASS_ASYMMETRY * diagonal.max():
+        raise ValueError(f"{name} is not symmetric: give both triangles")
+    return matrix
