@@ -10,7 +10,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from sparsetr.problems import diffusion, imaging, membranes, solids, surface, variants
+from sparsetr.problems import control, diffusion, imaging, inversion, membranes, solids, surface, variants
 from sparsetr.problems.problem import Problem
 
 BUILDERS: dict[str, Callable[..., Problem]] = {
@@ -26,6 +26,10 @@ BUILDERS: dict[str, Callable[..., Problem]] = {
     "elastic_contact": solids.elastic_contact,
     "plate": solids.plate,
     "deblurring": imaging.deblurring,
+    "poisson_control": control.poisson_control,
+    "semilinear_control": control.semilinear_control,
+    "coefficient_inversion": inversion.coefficient_inversion,
+    "heat_control": control.heat_control,
     **variants.builders(),
 }
 
