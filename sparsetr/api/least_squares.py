@@ -1,0 +1,232 @@
+"""`sparsetr.least_squares`: SciPy's interface for nonlinear least squares, as an adapter onto `minimize`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+from scipy.sparse import csr_array, issparse
+
+from sparsetr.api.jacobians import STEPS, DifferencedJacobian
+from sparsetr.api.minimize import minimize
+from sparsetr.api.reporting import listener
+from sparsetr.api.residuals import SumOfSquares
+from sparsetr.api.settings import count
+from sparsetr.api.vectors import as_bounds, as_vector, real_array, require_finite
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.linalg.box import Box
+from sparsetr.preconditioners.choice import NEED_ENTRIES
+from sparsetr.solver.status import Status
+
+# The options of `minimize` that the adapter either sets itself or cannot serve.
+NOT_PASSED = {"hess", "hessp", "hess_sparsity", "constraints", "maxfev", "comm", "unknown"}
+# SciPy's codes, by which success is positive. Any other ending is -1.
+SCIPY_STATUS = {
+    Status.CONVERGED: 1,
+    Status.MAX_ITERATIONS: 0,
+    Status.MAX_EVALUATIONS: 0,
+    Status.MAX_TIME: 0,
+    Status.CALLBACK_STOP: -2,
+}
+
+
+class _DenseRows(Exception):
+    """The first Jacobian has dense rows, so the run must be set up again with a `hess_approx`."""
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Callable[..., Any] | Literal["2-point", "3-point"] = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: Literal["trf"] = "trf",
+    ftol: None = None,
+    xtol: None = None,
+    gtol: float | None = None,
+    x_scale: ArrayLike | None = None,
+    loss: Literal["linear"] = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: None = None,
+    tr_options: None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimise half a sum of squares subject to bounds, with the Gauss-Newton Hessian.
+
+    The arguments are those of `scipy.optimize.least_squares`, in the same order.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the vector of residuals.
+    x0 : array_like
+        The start. An entry on or outside its bounds is moved inside.
+    jac : callable, "2-point" or "3-point"
+        ``jac(x, *args, **kwargs)`` returns the Jacobian as an array, a sparse matrix or a
+        ``LinearOperator``. A string asks for differences, whose probes stay strictly inside the bounds.
+    bounds : (array_like, array_like) or scipy.optimize.Bounds
+        The lower and the upper bounds. Equal bounds fix a variable.
+    gtol : float, optional
+        As in `minimize`. The usual stop is the option `tol`.
+    x_scale : array_like, optional
+        The unit of each variable. It sets the size of differences, and the `metric` unless that is given.
+    diff_step : array_like, optional
+        The step of a difference is ``diff_step * max(abs(x), x_scale)``.
+    jac_sparsity : array_like or sparse matrix, optional
+        Nonzero wherever the Jacobian may be. Differences then take a few calls, and give a sparse matrix.
+    max_nfev : int, optional
+        The most calls of `fun`, not counting those for differences.
+    verbose : int
+        If positive, print a line for each iteration and a summary.
+    args : tuple
+    kwargs : dict, optional
+        Further arguments for `fun` and `jac`.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
+        ``StopIteration``.
+    method, ftol, xtol, loss, f_scale, tr_solver, tr_options, workers
+        Not honoured: anything but the default is refused.
+    **options
+        Options of `minimize`, such as `tol`, `metric`, `hess_approx`, `preconditioner` and `max_time`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        As from `minimize`, but with SciPy's meanings for ``cost``, ``fun`` (the residuals), ``jac`` (their
+        Jacobian), ``grad`` and ``status``: 1 for converged, 0 for a spent budget, -2 for a stop by the
+        callback and -1 otherwise. The `Status` is in ``solver_status``.
+
+    Examples
+    --------
+    >>> import sparsetr
+    >>> fit = sparsetr.least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [0, 0], bounds=(-2, 0.5))
+    >>> fit.x.round(6).tolist()
+    [0.5, 0.25]
+    """
+    small_change = "a small change is never taken for convergence here; set tol, the relative accuracy of x"
+    for name, refused, reason in (
+        ("method", method != "trf", "the method is always trust-region reflective"),
+        ("ftol", ftol is not None, small_change),
+        ("xtol", xtol is not None, small_change),
+        ("x_scale", isinstance(x_scale, str), "give the unit of each variable as a number, or leave it out"),
+        ("loss", loss != "linear", "pass a robust cost to sparsetr.minimize"),
+        ("f_scale", f_scale != 1, "it belongs to a robust loss; pass such a cost to sparsetr.minimize"),
+        ("tr_solver", tr_solver is not None, "see the options subproblem and preconditioner"),
+        ("tr_options", bool(tr_options), "see the options subproblem and preconditioner"),
+        ("workers", workers is not None, "differences are taken in turn; jac_sparsity makes them few"),
+        (
+            "jac_sparsity",
+            jac_sparsity is not None and callable(jac),
+            "it serves differences, but jac is given",
+        ),
+        ("diff_step", diff_step is not None and callable(jac), "it serves differences, but jac is given"),
+    ):
+        if refused:
+            raise ValueError(f"{name} is not supported as given: {reason}")
+    for name in options:
+        if name in NOT_PASSED or name not in inspect.signature(minimize).parameters:
+            raise TypeError(f"least_squares() got an unexpected keyword argument {name!r}")
+    if not callable(fun):
+        raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
+
+    x0 = require_finite(as_vector(x0, "x0"), "x0")
+    lower, upper = _lower_and_upper(bounds, x0.size)
+    unit = _positive(x_scale, "x_scale", x0.size)
+    if unit is not None:
+        options.setdefault("metric", (unit.min() / unit) ** 2)
+    args, kwargs = tuple(args) if isinstance(args, tuple | list) else (args,), kwargs or {}
+    if callable(jac):
+        squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), lambda x: jac(x, *args, **kwargs))
+    elif isinstance(jac, str) and jac in STEPS:
+        step, pattern = _positive(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
+        differences = DifferencedJacobian(jac, Box.inside(lower, upper), step, unit, pattern)
+        squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), differences)
+    else:
+        raise ValueError(f"jac must be a function, '2-point' or '3-point', not {jac!r:.60}")
+    if callback is not None:
+        listen = listener(callback)
+        options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result, squares))
+    maxfev = count(max_nfev, "max_nfev", None, least=1)
+    options.update(bounds=Bounds(lower, upper), gtol=gtol, maxfev=maxfev, verbose=verbose)
+    try:
+        return _as_scipy(_minimize(squares, x0, options), squares)
+    except BaseException as error:
+        best = getattr(error, "sparsetr_result", None)
+        if best is not None and squares.remembered(best.x):  # Or else it is from a solve nested in fun.
+            _as_scipy(best, squares)
+        raise
+
+
+def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> OptimizeResult:
+    """Only the solver knows its first point, and only the Jacobian there shows what preconditioner it needs.
+
+    Setting up again repeats no call of the user's functions, since `squares` remembers that point.
+    """
+    may_restart = options.get("hess_approx") is None
+    may_restart &= options.get("preconditioner", "auto") in ("auto", *NEED_ENTRIES)
+
+    def hessian(x: Vector) -> Any:
+        nonlocal may_restart
+        if may_restart and squares.linearised(x).dense_rows.size:
+            raise _DenseRows
+        may_restart = False
+        return squares.hessian(x)
+
+    try:
+        return minimize(squares.cost, x0, jac=squares.gradient, hess=hessian, **options)
+    except _DenseRows:
+        options = options | {"hess_approx": squares.hessian_of_sparse_rows}
+    return minimize(squares.cost, x0, jac=squares.gradient, hess=squares.hessian, **options)
+
+
+def _as_scipy(result: OptimizeResult, squares: SumOfSquares) -> OptimizeResult:
+    """Rename the fields of a result of `minimize`, in place."""
+    point = squares.linearised(result.x.copy())
+    result.update(cost=result.fun, grad=result.jac, fun=point.residuals.copy(), jac=point.jacobian)
+    if "status" in result:
+        result.update(solver_status=result.status, status=SCIPY_STATUS.get(result.status, -1))
+        result.message = result.message.replace("maxfev", "max_nfev")
+    return result
+
+
+def _lower_and_upper(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    if not (bounds is None or isinstance(bounds, Bounds)):
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError("bounds: least_squares takes the pair (lower, upper), or scipy.optimize.Bounds")
+        sides, bounds = bounds, Bounds()
+        bounds.lb, bounds.ub = sides  # Past SciPy's own check of their shapes, which names no argument.
+    return as_bounds(bounds, size)
+
+
+def _positive(value: Any, name: str, size: int) -> Vector | None:
+    if value is None:
+        return None
+    vector = require_finite(np.resize(as_vector(value, name, size if np.size(value) != 1 else 1), size), name)
+    if (bad := vector <= 0).any():
+        raise ValueError(f"{name}[{np.argmax(bad)}] = {vector[np.argmax(bad)]} is not positive")
+    return vector
+
+
+def _pattern(value: Any, size: int) -> Matrix | None:
+    if value is None:
+        return None
+    marks = value if issparse(value) else np.atleast_2d(real_array(value, "jac_sparsity"))
+    if marks.ndim != 2 or marks.shape[1] != size:
+        raise ValueError(
+            f"jac_sparsity has shape {marks.shape}, but must have {size} columns, as x0 has entries"
+        )
+    # A stored zero counts, so that a Jacobian from one point serves as the pattern for all.
+    pattern = csr_array(marks, copy=True)
+    pattern.sum_duplicates()
+    return pattern
