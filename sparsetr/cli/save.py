@@ -34,7 +34,7 @@ def save_result(path: str, result: OptimizeResult, record: dict[str, Any]) -> No
     suffix = suffix_of(path)
     with atomic_write(path) as file:
         if suffix == ".npz":
-            scalars = {name: value for name, value in record.items() if np.isscalar(value)}
+            scalars: dict[str, Any] = {name: value for name, value in record.items() if np.isscalar(value)}
             arrays = {name: result[name] for name in ARRAYS if result.get(name) is not None}
             np.savez(file, format_version=FORMAT_VERSION, **scalars, **arrays)
         elif suffix == ".npy":

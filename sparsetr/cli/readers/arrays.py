@@ -5,17 +5,15 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from sparsetr.arrays import Vector
 from sparsetr.cli.numerals import parse_number, plain
 from sparsetr.cli.readers.binary import NPY_MAGIC, ZIP_MAGIC, read_npy, read_npz
 from sparsetr.cli.readers.fields import FieldReader
 from sparsetr.cli.readers.market import BANNER, EXAMPLE_BANNER, read_market
 from sparsetr.cli.readers.source import as_text, head, open_source
 from sparsetr.cli.readers.text import read_text_vector
-
-Vector = NDArray[np.float64]
 
 BANNER_LINES = 20  # The banner belongs on line 1, but people put titles and blank lines above it.
 

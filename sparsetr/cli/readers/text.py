@@ -31,7 +31,8 @@ def read_text_vector(
 ) -> NDArray[np.float64]:
     """The `size` numbers in `lines`."""
     reader = FieldReader(path, decimal_comma=decimal_comma, finite=finite)
-    table = parse_clean(lines)
+    first = next((i for i, line in enumerate(lines) if not _is_title(content(line))), len(lines))
+    table = parse_clean(lines[first:])
     if table is not None and table.shape in ((size, 1), (1, size)) and reader.accepts(table):
         return table.ravel()
 

@@ -1,0 +1,81 @@
+"""The `run` and `qp` commands: solve with progress, then save whatever there is, however it ended."""
+
+import argparse
+import os
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from sparsetr.api.vectors import as_bounds
+from sparsetr.cli.console import Console
+from sparsetr.cli.endings import SIGNAL_OFFSET, Ending, ExitCode, Signals, exit_code
+from sparsetr.cli.parameters import as_options
+from sparsetr.cli.parser import SOLVER_OPTIONS
+from sparsetr.cli.paths import WRITTEN, checked_paths
+from sparsetr.cli.plot import save_plot
+from sparsetr.cli.progress import Progress
+from sparsetr.cli.save import save_result
+from sparsetr.cli.summary import result_record, summary_text
+from sparsetr.cli.task import Task
+
+
+def solve(
+    load: Callable[[], Task],
+    arguments: argparse.Namespace,
+    model: str | None,
+    console: Console,
+    signals: Signals,
+) -> Ending:
+    """Solve the task that `load` gives, as the arguments ask."""
+    paths = checked_paths(arguments, model)
+    options = {key: paths.get(key, getattr(arguments, key)) for key in SOLVER_OPTIONS}
+    options = {key: value for key, value in options.items() if value is not None}
+    progress = Progress(None if arguments.quiet else console.progress)
+
+    def callback(intermediate_result: OptimizeResult) -> None:
+        progress.show(intermediate_result)
+        if signals.received:
+            raise KeyboardInterrupt
+        if isinstance(console.out.failure, BrokenPipeError) and not paths.keys() & WRITTEN:
+            raise console.out.failure  # Nobody is left to see the answer.
+
+    # A model's own printing would run into the clock's unfinished line.
+    with progress.clock(wanted=model is None):
+        task = load()
+        title = f"{task.name} {as_options(task.parameters)}".rstrip()
+        progress.begin(f"{title}: {task.size:,} variable{'s' * (task.size != 1)}")
+        try:
+            result = task.solve(callback=callback, **options)
+            ending = Ending(ExitCode.OK if result.success else ExitCode.UNSUCCESSFUL)
+        except BaseException as error:
+            result = getattr(error, "sparsetr_result", None)
+            if result is None:
+                raise
+            ending = Ending(exit_code(error, signals, model, under_way=True), error=error)
+            if ending.code > SIGNAL_OFFSET:
+                ending.error = None  # The summary says so.
+
+    ending.record = result_record(task, result, progress.seconds)
+    written = {}
+
+    def write(option: str, writer: Callable[..., None], *data: Any) -> None:
+        """Write one file. A failure is reported with the summary, and not in place of it."""
+        try:
+            writer(paths[option], *data)
+            written[option] = getattr(arguments, option)
+        except OSError as error:
+            ending.code = ExitCode.FAILED
+            ending.error = OSError(f"--{option}: cannot write {paths[option]}: {error.strerror or error}")
+        except (Exception, KeyboardInterrupt) as error:
+            ending.code, ending.error = exit_code(error, signals, model, under_way=True), error
+
+    if "output" in paths:
+        with signals.held():
+            write("output", save_result, result, ending.record)
+    if "plot" in paths:
+        write("plot", save_plot, result, title, task.shape, as_bounds(task.keywords.get("bounds"), task.size))
+    if "checkpoint" in paths and os.path.exists(paths["checkpoint"]):
+        written["checkpoint"] = arguments.checkpoint
+    ending.text = "\n" * (not arguments.quiet) + summary_text(ending.record, written)
+    return ending

@@ -1,0 +1,92 @@
+"""What a command works on: a gallery problem, a model file or a quadratic from files, in one form."""
+
+import argparse
+import os
+from collections.abc import Callable
+from contextlib import chdir
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+
+import sparsetr
+from sparsetr import problems
+from sparsetr.cli.model import load_model
+from sparsetr.cli.parameters import convert_parameters
+from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
+
+CHECK_KEYWORDS = ("fun", "args", "jac", "hess", "hessp", "bounds")
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem that is ready to solve.
+
+    `solve` takes the solver's options. `keywords` holds the start, the bounds and any callbacks, under the
+    names that `sparsetr.minimize` gives them.
+    """
+
+    name: str
+    parameters: dict[str, Any]
+    size: int
+    shape: tuple[int, ...] | None
+    keywords: dict[str, Any]
+    solve: Callable[..., OptimizeResult]
+
+
+def gallery_task(arguments: argparse.Namespace) -> Task:
+    """The gallery problem that the arguments name."""
+    name = arguments.problem
+    try:
+        defaults = problems.parameters(name)
+    except ValueError as error:
+        if os.path.isfile(f"{name}.py"):
+            raise ValueError(f"the gallery has no problem named {name!r}; did you mean {name}.py?") from None
+        if os.path.isfile(name):
+            raise ValueError(f"{name} is not a .py model file; `sparsetr qp` reads matrices") from None
+        raise ValueError(str(error).partition("; choose from")[0] + " (see `sparsetr list`)") from None
+    parameters = convert_parameters(name, arguments.parameters, defaults)
+    problem = problems.get(name, **parameters)
+    start = _start(arguments, problem.x0.size)
+    keywords = {key: getattr(problem, key, None) for key in ("x0", *CHECK_KEYWORDS) if key != "args"} | start
+    return Task(
+        problem.name, parameters, problem.x0.size, problem.shape, keywords, partial(problem.solve, **start)
+    )
+
+
+def model_task(arguments: argparse.Namespace, path: str) -> Task:
+    """The problem in the model file at `path`."""
+    folder = os.getcwd()  # The model may leave it.
+    keywords, parameters = load_model(path, arguments.problem, arguments.parameters)
+    shape = keywords.pop("shape", None)
+    size = int(np.size(keywords["x0"]))
+    if keywords.get("hess") is not None:
+        keywords_to_solve = {key: value for key, value in keywords.items() if key != "hessp"}
+    else:
+        keywords_to_solve = keywords
+    with chdir(folder):
+        start = _start(arguments, size)
+    solve = partial(sparsetr.minimize, **keywords_to_solve | start)
+    return Task(arguments.problem, parameters, size, shape, keywords | start, solve)
+
+
+def quadratic_task(arguments: argparse.Namespace) -> Task:
+    """The quadratic in the files that the arguments name."""
+    comma = arguments.decimal_comma
+    hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, decimal_comma=comma)
+    size = hessian.shape[0]
+    linear = read_vector(arguments.linear, size, decimal_comma=comma)
+    lower = number_or_vector("--lower", arguments.lower, size, decimal_comma=comma, finite=False)
+    upper = number_or_vector("--upper", arguments.upper, size, decimal_comma=comma, finite=False)
+    keywords = {"bounds": Bounds(lower, upper), **_start(arguments, size)}
+    return Task(
+        arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords)
+    )
+
+
+def _start(arguments: argparse.Namespace, size: int) -> dict[str, Any]:
+    if arguments.x0 is None:
+        return {}
+    return {"x0": number_or_vector("--x0", arguments.x0, size, decimal_comma=arguments.decimal_comma)}
