@@ -1,0 +1,45 @@
+"""The finite-element examples run, draw their pictures and reach the right answers."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        variables["plt"].close("all")
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert variables["result"].success
+        return variables
+
+    return run
+
+
+def test_the_membrane_is_pushed_only_where_it_touches(run):
+    example = run("fem_obstacle")
+    result, inside = example["result"], example["mesh"].interior_nodes()
+    gap, force = (result.x - example["obstacle"])[inside], result.jac[inside]
+    assert example["contact"].any()
+    assert np.abs(np.minimum(gap, force)).max() < 1e-4 * force.max()
+
+
+def test_the_control_on_the_graded_mesh_reaches_both_bounds(run):
+    result = run("graded_control")["result"]
+    assert set(result.active_mask) == {-1, 0, 1}
+    assert result.nit <= 30
+
+
+def test_the_inversion_recovers_the_coefficient(run):
+    example = run("coefficient_inversion")
+    error = example["error"]
+    assert np.sqrt(error @ example["M"] @ error) < 0.07  # The start is 0.47 away.
