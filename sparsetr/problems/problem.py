@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse import csr_array
 
+from sparsetr.api.minimize import minimize
+from sparsetr.api.qp import solve_qp
+
 Vector = NDArray[np.float64]
 
 
@@ -64,9 +67,6 @@ class Problem:
         scipy.optimize.OptimizeResult
             The solver's result.
         """
-        from sparsetr.api.minimize import minimize
-        from sparsetr.api.qp import solve_qp
-
         own = {"x0": self.x0, "bounds": self.bounds, "hess_approx": self.hess_approx, "metric": self.metric}
         keywords = {key: value for key, value in own.items() if value is not None} | options
         if self.quadratic is not None and not options.keys() & {"jac", "hess", "hessp", "hess_sparsity"}:

@@ -1,5 +1,7 @@
 """Finding a problem by name, setting its parameters, and solving it."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,33 @@ def test_a_misspelt_name_gets_a_suggestion(lookup):
 def test_a_bad_parameter_is_named(name, parameters, message):
     with pytest.raises(ValueError, match=message):
         problems.get(name, **parameters)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "optimum"), [("torsion", {"grid": 50}, -0.418087), ("genrose_c", {}, 5.358616)]
+)
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, {"hess"}), ({"hess": None}, {"hessp"}), ({"hess": None, "hessp": None}, set())],
+    ids=["matrix", "products", "gradients"],
+)
+def test_solve_uses_the_derivatives_that_it_is_told_to(name, parameters, optimum, options, expected):
+    problem, used = problems.get(name, **parameters), set()
+
+    def watched(derivative):
+        def call(*arguments):
+            used.add(derivative)
+            return getattr(problem, derivative)(*arguments)
+
+        return call
+
+    result = dataclasses.replace(problem, hess=watched("hess"), hessp=watched("hessp")).solve(**options)
+    assert result.success
+    assert result.fun == pytest.approx(optimum, abs=1e-6)
+    assert used == (set() if problem.quadratic and not options else expected)  # solve_qp takes H itself.
+
+
+@pytest.mark.parametrize("name", ["torsion", "minimal_surface"])
+def test_options_take_the_place_of_the_problems_own(name):
+    result = problems.get(name, grid=4).solve(bounds=(5, 6))
+    assert result.success and np.all((result.x >= 5) & (result.x <= 6))
