@@ -30,6 +30,9 @@ SCIPY_STATUS = {
     Status.MAX_TIME: 0,
     Status.CALLBACK_STOP: -2,
 }
+ORTHOGONAL = (
+    "Converged: the cost no longer falls, and the residuals are orthogonal to the free columns of jac."
+)
 
 
 class _DenseRows(Exception):
@@ -160,12 +163,15 @@ def least_squares(
     maxfev = count(max_nfev, "max_nfev", None, least=1)
     options.update(bounds=Bounds(lower, upper), gtol=gtol, maxfev=maxfev, verbose=verbose)
     try:
-        return _as_scipy(_minimize(squares, x0, options), squares)
+        result = _minimize(squares, x0, options)
     except BaseException as error:
         best = getattr(error, "sparsetr_result", None)
         if best is not None and squares.remembered(best.x):  # Or else it is from a solve nested in fun.
             _as_scipy(best, squares)
         raise
+    if result.status is Status.STALLED and squares.is_stationary(result.x, result.jac, lower, upper):
+        result.update(success=True, status=Status.CONVERGED, message=ORTHOGONAL)
+    return _as_scipy(result, squares)
 
 
 def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> OptimizeResult:

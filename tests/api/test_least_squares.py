@@ -81,6 +81,38 @@ def test_a_zero_residual_is_reached_with_args_and_kwargs():
     np.testing.assert_allclose(result.x, [2, 4], rtol=1e-7)
 
 
+def jennrich_sampson(x):
+    i = np.arange(1, 11)
+    return 2 + 2 * i - np.exp(np.outer(i, x)).sum(axis=1)
+
+
+def jennrich_sampson_jac(x):
+    i = np.arange(1, 11)[:, None]
+    return -i * np.exp(i * x)
+
+
+@pytest.mark.parametrize(
+    "jac", ["2-point", jennrich_sampson_jac, lambda x: aslinearoperator(jennrich_sampson_jac(x))]
+)
+def test_a_minimum_with_large_residuals_and_a_singular_jacobian_is_a_success(jac):
+    result = sparsetr.least_squares(jennrich_sampson, [0.3, 0.4], jac)
+    assert result.success
+    assert 2 * result.cost == pytest.approx(124.362, abs=1e-3)  # Moré, Garbow and Hillstrom, problem 6.
+
+
+def test_noise_in_differences_does_not_hide_the_minimum_of_an_ill_conditioned_fit():
+    t = np.linspace(0, 4, 50)
+    data = np.exp(-t) + 0.2 * np.random.default_rng(0).standard_normal(t.size)
+    result = sparsetr.least_squares(lambda x: np.polyval(x, t) - data, np.zeros(8))
+    assert result.success
+    assert 2 * result.cost == pytest.approx(np.polyfit(t, data, 7, full=True)[1][0], rel=1e-8)
+
+
+def test_a_wrong_jacobian_is_no_success():
+    result = sparsetr.least_squares(broyden, START, lambda x: -broyden_jac(x))
+    assert (result.success, result.status) == (False, -1)
+
+
 def test_a_scalar_problem_takes_scalars():
     result = sparsetr.least_squares(lambda x: x[0] ** 2 - 2, 1.0, lambda x: 2 * x)
     np.testing.assert_allclose(result.x, [np.sqrt(2)])
