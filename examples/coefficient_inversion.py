@@ -54,8 +54,8 @@ problem = ReducedProblem(
     y0=np.zeros(inside.size),
     metric=M,
 )
-# On fine scales the Hessian is just the regulariser, which therefore makes a good preconditioner.
-result = problem.solve(np.full(basis.N, 1.5), bounds=(1, 2), hess_approx=R)
+# On fine scales the Hessian is the regulariser. On coarse ones, sqrt(1e-6) M stands in for the misfit.
+result = problem.solve(np.full(basis.N, 1.5), bounds=(1, 2), hess_approx=R + 1e-3 * M)
 error = result.x - truth
 print(f"{result.message} ({result.nit} iterations, L2 error {np.sqrt(error @ M @ error):.3f})")
 

@@ -83,11 +83,11 @@ def run_lbfgsb(problem, callback):
     )
 
 
-def race(name, grid, cap):
+def race(name, cap, **parameters):
     """A row for each solver, run on its own copy of the problem until the outside rule is met."""
     rows = []
     for solver, run in (("sparsetr", run_sparsetr), ("L-BFGS-B", run_lbfgsb)):
-        rule, problem = Rule.of(problems.get(name, grid=grid)), problems.get(name, grid=grid)
+        rule, problem = Rule.of(problems.get(name, **parameters)), problems.get(name, **parameters)
         reduced = problem.fun.__self__
         before, start = reduced.counts, time.perf_counter()
 
@@ -99,7 +99,7 @@ def race(name, grid, cap):
         result = run(problem, stop)
         seconds, after = time.perf_counter() - start, reduced.counts
         work = after.factorizations - before.factorizations, after.linear_solves - before.linear_solves
-        rows.append((name, solver, result.nit, *work, rule.reduction, f"{result.fun:.9g}", seconds))
+        rows.append((solver, result.nit, *work, rule.reduction, f"{result.fun:.9g}", seconds))
     return [(*row, row[-1] / rows[0][-1]) for row in rows]
 
 
@@ -110,6 +110,7 @@ def main():
     parser.add_argument("--grids", default=[32, 64, 128, 256, 512], help="their grids", **sizes)
     parser.add_argument("--levels", default=[4, 5, 6, 7], help="refinements of the graded mesh", **sizes)
     parser.add_argument("--race-grid", type=int, default=128, help="grid beside L-BFGS-B; 0 to skip")
+    parser.add_argument("--alphas", type=float, nargs="+", default=[1e-5, 1e-6, 1e-7], help="alpha there")
     parser.add_argument("--cap", type=float, default=300, help="seconds allowed to each solver there")
     arguments = parser.parse_args()
 
@@ -123,9 +124,22 @@ def main():
         refinement_table("Poisson control on graded meshes", "largest / smallest cell width", cases)
     if grid := arguments.race_grid:
         print(f"### Beside L-BFGS-B at {grid} x {grid}")
-        header = ("problem", "solver", "iterations", "factorisations", "solves", "gradient reduction", "f")
-        rows = (row for name in STATIONARY[1:] for row in race(name, grid, arguments.cap))
-        print_table((*header, "seconds", "relative time"), rows)
+        header = (
+            "problem",
+            "alpha",
+            "solver",
+            "iterations",
+            "factorisations",
+            "solves",
+            "gradient reduction",
+        )
+        rows = (
+            (name, alpha, *row)
+            for name in STATIONARY[1:]
+            for alpha in arguments.alphas
+            for row in race(name, arguments.cap, grid=grid, alpha=alpha)
+        )
+        print_table((*header, "f", "seconds", "relative time"), rows)
 
 
 if __name__ == "__main__":

@@ -74,7 +74,9 @@ def coefficient_inversion(
         flat(BACKGROUND, shape),
         box(LOWEST, HIGHEST, shape),
         hessp=reduced.hessp,
-        hess_approx=regulariser,
+        # At wavenumber k the misfit's curvature is about 1 / k^2 and the regulariser's is alpha k^2. A mass
+        # term of the size at which they cross stands in for the misfit, and halves the Hessian products.
+        hess_approx=csr_array(regulariser + np.sqrt(alpha) * mass),
         metric=flat(h**2, shape),
         shape=shape,
     )
