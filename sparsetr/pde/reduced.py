@@ -247,15 +247,16 @@ class ReducedProblem:
         bounds : scipy.optimize.Bounds, sequence of pairs or one pair, optional
             As for `sparsetr.minimize`.
         **options
-            Any option of `sparsetr.minimize`. `metric` defaults to the problem's own.
+            Any option of `sparsetr.minimize`. `metric` defaults to the problem's own, and ``hessp=None``
+            works from gradients alone.
 
         Returns
         -------
         scipy.optimize.OptimizeResult
             As from `sparsetr.minimize`. ``problem.state(result.x)`` is the optimal state.
         """
-        options.setdefault("metric", self.metric)
-        return minimize(self.fun, u0, jac=self.jac, hessp=self.hessp, bounds=bounds, **options)
+        own: dict[str, Any] = {"hessp": self.hessp, "metric": self.metric}
+        return minimize(self.fun, u0, jac=self.jac, bounds=bounds, **own | options)
 
     def _at(self, control: ArrayLike) -> _Point:
         recent = list(self._points.values())
