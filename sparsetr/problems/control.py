@@ -67,7 +67,7 @@ def semilinear_control(
     return _control_problem("semilinear_control", reduced, limit, shape)
 
 
-def heat_control(*, grid: int = 31, steps: int = 32, alpha: float = 1e-5, limit: float = 20.0) -> Problem:
+def heat_control(*, grid: int = 31, steps: int = 32, alpha: float = 1e-5, limit: float = 10.0) -> Problem:
     """Control of the heat equation, to follow a moving hot spot, with no matrix at all.
 
     The state solves dy/dt - laplace(y) = u for 0 < t <= 1, from y = 0, by `steps` backward Euler steps. The
