@@ -19,7 +19,7 @@ Row = tuple[int, list[str]]
 _BLANK = re.compile(r"""[\s,;|"'\[\]]*""")
 _WORD = re.compile(r"(?<![\w.#/])[^\W\d][\w/]*")
 _NOT_TITLES = {"inf", "infinity", "nan", "na", "n/a", "null", "none"}
-_INDEX_HEADING = re.compile(r"""(""|"?(i|id|idx|index|row|node)"?|)[,;\t][^,;\t]+[,;\t]*""", re.IGNORECASE)
+_INDEX_HEADING = re.compile(r"""(""|"?(i|id|idx|index|row|node)"?|) *[,;\t][^,;\t]*[,;\t]*""", re.IGNORECASE)
 _COMMA_BETWEEN_DIGITS = re.compile(r"\d,\d|^[+-]?,\d")
 _TWO_INTEGERS = re.compile(r"[+-]?\d*,(0|[1-9]\d*)")
 _QUOTED_COMMA = re.compile(r'(?:^|[,;\s])"[^",]*\d,\d[^"]*"')
@@ -32,14 +32,14 @@ def read_text_vector(
     """The `size` numbers in `lines`."""
     reader = FieldReader(path, decimal_comma=decimal_comma, finite=finite)
     first = next((i for i, line in enumerate(lines) if not _is_title(content(line))), len(lines))
-    table = parse_clean(lines[first:])
+    table = None if any(map(_heads_index, lines[:first])) else parse_clean(lines[first:])
     if table is not None and table.shape in ((size, 1), (1, size)) and reader.accepts(table):
         return table.ravel()
 
     titles, data = _titles_and_data(lines)
     if not data:
         _explain_no_data(reader, titles)
-    indexed = any(_INDEX_HEADING.fullmatch(text.strip(" ")) for _, text in titles)
+    indexed = any(_heads_index(text) for _, text in titles)
     separator = (
         ","
         if indexed and titles[-1][1].count(",") and len(data) > 1
@@ -76,6 +76,11 @@ def _titles_and_data(lines: Sequence[str]) -> tuple[list[Line], list[Line]]:
 def _is_title(text: str) -> bool:
     words = {word.lower() for word in _WORD.findall(text)}
     return bool(words - _NOT_TITLES) or not (words or re.search(r"[\d#]", text))
+
+
+def _heads_index(title: str) -> bool:
+    """Whether `title` is the header of two columns, of which the first numbers the rows."""
+    return bool(_INDEX_HEADING.fullmatch(title.strip(" \n")))
 
 
 def _explain_no_data(reader: FieldReader, titles: list[Line]) -> None:
