@@ -1,6 +1,8 @@
 """From the parsed arguments to the command that they name."""
 
 import argparse
+import shutil
+import textwrap
 from dataclasses import asdict
 from functools import partial
 
@@ -16,7 +18,7 @@ from sparsetr.cli.task import CHECK_KEYWORDS, Task, gallery_task, model_task, qu
 def execute(arguments: argparse.Namespace, model: str | None, console: Console, signals: Signals) -> Ending:
     """Run the command. `model` is the path of its model file, if it has one."""
     if arguments.command == "list":
-        return _list(problems.names() if arguments.name is None else [arguments.name])
+        return _list(problems.names() if arguments.name is None else [arguments.name], console)
     if arguments.command == "qp":
         load = partial(quadratic_task, arguments)
     else:
@@ -26,13 +28,18 @@ def execute(arguments: argparse.Namespace, model: str | None, console: Console, 
     return solve(load, arguments, model, console, signals)
 
 
-def _list(names: list[str]) -> Ending:
+def _list(names: list[str], console: Console) -> Ending:
     width = max(map(len, names))
     entries, lines = [], []
     for name in names:
         description, parameters = problems.describe(name), problems.parameters(name)
         entries.append({"name": name, "description": description, "parameters": parameters})
         lines.append(f"{name:<{width}}  {description}  [{as_options(parameters) or 'no parameters'}]")
+    if console.out.is_terminal:  # In a pipe, each problem keeps to one line, for grep.
+        columns, indent = shutil.get_terminal_size().columns, " " * (width + 2)
+        lines = [
+            textwrap.fill(line, columns, subsequent_indent=indent, break_on_hyphens=False) for line in lines
+        ]
     return Ending(ExitCode.OK, {"problems": entries}, "\n".join(lines))
 
 

@@ -47,8 +47,9 @@ def as_options(parameters: Mapping[str, Any]) -> str:
 
 
 def _hint(name: str, defaults: Mapping[str, Any]) -> str:
-    others = [option for option in OTHER_OPTIONS if option != name]
-    if close := difflib.get_close_matches(name, [*defaults, *others], n=1, cutoff=0.7):
+    if name in OTHER_OPTIONS:
+        return "that is an option of `run`, not of `check`"
+    if close := difflib.get_close_matches(name, [*defaults, *OTHER_OPTIONS], n=1, cutoff=0.7):
         return f"did you mean {flag_of(close[0])}?"
     return f"it takes {', '.join(map(flag_of, defaults)) or 'none'}"
 

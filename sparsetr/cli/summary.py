@@ -28,7 +28,8 @@ def summary_text(record: dict[str, Any], written: dict[str, str]) -> str:
     """The summary of `record`, and of the files `written`, by what they hold."""
     lower, upper = record["n_active_lower"], record["n_active_upper"]
     rows = {
-        "status": f"{record['status_name'].lower().replace('_', ' ')}: {record['message']}",
+        "status": record["status_name"].lower().replace("_", " "),
+        "message": record["message"],
         "f": f"{record['fun']:#.15g}",
         "optimality": f"{record['optimality']:.2e}",
         "variables": f"{record['n']:,}: {lower:,} at a lower bound, {upper:,} at an upper bound",

@@ -16,6 +16,7 @@ from sparsetr import problems
 from sparsetr.cli.model import load_model
 from sparsetr.cli.parameters import convert_parameters
 from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
+from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
 
 CHECK_KEYWORDS = ("fun", "args", "jac", "hess", "hessp", "bounds")
 
@@ -48,6 +49,9 @@ def gallery_task(arguments: argparse.Namespace) -> Task:
             raise ValueError(f"{name} is not a .py model file; `sparsetr qp` reads matrices") from None
         raise ValueError(str(error).partition("; choose from")[0] + " (see `sparsetr list`)") from None
     parameters = convert_parameters(name, arguments.parameters, defaults)
+    # Every grid has at least two dimensions. Running out of memory later could get the process killed.
+    least = max(parameters.get("n", 0), max(parameters.get("grid", 0), 0) ** 2)
+    require_memory(name, f"{least:,} variables", BYTES_PER_UNKNOWN * least)
     problem = problems.get(name, **parameters)
     start = _start(arguments, problem.x0.size)
     keywords = {key: getattr(problem, key, None) for key in ("x0", *CHECK_KEYWORDS) if key != "args"} | start
