@@ -17,13 +17,13 @@ import tao
 from report import argument_parser, geometric_mean, output_path, print_table, save, saved
 from timing import measure
 
-# METHOD/PRECONDITIONER/KSP_RTOL: the quickest that --search-tao finds at a million unknowns.
+# METHOD/PRECONDITIONER/KSP_RTOL: the quickest seen at a million unknowns. --search-tao times them all.
 TAO_SETTINGS = {
     "torsion": "tron/hypre/0.1",
-    "bearing": "tron/hypre/0.1",
-    "obstacle": "tron/hypre/0.1",
+    "bearing": "tron/icc/0.1",
+    "obstacle": "tron/icc/0.1",
     "minimal_surface": "tron/hypre/0.1",
-    "obstacle_3d": "tron/icc/0.1",
+    "obstacle_3d": "gpcg/icc/0.1",
 }
 TAO_CHOICES = (("tron", "gpcg"), ("hypre", "icc"), ("0.1", "0.01"))
 FIVE_POINT = ("torsion", "bearing", "obstacle")
