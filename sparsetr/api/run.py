@@ -27,8 +27,8 @@ from sparsetr.solver.result import final_result, snapshot
 from sparsetr.solver.state import HISTORY, Counts, Options, Point, State
 from sparsetr.solver.status import Ending
 from sparsetr.solver.stopping import Stopping
-from sparsetr.steps.centring import Centring
 from sparsetr.steps.planner import Planner
+from sparsetr.steps.stepper import Stepper
 
 # The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
 LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
@@ -121,7 +121,7 @@ class Run:
         state = State(point, settings.initial_radius or np.inf)
         stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size)
         planner = Planner(settings.subproblem, option == "auto" and stand_in is None, choice)
-        return Solver(space, free.box, objective, source, planner, stopping, state, Centring())
+        return Solver(space, free.box, objective, source, Stepper(planner), stopping, state)
 
     def _report(self) -> None:
         self._save()

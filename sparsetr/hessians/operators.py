@@ -101,8 +101,8 @@ class AssembledHessian(Hessian):
     def dense(self) -> Vector:
         raise NotImplementedError
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
-        """Lower g's + s'Hs/2 by projected Gauss-Seidel sweeps on s, in place."""
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+        """s after projected Gauss-Seidel sweeps on g's + s'Hs/2, forward and back."""
         raise NotImplementedError
 
 
@@ -115,8 +115,10 @@ class DenseHessian(AssembledHessian):
     def dense(self) -> Vector:
         return self.matrix
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
-        relaxation.relax_dense(self.matrix, g, low, high, s, sweeps)
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+        relaxed = s.copy()
+        relaxation.relax_dense(self.matrix, g, low, high, relaxed)
+        return relaxed
 
     def _apply(self, v: Vector) -> Vector:
         return self.matrix @ v
@@ -147,9 +149,10 @@ class SparseHessian(AssembledHessian):
         slope, curvature = self.space.sum(sparse.quadratic_terms, *self.rows, g, s)
         return slope, curvature
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
-        frozen = s.copy() if self.space.team.shares(s.size) > 1 else s
-        self.space.each(relaxation.relax_sparse, *self.rows, self.diagonal, g, low, high, frozen, s, sweeps)
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+        relaxed = np.empty_like(s)
+        self.space.each(relaxation.relax_sparse, *self.rows, self.diagonal, g, low, high, s, relaxed)
+        return relaxed
 
     def _apply(self, v: Vector) -> Vector:
         out = np.empty_like(v)

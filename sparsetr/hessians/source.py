@@ -60,13 +60,14 @@ class HessianSource:
         """Keep the curvature that an accepted step has shown."""
         if self._secants is not None:
             self._secants.record(step, new_gradient - old_gradient)
-        elif self._memory.useful and not np.isnan(self._memory.sigma) and LEARN:
+        elif self._memory.useful and not np.isnan(self._memory.sigma):
             self._memory.record(step, new_gradient - old_gradient)
 
     def offer_surrogate(self, hessian: Hessian) -> None:
         """Let the memory's model rank the candidate steps of a costly H, if it is worth having."""
         if hessian.costly and hessian.recorder is not None and self._memory.useful:
-            hessian.surrogate = self._memory.model()
+            model = self._memory.model()
+            hessian.surrogate = model if model is not None and len(model.rows) else None
 
     def stop_estimating(self) -> bool:
         """Use differenced products from now on. False if that changes nothing."""
@@ -87,4 +88,3 @@ class HessianSource:
             self._secants.restore(secants)
         else:
             self.stop_estimating()
-LEARN=True

@@ -22,14 +22,15 @@ def relax_sparse(
     high: Vector,
     frozen: Vector,
     s: Vector,
-    sweeps: int,
 ) -> None:
-    """Sweep the rows `start:stop` of s, forward and backward in turn.
+    """Sweep the rows `start:stop` forward and back, from `frozen` into s.
 
     Entries of other rows are read from `frozen`, so that threads do not race.
     """
     first, count = np.uint64(start), np.uint64(stop - start)
-    for sweep in range(sweeps):
+    for i in range(first, first + count):
+        s[i] = frozen[i]
+    for sweep in range(2):
         for position in range(start, stop):
             i = np.uint64(start + stop - 1 - position if sweep & 1 else position)
             if diagonal[i] > 0.0:
@@ -42,9 +43,9 @@ def relax_sparse(
 
 
 @summing_kernel
-def relax_dense(matrix: Vector, g: Vector, low: Vector, high: Vector, s: Vector, sweeps: int) -> None:
+def relax_dense(matrix: Vector, g: Vector, low: Vector, high: Vector, s: Vector) -> None:
     n = s.size
-    for sweep in range(sweeps):
+    for sweep in range(2):
         for position in range(n):
             i = n - 1 - position if sweep & 1 else position
             if matrix[i, i] > 0.0:

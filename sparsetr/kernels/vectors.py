@@ -56,3 +56,20 @@ def advance(start: int, stop: int, alpha: float, p: Vector, product: Vector, s: 
     for i in range(p.size):
         s[i] += alpha * p[i]
         r[i] -= alpha * product[i]
+
+
+@summing_kernel
+def direction_terms(
+    start: int, stop: int, p: Vector, g: Vector, force: Vector, shift: Vector, region: Vector, weights: Vector
+) -> tuple[float, float, float, float, float]:
+    """g'p and force'p, and the squares of p under the three diagonals."""
+    p, g, force = p[start:stop], g[start:stop], force[start:stop]
+    shift, region, weights = shift[start:stop], region[start:stop], weights[start:stop]
+    slope = pull = barrier = scaled = plain = 0.0
+    for i in range(p.size):
+        slope += g[i] * p[i]
+        pull += force[i] * p[i]
+        barrier += p[i] * shift[i] * p[i]
+        scaled += p[i] * region[i] * p[i]
+        plain += p[i] * weights[i] * p[i]
+    return slope, pull, barrier, scaled, plain

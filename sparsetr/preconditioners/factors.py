@@ -1,6 +1,11 @@
 """Preconditioners that factorise the shifted matrix, or its diagonal."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
 import numpy as np
+from scipy.linalg import lapack
 from scipy.sparse import csc_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
@@ -11,7 +16,14 @@ from sparsetr.linalg.ball import cholesky, cholesky_solve
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 
 # Multiples of the row sizes to add to the diagonal until the matrix is positive definite. The last is sure.
-BOOSTS = (0.0, 1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.01)
+BOOSTS = (0.0, 1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.01)
+# A pivot this small against its diagonal entry is round-off, whatever its sign.
+LEAST_PIVOT = 1e-14
+# Up to this bandwidth, LAPACK's banded Cholesky is several times faster than a general sparse factorisation.
+WIDEST_BAND = 48
+
+# The inverse and its pivots, or None if the factorisation broke down.
+Factors: TypeAlias = tuple[Inverse, Vector] | None
 
 
 class MatrixPreconditioner(Preconditioner):
@@ -52,35 +64,52 @@ def definite_inverse(matrix: Matrix, shift: Vector, hint: int = 0) -> tuple[Inve
 
     After no boost at all, the search goes on from `hint`.
     """
-    if (inverse := _factorise(matrix, shift)) is not None:
-        return inverse, 0
-    sizes = positive_diagonal(np.ravel(abs(matrix).sum(axis=1)))
-    for index in range(max(1, hint), len(BOOSTS)):
-        if (inverse := _factorise(matrix, shift + BOOSTS[index] * sizes)) is not None:
-            return inverse, index
+    factorise, diagonal = _factoriser(matrix), matrix.diagonal()
+    sizes = np.zeros_like(shift)
+    for index in (0, *range(max(1, hint), len(BOOSTS))):
+        if index and not sizes.any():
+            sizes = positive_diagonal(np.ravel(abs(matrix).sum(axis=1)))
+        boosted = shift + BOOSTS[index] * sizes
+        if np.all(diagonal + boosted > 0) and (factors := factorise(boosted)) is not None:
+            inverse, pivots = factors
+            if np.all(pivots > LEAST_PIVOT * (diagonal + boosted)):
+                return inverse, index
     return (lambda r: r / (sizes + shift)), len(BOOSTS) - 1
 
 
-def _factorise(matrix: Matrix, shift: Vector) -> Inverse | None:
-    """None unless the shifted matrix is positive definite, by more than round-off."""
-    diagonal = matrix.diagonal() + shift
-    if not np.all(diagonal > 0):
-        return None
-    least_pivot = 1e-14 * diagonal
+def _factoriser(matrix: Matrix) -> Callable[[Vector], Factors]:
     if isinstance(matrix, np.ndarray):
-        factor = cholesky(matrix, shift)
-        if factor is None or np.any(factor.diagonal() ** 2 < least_pivot):
-            return None
-        return lambda r: cholesky_solve(factor, r)
+        return partial(_dense, matrix)
+    entries = matrix.tocoo(copy=False)
+    below = entries.row - entries.col
+    if (width := below.max(initial=0)) > WIDEST_BAND:
+        return partial(_sparse, matrix)
+    band, lower = np.zeros((width + 1, matrix.shape[0]), order="F"), below >= 0
+    band[below[lower], entries.col[lower]] = entries.data[lower]
+    return partial(_banded, band)
+
+
+def _dense(matrix: Vector, shift: Vector) -> Factors:
+    factor = cholesky(matrix, shift)
+    return None if factor is None else (partial(cholesky_solve, factor), factor.diagonal() ** 2)
+
+
+def _banded(band: Vector, shift: Vector) -> Factors:
+    shifted = band.copy(order="F")
+    shifted[0] += shift
+    factor, info = lapack.dpbtrf(shifted, lower=True, overwrite_ab=True)
+    return None if info else (lambda r: lapack.dpbtrs(factor, r, lower=True)[0], factor[0] ** 2)
+
+
+def _sparse(matrix: Matrix, shift: Vector) -> Factors:
     shifted = csc_array((matrix + diags_array(shift)).T)
     shifted.indices, shifted.indptr = shifted.indices.astype(np.intc), shifted.indptr.astype(np.intc)
     try:
-        # With every pivot on the diagonal, U's diagonal has the signs of the eigenvalues.
-        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        # With every pivot on the diagonal, the pivots have the signs of the eigenvalues.
+        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
     except RuntimeError:
         return None
-    definite = np.array_equal(lu.perm_r, lu.perm_c) and np.all(lu.U.diagonal()[lu.perm_c] > least_pivot)
-    return lu.solve if definite else None
+    return (lu.solve, lu.U.diagonal()[lu.perm_c]) if np.array_equal(lu.perm_r, lu.perm_c) else None
 
 
 def mean_bandwidth(matrix: Matrix, reorder: bool) -> float:

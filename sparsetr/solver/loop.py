@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector, section, sections
-from sparsetr.hessians.operators import AssembledHessian, BadHessian, Hessian
+from sparsetr.hessians.operators import AssembledHessian, BadHessian
 from sparsetr.hessians.source import HessianSource
 from sparsetr.knobs import K
 from sparsetr.linalg.box import Box
@@ -14,36 +14,37 @@ from sparsetr.linalg.space import Space
 from sparsetr.solver.radius import POOR, SHORT, Trial, judge, next_radius
 from sparsetr.solver.state import Objective, State
 from sparsetr.solver.status import Ending, Status, Stop
-from sparsetr.solver.stopping import FLOOR, Stopping
-from sparsetr.steps.centring import Centring
-from sparsetr.steps.model import Direction, ScaledModel, Subproblem
-from sparsetr.steps.planner import Planner, natural_radius
-from sparsetr.steps.search import Search, Step
+from sparsetr.solver.stopping import Stopping
+from sparsetr.steps.exact import Exact
+from sparsetr.steps.model import Direction, ScaledModel, Step, Subproblem
+from sparsetr.steps.planner import natural_radius
+from sparsetr.steps.stepper import Stepper
 
 
 @dataclass
 class Solver:
-    """One run. `subproblem` holds the costly work of the current iterate, once that is done."""
+    """One run."""
 
     space: Space
     box: Box
     objective: Objective
     source: HessianSource
-    planner: Planner
+    stepper: Stepper
     stopping: Stopping
     state: State
-    centring: Centring
-    subproblem: Subproblem | None = None
+    # The costly work of the current iterate once it is done, and the latest model, which may be older.
+    _subproblem: Subproblem | None = None
+    _model: ScaledModel | None = None
+    # At the current iterate: the last rejected point, a direction from a checkpoint, and whether H failed.
     _rejected: Vector | None = None
-    _last_model: ScaledModel | None = None
+    _restored: Direction | None = None
     _hessian_failed: bool = False
 
     def run(self, report: Callable[[], None]) -> Ending:
         """Iterate to the end, calling `report` after each iteration."""
         while True:
             try:
-                ending = self.stopping.check()
-                if ending is None:
+                if (ending := self.stopping.check()) is None:
                     if self._iterate():
                         report()
                 elif not self._second_chance(ending):
@@ -51,122 +52,120 @@ class Solver:
             except BadHessian:
                 if self._hessian_failed:
                     return Ending.FAILED_HESSIAN
-                self._hessian_failed, self.subproblem, self._last_model = True, None, None
+                self._hessian_failed, self._subproblem, self._model = True, None, None
             except Stop as stop:
                 return stop.ending
 
     def _iterate(self) -> bool:
         """One pass through Fig. 4. False if it ended without a trial point."""
         state, stopping = self.state, self.stopping
-        subproblem = self.subproblem = self.subproblem or self._prepare()
-        model, first = subproblem.model, subproblem.first
-        direction = subproblem.solve(state.radius)
-        search = Search(model, direction, state.radius, self._margin(direction), 1 + self.planner.latest_iterations // 4)
-        step = search.best()
+        subproblem = self._subproblem = self._subproblem or self._prepare()  # 1. The model, and its solve.
+        model = subproblem.model
+        step = self.stepper.step(subproblem, state.radius, stopping.remaining, stopping.final)  # 2.
         x = self.box.clip(model.x + step.vector)
-        length = search.length * step.t
         if not step.value < 0 or not self.space.any(x != model.x):
-            stopping.give_up(model, first)
+            stopping.give_up(subproblem)
             return False
         if self._rejected is not None and not self.space.any(x != self._rejected):
-            state.radius = min(state.radius, length) / 2
+            state.radius = min(state.radius, step.length) / 2
             return False
-        short = direction.newton and stopping.progress.step <= SHORT
-        trial = judge(self.objective, model, state.point.f, x, step, short)
+        short = self.stepper.newton and stopping.progress.step <= SHORT
+        trial = judge(self.objective, model, state.point.f, x, step, short)  # 3. The ratio.
         if K.debug:
-            print(f"{state.nit:3} f={state.point.f:.12g} opt={state.optimality:.1e} res={stopping.progress.residual:.1e} N={stopping.progress.step:.1e} R={state.radius:.1e} {step.kind:9} t={step.t:.2g} eff={-step.value/search.promise:.2f} rho={trial.ratio:.3g} cg={self.planner.latest_iterations} {self.planner.preconditioner} mem={self.centring._multipliers is not None} sur={model.hessian.surrogate is not None} nh={self.objective.counts.nhev}")
-        state.radius = next_radius(state.radius, length, step, trial, stopping.progress.setbacks)
-        try:
-            stopping.observe(model, first, step, trial)
-        finally:
-            self._move(model, x, step, trial)
-        if trial.point is not None:
-            self.centring.update(model, step.vector, -step.value / search.promise)
-            self.source.learn(step.vector, model.g, trial.point.g)
-        if trial.ratio < POOR and not model.hessian.estimated:
-            model.hessian.surrogate = None
+            print(f"{state.nit:3} f={state.point.f:.12g} opt={state.optimality:.1e} res={stopping.progress.residual:.1e} N={stopping.progress.step:.1e} R={state.radius:.1e} {step.kind.name:9} len={step.length:.2g} jam={self.stepper._jammed:d} rho={trial.ratio:.3g} cg={self.stepper.planner.latest_iterations} {self.stepper.planner.preconditioner} sur={model.hessian.surrogate is not None:d} nh={self.objective.counts.nhev} idle={stopping.progress.idle}")
+        before, self._rejected = state.point, x
+        if trial.point is not None:  # 4.
+            state.point, self._subproblem, self._rejected, self._hessian_failed = trial.point, None, None, False
+        state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks)  # 5.
+        stopping.observe(before, subproblem, step, trial)
+        self._learn(model, step, trial)
         return True
 
-    def _move(self, model: ScaledModel, x: Vector, step: Step, trial: Trial) -> None:
-        state = self.state
-        self._rejected = x
-        if trial.point is not None:
-            state.point, self.subproblem, self._rejected, self._hessian_failed = trial.point, None, None, False
-        accepted, counts = trial.point is not None, self.objective.counts
-        state.history.append(
-            (state.nit + 1, state.point.f, state.optimality, self.stopping.progress.step, state.radius, trial.ratio, accepted, self.planner.iterations, counts.nfev)
-        )
+    def _learn(self, model: ScaledModel, step: Step, trial: Trial) -> None:
+        """Record the iteration, and keep what it has shown about curvature and the bounds."""
+        state, hessian, accepted = self.state, model.hessian, trial.point is not None
+        counts = self.stepper.planner.iterations, self.objective.counts.nfev
+        measures = state.point.f, state.optimality, self.stopping.progress.step, state.radius, trial.ratio
+        state.history.append((state.nit + 1, *measures, accepted, *counts))
+        self.stepper.observe(model, step, trial.ratio, accepted)
+        if trial.ratio < POOR and not hessian.estimated:
+            hessian.surrogate = None  # It may be what misled the step, so go back to true products.
+        if trial.point is None:
+            return
+        self.source.learn(step.vector, model.g, trial.point.g)
+        if isinstance(hessian, AssembledHessian):
+            state.stiffness = hessian.diagonal
+        else:
+            state.stiffness = step.curvature / self.space.norm(step.vector) ** 2 * self.space.weights
+        if hessian.estimated:
+            state.radius = np.inf  # The model has changed, so its full step deserves a try.
 
-    def _model(self) -> ScaledModel:
-        point, progress = self.state.point, self.stopping.progress
-        length = max(self.stopping.largest, 1e-3 * progress.length) if self.state.nit else progress.length
-        self._last_model = None
-        get = self.source.differenced if self._hessian_failed else self.source.at
-        model = ScaledModel(self.space, self.box, point.x, point.g, get(point.x, point.g, length), length, self.centring.slack)
-        self.centring.amend(model)
-        self._last_model = model
-        return model
+    def _new_model(self) -> ScaledModel:
+        point, length, centring = self.state.point, self.stopping.length, self.stepper.centring
+        self._model = None  # Free its vectors first.
+        hessian_at = self.source.differenced if self._hessian_failed else self.source.at
+        hessian = hessian_at(point.x, point.g, length)
+        self._model = ScaledModel(self.space, self.box, point.x, point.g, hessian, length, centring.slack)
+        centring.amend(self._model)
+        return self._model
 
     def _prepare(self) -> Subproblem:
-        state, stopping, model = self.state, self.stopping, self._model()
-        tolerance = min(K.eta, max(K.etamin, stopping.progress.step**K.etapow))
-        subproblem = self.planner.prepare(model, state.radius, tolerance, stopping.negligible)
-        first = subproblem.first
-        if K.surrogate:
+        state, planner, model = self.state, self.stepper.planner, self._new_model()
+        if self._restored is not None:
+            subproblem, self._restored = planner.along(model, self._restored), None
+        else:
+            subproblem = planner.prepare(model, state.radius, self.stopping.accuracy)
             self.source.offer_surrogate(model.hessian)
-        stopping.consider(model, first)
+        first = subproblem.first
+        self.stopping.consider(first)
         if state.radius == np.inf:
-            state.radius = 2 * model.norm(first.vector) if first.newton else model.norm(first.vector)
-            if not 0 < state.radius < np.inf:
-                state.radius = natural_radius(model)
-        state.stiffness = _stiffness(model.hessian, first)
+            # The Newton step, with room for the longer candidates. |Ds| grows like sqrt(n), so no constant will do.
+            length = model.norm(first.vector) * (2 if first.newton else 1)
+            state.radius = length if 0 < length < np.inf else natural_radius(model)
         return subproblem
-
-    def _margin(self, direction: Direction) -> float:
-        """1 - theta_k, which vanishes with the Newton step as (4.8) requires."""
-        stopping = self.stopping
-        share = stopping.progress.step * stopping.scale / max(stopping.progress.reference, 1e-300)
-        return min(K.margin, share) if direction.newton else K.margin
 
     def _second_chance(self, ending: Ending) -> bool:
         """Whether the run should go on after all: with true curvature, or down from a saddle."""
-        state, stopping, model = self.state, self.stopping, self._last_model
+        state, stopping = self.state, self.stopping
         if ending is not stopping.verdict or ending in (Ending.UNBOUNDED, Ending.ALL_FIXED):
             return False
         if self.source.stop_estimating() and ending is not Ending.GRADIENT:
-            self.subproblem, self._rejected, state.radius = None, None, np.inf
-            stopping.reopen()
-            return True
-        if ending.status is not Status.CONVERGED or not state.point.f < stopping.progress.saddle_f:
+            self._subproblem, state.radius = None, np.inf
+        elif ending.status is not Status.CONVERGED or not self._leave_saddle(ending):
             return False
-        # After a step within the tolerance, the Hessian from before it will do.
-        if model is None or model.hessian.estimated or (model.x is not state.point.x and ending is not Ending.TOLERANCE):
-            model = self._model()
-        down = self.planner.negative_curvature(model)
-        if down is None:
-            return False
-        stopping.progress.saddle_f = state.point.f - 1e-9 * max(abs(state.point.f), stopping.progress.decrease)
-        if model.x is not state.point.x:
-            model = self._model()
-        state.radius = natural_radius(model)
-        down = down * (state.radius / model.norm(down) * (-1 if self.space.dot(down, model.g) > 0 else 1))
-        curvature = self.space.dot(down, model.hessian.product(down) + model.shift * down)
-        self.subproblem, self._rejected = self.planner.along(model, Direction(down, curvature, newton=False)), None
-        stopping.consider(model, self.subproblem.first)
+        self._rejected = None
         stopping.reopen()
         return True
 
+    def _leave_saddle(self, ending: Ending) -> bool:
+        """Look for negative curvature, and make it the next direction if there is any."""
+        state, planner, model = self.state, self.stepper.planner, self._model
+        if not self.stopping.below_last_saddle:
+            return False
+        # After a step within the tolerance, the Hessian from before it will do.
+        if model is None or model.hessian.estimated or (model.x is not state.point.x and ending is not Ending.TOLERANCE):
+            model = self._new_model()
+        if (down := planner.negative_curvature(model)) is None:
+            return False
+        if model.x is not state.point.x:
+            model = self._new_model()
+        state.radius = natural_radius(model)
+        down = down * np.copysign(state.radius / model.norm(down), -self.space.dot(down, model.g))
+        curvature = self.space.dot(down, model.hessian.product(down) + model.shift * down)
+        self._subproblem = planner.along(model, Direction(down, curvature, newton=False))
+        self.stopping.note_saddle()
+        return True
+
     def save(self) -> Arrays:
-        return sections(
-            stopping=self.stopping.save(), source=self.source.save(), planner=self.planner.save(), centring=self.centring.save()
-        )
+        """After a rejection this includes the direction, which may have cost many products."""
+        pending = {}
+        if self._subproblem is not None and not isinstance(self._subproblem, Exact):
+            pending = vars(self._subproblem.first)
+        return sections(stopping=self.stopping.save(), source=self.source.save(), stepper=self.stepper.save(), direction=pending)
 
     def restore(self, saved: Arrays) -> None:
-        for name in ("stopping", "source", "planner", "centring"):
-            getattr(self, name).restore(section(saved, name))
-
-
-def _stiffness(hessian: Hessian, first: Direction) -> Vector | float:
-    if isinstance(hessian, AssembledHessian):
-        return hessian.diagonal
-    return 0.0
+        self.stopping.restore(section(saved, "stopping"))
+        self.source.restore(section(saved, "source"))
+        self.stepper.restore(section(saved, "stepper"))
+        if pending := section(saved, "direction"):
+            self._restored = Direction(pending["vector"], pending["curvature"][()], bool(pending["newton"]))

@@ -6,8 +6,7 @@ import numpy as np
 
 from sparsetr.arrays import EPS, Vector
 from sparsetr.solver.state import Objective, Point
-from sparsetr.steps.model import ScaledModel
-from sparsetr.steps.search import Step
+from sparsetr.steps.model import Kind, ScaledModel, Step
 
 # The paper's mu. Almost any decrease is kept, because evaluations are what costs.
 ACCEPT = 1e-4
@@ -54,14 +53,17 @@ def _ratio(model: ScaledModel, step: Step, change: float) -> float:
 
     psi charges a variable for leaving its bound, which is the very thing that relaxation is for.
     """
-    barrier = 0.0 if step.kind == "relaxed" else model.space.dot(step.vector, step.vector, model.shift) / 2
+    barrier = 0.0 if step.kind in (Kind.RELAXED, Kind.STRETCHED) else model.space.dot(step.vector, step.vector, model.shift) / 2
     if step.value + barrier > step.value / 4:
         barrier = 0.0
     return (change + barrier) / (step.value + barrier)
 
 
-def next_radius(radius: float, length: float, step: Step, trial: Trial, setbacks: int) -> float:
-    """`length` is the step's |Ds|, and `setbacks` the number of times in a row that the radius has shrunk."""
+def next_radius(radius: float, step: Step, trial: Trial, setbacks: int) -> float:
+    """`setbacks` is the number of times in a row that the radius has shrunk."""
+    length = step.length
+    if step.kind is Kind.STRETCHED:  # It says nothing about the model.
+        return radius
     if trial.ratio >= GOOD:
         # A model that is exact, as for a quadratic, has earned more than the usual doubling.
         return max(radius, (10.0 if abs(trial.ratio - 1) < 1e-3 else 2.0) * length)

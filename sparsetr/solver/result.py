@@ -24,7 +24,7 @@ def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
         jac=state.point.full_gradient.copy(),
         nit=state.nit,
         **asdict(solver.objective.counts),
-        cg_niter=solver.planner.iterations,
+        cg_niter=solver.stepper.planner.iterations,
         optimality=float(state.optimality),
     )
 
@@ -39,8 +39,8 @@ def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> Optimiz
         active_mask=active,
         multipliers=np.where(active != 0, result.jac, 0.0),
         history=np.array(solver.state.history, dtype=HISTORY),
-        subproblem=solver.planner.method,
-        preconditioner=solver.planner.preconditioner,
+        subproblem=solver.stepper.planner.method,
+        preconditioner=solver.stepper.planner.preconditioner,
     )
     return result
 

@@ -5,18 +5,15 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from sparsetr.arrays import EPS, Arrays, Vector
-from sparsetr.hessians.operators import AssembledHessian
 from sparsetr.kernels.scaling import largest_projected_gradient, scaled_gradient_square
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.solver.radius import POOR, ROUND_OFF, Trial
 from sparsetr.solver.state import Options, Point, State
 from sparsetr.solver.status import Ending
-from sparsetr.steps.model import Direction, ScaledModel
-from sparsetr.steps.search import Step
+from sparsetr.steps.model import ZERO, Direction, Step, Subproblem
+from sparsetr.steps.planner import Accuracy
 
-# An x this much smaller than it has been counts as zero, where no relative accuracy can be had.
-ZERO = 1e-8
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
 # A stagnant run is at a stationary point if its Newton step is this short against x.
@@ -47,8 +44,8 @@ class Progress:
         Whether every Newton step so far was within the tolerance.
     idle, setbacks, disputes
         Iterations since the last progress; shrinkings in a row; and rejections by f while idle.
-    saddle_f
-        f where negative curvature was last found.
+    saddle_decrease
+        `decrease` where negative curvature was last found.
     """
 
     start_size: float
@@ -64,18 +61,19 @@ class Progress:
     idle: int = 0
     setbacks: int = 0
     disputes: int = 0
-    saddle_f: float = np.inf
+    saddle_decrease: float = -np.inf
 
 
 class Stopping:
-    """Hears of every step, and says when the run is over and why."""
+    """Hears of every step, and says when the run is over and why. `size` is a typical |x_i| at the start."""
 
     def __init__(self, space: Space, box: Box, options: Options, state: State, size: float) -> None:
         self._space, self._box, self._options, self._state = space, box, options, state
+        self._tol = max(options.tol, 4 * EPS)
         self.progress = Progress(start_size=size, start_f=state.point.f, length=size)
         self.verdict: Ending | None = None if space.global_size else Ending.ALL_FIXED
         self._ratios: list[float] = []
-        self.arrive(state.point)
+        self._arrive()
 
     def check(self) -> Ending | None:
         if self.verdict is None and self._state.nit >= self._options.maxiter:
@@ -83,33 +81,42 @@ class Stopping:
         return self.verdict
 
     @property
-    def negligible(self) -> float:
-        """The norm of a step that is within the tolerance."""
-        return max(self._options.tol, 4 * EPS) * self.scale
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self._scale, self._tol * self._scale)
 
-    def arrive(self, point: Point) -> None:
-        """Measure a new iterate."""
-        space, progress, gtol = self._space, self.progress, self._options.gtol
-        at = point.x, point.g, self._box.lower, self._box.upper
-        self.largest, norm = space.largest(point.x), space.norm(point.x)
-        progress.length, progress.reference = max(progress.length, self.largest), max(progress.reference, norm)
-        self.scale = max(norm, ZERO * progress.reference)
-        progress.residual = np.sqrt(space.sum(scaled_gradient_square, *at, space.weights, progress.length))
-        self._state.optimality = space.max(largest_projected_gradient, *at)
-        if self.largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
-            self.verdict = Ending.UNBOUNDED
-        elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
-            self.verdict = Ending.GRADIENT
+    @property
+    def length(self) -> float:
+        """A typical |x_i|. It follows x down only so far, or a solution at zero would never come closer."""
+        return max(self._largest, 1e-3 * self.progress.length) if self.progress.decrease else self.progress.length
 
-    def consider(self, model: ScaledModel, first: Direction) -> None:
+    @property
+    def remaining(self) -> float:
+        """The Newton step as a share of the largest x so far."""
+        return self.progress.step * self._scale / self.progress.reference if self._scale else 1.0
+
+    @property
+    def final(self) -> bool:
+        """Whether the Newton step is within the tolerance."""
+        return bool(self.progress.step <= self._tol)
+
+    @property
+    def below_last_saddle(self) -> bool:
+        """False if the last direction of negative curvature led nowhere, as when it was round-off."""
+        return self.progress.decrease > (1 + 1e-9) * self.progress.saddle_decrease
+
+    def consider(self, first: Direction) -> None:
         """Measure the Newton step of a new model."""
         size = self._space.norm(first.vector) if first.newton else np.inf
-        self.progress.step = size / self.scale if size else 0.0
-        self.progress.warm &= bool(size <= self.negligible)
+        self.progress.step = size / self._scale if size else 0.0
+        self.progress.warm &= self.final
 
-    def observe(self, model: ScaledModel, first: Direction, step: Step, trial: Trial) -> None:
-        """Hear the outcome of a step from `model`'s point."""
-        progress, before, residual = self.progress, self._state.point, self.progress.residual
+    def note_saddle(self) -> None:
+        """The point is stationary, but a direction of negative curvature is to be tried."""
+        self.progress.saddle_decrease, self.progress.step = self.progress.decrease, np.inf
+
+    def observe(self, before: Point, subproblem: Subproblem, step: Step, trial: Trial) -> None:
+        """Hear the outcome of a step from `before`. The state has already moved if it was accepted."""
+        progress, residual = self.progress, self.progress.residual
         progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
         self._ratios = [*self._ratios[-3:], trial.ratio] if progress.setbacks else []
         progress.idle += 1
@@ -120,26 +127,25 @@ class Stopping:
             progress.decrease -= trial.change
             progress.least_f = min(progress.least_f, before.f)
             progress.least_residual = min(progress.least_residual, residual)
-            self.arrive(trial.point)
+            self._arrive()
             fell = min(progress.least_f - trial.point.f, -step.value) > resolution
-            if fell or progress.residual < 0.5 * progress.least_residual:
+            if (fell and not self.final) or progress.residual < 0.5 * progress.least_residual:
                 progress.idle = progress.disputes = 0
         if self.verdict is not None:
             return
-        contracted = trial.point is not None and progress.residual <= CONTRACTION * residual
-        if trial.point is not None and self._within_tolerance(model, first, step, contracted):
+        if trial.point is not None and self.final and self._confirms(subproblem, step, residual):
             self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
-        elif progress.idle >= SUSPECT and self._at_floor(model, first):
+        elif progress.idle >= SUSPECT and self._at_floor(subproblem):
             self.verdict = Ending.ROUND_OFF
         elif progress.setbacks >= COLLAPSE and (-step.value <= resolution or self._vanishing(step.vector)):
-            self.give_up(model, first)
+            self.give_up(subproblem)
         elif progress.idle >= HOPELESS or progress.disputes >= HOPELESS // 2 > progress.setbacks:
-            self.give_up(model, first)
+            self.give_up(subproblem)
 
-    def give_up(self, model: ScaledModel, first: Direction) -> None:
+    def give_up(self, subproblem: Subproblem) -> None:
         """No step is left to try: say whether that is because the point is stationary."""
         ratios = np.array(self._ratios)
-        if self._at_floor(model, first):
+        if not self.below_last_saddle or self._at_floor(subproblem):
             self.verdict = Ending.ROUND_OFF
         elif not ratios.size:
             self.verdict = Ending.NO_PROGRESS
@@ -154,56 +160,61 @@ class Stopping:
         self.verdict = None
         self.progress.idle = self.progress.setbacks = self.progress.disputes = 0
 
+    def _arrive(self) -> None:
+        """Measure a new iterate."""
+        space, progress, point, gtol = self._space, self.progress, self._state.point, self._options.gtol
+        at = point.x, point.g, self._box.lower, self._box.upper
+        self._largest, norm = space.largest(point.x), space.norm(point.x)
+        progress.length, progress.reference = max(progress.length, self._largest), max(progress.reference, norm)
+        self._scale = max(norm, ZERO * progress.reference)
+        progress.residual = np.sqrt(space.sum(scaled_gradient_square, *at, space.weights, progress.length))
+        self._state.optimality = space.max(largest_projected_gradient, *at)
+        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
+            self.verdict = Ending.UNBOUNDED
+        elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
+            self.verdict = Ending.GRADIENT
+
     def _vanishing(self, step: Vector) -> bool:
         return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= 4 * EPS
 
-    def _within_tolerance(self, model: ScaledModel, first: Direction, step: Step, contracted: bool) -> bool:
-        """Whether the step just taken was a short Newton step that behaved as one near a minimum does."""
-        progress, tol = self.progress, max(self._options.tol, 4 * EPS)
-        if not progress.step <= tol:
-            return False
+    def _confirms(self, subproblem: Subproblem, step: Step, old_residual: float) -> bool:
+        """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
+        progress, model = self.progress, subproblem.model
         if model.hessian.estimated:
-            return True
-        settled = first.curvature / 2 <= tol * progress.decrease
-        if not (contracted and (settled or progress.warm)) and (not settled or self._leaving(model, first)):
+            return True  # Only enough to bring in true curvature.
+        if not progress.residual <= CONTRACTION * old_residual or not (progress.warm or self._settled(subproblem)):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
-        energy = self._space.dot(*(np.abs(v) for v in self._rounding_probe(model)))
-        return abs(step.curvature) <= (10 * tol) ** 2 * energy or energy == 0
+        energy = model.sensitivity[0]
+        return abs(step.curvature) <= (10 * self._tol) ** 2 * energy or energy == 0
 
-    def _at_floor(self, model: ScaledModel, first: Direction) -> bool:
+    def _settled(self, subproblem: Subproblem) -> bool:
+        """Whether f has all but stopped falling. Unlike the step's share of x, this ignores an offset in x."""
+        return subproblem.first.curvature / 2 <= self._tol * self.progress.decrease
+
+    def _at_floor(self, subproblem: Subproblem) -> bool:
         """Whether round-off can account for what is left of the gradient."""
-        progress = self.progress
-        if model.hessian.estimated:
-            return False
+        progress, model, first = self.progress, subproblem.model, subproblem.first
         if progress.residual == 0:
             return True
-        predicted = first.curvature / 2 if first.newton else np.inf
-        if progress.step <= max(FLOOR, self._options.tol) or predicted <= EPS * min(abs(self._state.point.f), progress.decrease):
-            return not self._leaving(model, first)
-        if progress.setbacks and progress.idle < HOPELESS // 10 and model.hessian.costly:
+        if model.hessian.estimated:
             return False
-        image = self._rounding_probe(model)[1] * (model.space.weights / model.region)
-        return progress.residual <= 100 * EPS * self._space.dual_norm(image)
+        predicted = first.curvature / 2 if first.newton else np.inf
+        resolution = EPS * abs(self._state.point.f)
+        short = progress.step <= max(FLOOR, self._tol) and (predicted <= resolution or self._settled(subproblem) or progress.step <= 1e-12)
+        if short or predicted <= min(resolution, EPS * progress.decrease):
+            return not self._creeping(subproblem)
+        if model.hessian.costly and progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
+            return False  # Ordinary rejections, which are not worth a product.
+        return progress.residual <= 100 * EPS * model.sensitivity[1]
 
-    def _rounding_probe(self, model: ScaledModel) -> tuple[Vector, Vector]:
-        """x with random signs, and H times it: how the gradient answers a relative change of every x_i."""
-        if getattr(self, "_probed", (None,))[0] is not model:
-            signed = np.abs(model.x) + ZERO * self.progress.length
-            if isinstance(model.hessian, AssembledHessian):
-                image = signed * model.hessian.diagonal
-            else:
-                np.copysign(signed, self._space.noise(seed=3) - 0.5, out=signed)
-                image = model.hessian.product(signed)
-            self._probed = model, signed, image
-        return self._probed[1:]
-
-    def _leaving(self, model: ScaledModel, first: Direction) -> bool:
+    def _creeping(self, subproblem: Subproblem) -> bool:
         """Whether a variable with a large gradient is creeping off a bound, as where f is singular on it.
 
         Its Newton steps are then tiny against x, but each is longer than the last.
         """
-        p, pull = first.vector, np.abs(model.g) / self._space.weights
+        model, p = subproblem.model, subproblem.first.vector
+        pull = np.abs(model.g) / self._space.weights
         behind = np.where(p > 0, model.x - self._box.lower, self._box.upper - model.x)
         creeping = (np.abs(p) > 0.1 * behind) & (p * model.g < 0)
         return self._space.largest(pull * creeping) > 1e-3 * self._space.largest(pull)
@@ -213,4 +224,4 @@ class Stopping:
 
     def restore(self, saved: Arrays) -> None:
         self.progress = Progress(**{name: value.item() for name, value in saved.items()})
-        self.arrive(self._state.point)
+        self._arrive()

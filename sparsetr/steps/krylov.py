@@ -8,7 +8,6 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import BadHessian
 from sparsetr.kernels.vectors import advance, shift_product
-from sparsetr.knobs import K
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.steps.model import Direction, ScaledModel
 
@@ -37,8 +36,7 @@ class ConjugateGradients:
         self.iterations = 0
         self.s, self.p, self._r = np.zeros_like(b), np.zeros_like(b), b.copy()
         self.first_iterate: Vector | None = None
-        # s'(H + C)s, and the share of it that the latest iteration added.
-        self._energy, self._gain = 0.0, 1.0
+        self._energy = 0.0  # s'(H + C)s
         # |Ds|^2, and of the search direction: p'(H + C)p, |Dp|^2 and s'D^2 p.
         self._ss = self.curvature = self._pp = self._sp = np.float64(0.0)
         self._rz = self._first_rz = self._last_rz = np.float64(np.nan)
@@ -52,8 +50,6 @@ class ConjugateGradients:
     def run(self, tolerance: float, radius: float, most_iterations: float) -> Exit:
         model, space = self._model, self._model.space
         while True:
-            if K.nash and self.iterations > 1 and self._gain * self.iterations <= K.nash * tolerance:
-                return Exit.CONVERGED
             if self._direction_due and not self._next_direction():
                 return Exit.BAD_PRECONDITIONER
             if self.reduction <= tolerance:
@@ -76,7 +72,6 @@ class ConjugateGradients:
             space.each(advance, alpha, self.p, product, self.s, self._r)
             self._ss, self._direction_due = ss, True
             self._energy += alpha * self._rz
-            self._gain = alpha * self._rz / self._energy
             if self._keep_first and self.iterations == 1:
                 self.first_iterate = self.s.copy()
 

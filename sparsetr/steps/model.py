@@ -1,4 +1,4 @@
-"""The scaled model (4.5) at one iterate.
+"""The scaled model (4.5) at one iterate, and the records that the steps pass around.
 
 With v_i the distance to the bound that -g_i points at (Definition 4.1), the model and its region are
 
@@ -6,18 +6,28 @@ With v_i the distance to the bound that -g_i points at (Definition 4.1), the mod
 
 W is the metric. The paper has D^2 = diag(1 / v), and 1 for an infinite bound. Measuring v against a typical
 `length` of x frees D of the units of x, and treats a far bound as it treats no bound.
+
+A variable is pinned if C_ii > H_ii. It is then treated as if it were at least `slack` from its bound, and
+-g_i is scaled by the true share of that distance. On its own it still steps to the bound, but its neighbours
+can lift it off, so that the edge of the active set can cross many nodes in one step.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import AssembledHessian, Hessian
+from sparsetr.kernels import paths
 from sparsetr.kernels.scaling import scale_variables
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
+from sparsetr.preconditioners.base import Inverse
+
+# An x this much smaller than its typical size counts as zero, where no relative accuracy can be had.
+ZERO = 1e-8
 
 
 class ScaledModel:
@@ -31,28 +41,72 @@ class ScaledModel:
         The right-hand side of the Newton equations (H + C)s = -g.
     descent
         The scaled steepest descent direction -D^-2 g.
+    inverse
+        The preconditioner, once there is one.
     """
 
     def __init__(
         self, space: Space, box: Box, x: Vector, g: Vector, hessian: Hessian, length: float, slack: float = 0.0
     ) -> None:
         self.space, self.box, self.x, self.g, self.hessian, self.length = space, box, x, g, hessian, length
-        self.region, self.shift, self.force, self.descent = (np.empty_like(x) for _ in range(4))
-        if isinstance(hessian, AssembledHessian):
-            stiffness = hessian.diagonal
-        else:
-            stiffness, slack = space.weights, 0.0
-        outputs = self.region, self.shift, self.force, self.descent
-        space.each(scale_variables, x, g, box.lower, box.upper, space.weights, length, slack, stiffness, *outputs)
+        self.inverse: Inverse | None = None
+        outputs = self.region, self.shift, self.force, self.descent = [np.empty_like(x) for _ in range(4)]
+        # Without the diagonal of H there is no telling which variables are pinned.
+        pinning = (slack, hessian.diagonal) if isinstance(hessian, AssembledHessian) else (0.0, space.weights)
+        space.each(scale_variables, x, g, box.lower, box.upper, space.weights, length, *pinning, *outputs)
 
     def norm(self, s: Vector) -> float:
         """|Ds|."""
         return np.sqrt(self.space.dot(s, s, self.region))
 
+    def terms(self, s: Vector) -> tuple[float, float]:
+        """g's and s'Hs, the latter from the surrogate of a costly H if there is one."""
+        if self.hessian.surrogate is None:
+            return self.hessian.terms(self.g, s)
+        return self.space.dot(self.g, s), self.hessian.surrogate.curvature(s)
+
+    @property
+    def descent_terms(self) -> tuple[float, float]:
+        """`terms` of `descent`, at the price of at most one costly product an iterate."""
+        if not self.hessian.costly or self.hessian.surrogate is not None:
+            return self.terms(self.descent)
+        slope, curvature = self.space.dots((self.g, self.descent), (self.descent_product, self.descent))
+        return slope, curvature
+
     @cached_property
     def descent_product(self) -> Vector:
-        """H times `descent`."""
         return self.hessian.product(self.descent)
+
+    @cached_property
+    def sensitivity(self) -> tuple[float, float]:
+        """How f and the scaled gradient answer an erratic change of every x_i by its own size.
+
+        These are the scales of round-off. Neither depends on the units of a single variable.
+        """
+        space, change = self.space, np.abs(self.x) + ZERO * self.length
+        if isinstance(self.hessian, AssembledHessian):
+            response = change * np.abs(self.hessian.diagonal)
+        else:
+            response = np.abs(self.hessian.product(np.copysign(change, space.noise(seed=3) - 0.5)))
+        energy = space.dot(change, response)
+        response /= self.region
+        return energy, space.norm(response)
+
+    def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
+        """The largest t for which x + t d, or `start` + t d, is in the box."""
+        x = self.x if start is None else start
+        return self.space.min(paths.first_breakpoint, x, d, self.box.lower, self.box.upper)
+
+    def path_step(self, d: Vector, t: float, reflect: bool, margin: float) -> Vector:
+        """The step to the point at t of the reflective or clipped path, stepped back by `margin`."""
+        s = np.empty_like(d)
+        self.space.each(paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s)
+        return s
+
+    def step_limits(self, margin: float) -> tuple[Vector, Vector]:
+        low, high = np.empty_like(self.x), np.empty_like(self.x)
+        self.space.each(paths.step_limits, self.x, margin, self.box.lower, self.box.upper, low, high)
+        return low, high
 
 
 @dataclass(frozen=True)
@@ -78,7 +132,7 @@ class Subproblem:
     Attributes
     ----------
     first
-        The direction for the radius that the work was done for.
+        The Newton step if there is one, and otherwise the direction for the first radius.
     """
 
     model: ScaledModel
@@ -86,3 +140,36 @@ class Subproblem:
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
+
+
+class Kind(Enum):
+    """Where a step came from. The first five are the paper's, and are judged by its ratio."""
+
+    CAUCHY = auto()
+    STRAIGHT = auto()
+    CLIPPED = auto()
+    REFLECTED = auto()
+    DOGLEG = auto()
+    RELAXED = auto()
+    STRETCHED = auto()
+
+
+@dataclass(frozen=True)
+class Step:
+    """A strictly feasible step s, with g's, s'Hs, and the length that it counts as against the radius."""
+
+    vector: Vector
+    slope: float
+    curvature: float
+    kind: Kind
+    length: float
+
+    @property
+    def value(self) -> float:
+        """q(s)."""
+        value = self.slope + self.curvature / 2
+        return value if np.isfinite(value) else np.inf
+
+
+def best_of(*steps: Step) -> Step:
+    return min(steps, key=lambda step: step.value)

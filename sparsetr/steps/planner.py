@@ -1,12 +1,17 @@
-"""The costly work of an iterate: a preconditioner, a CG solve, and the search for negative curvature."""
+"""The costly work of an iterate: its preconditioner and its linear solves."""
+
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.hessians.operators import AssembledHessian
+from sparsetr.hessians.operators import AssembledHessian, EstimatedHessian
 from sparsetr.knobs import K
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
+from sparsetr.preconditioners.factors import Direct
+from sparsetr.steps.central import Solve, central_step
 from sparsetr.steps.exact import Exact, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
@@ -16,10 +21,29 @@ from sparsetr.steps.subspace import Subspace
 NAMES = ("auto", "subspace", "steihaug", "exact")
 # Up to this size, the few dense factorisations of an exact step take milliseconds.
 LARGEST_EXACT = 300
+# CG's relative tolerance is the square root of the step's share of x, within these limits.
+LOOSEST, TIGHTEST = K.eta, K.etamin
 # How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
 STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e5
 # The search for negative curvature takes this many products, or more if the run's solves were longer.
 PROBE_ITERATIONS = 30
+# The solves behind a central step need more accuracy than a Newton step, as no later one mends them.
+CENTRAL_TOLERANCE, CENTRAL_ITERATIONS = 1e-4, 100
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The norm of x, and the norm of a step that is within the user's tolerance."""
+
+    scale: float
+    negligible: float
+
+    def tolerance(self, size: float, strong: bool) -> float:
+        """The relative residual at which a CG iterate of norm `size` is good enough."""
+        if size <= self.negligible:
+            # The run may end on this step, so what the solve has left out must be negligible too.
+            return min(LOOSEST, self.negligible / (size * (STRONG_DOUBT if strong else WEAK_DOUBT)))
+        return min(LOOSEST, max(TIGHTEST, K.fac * (size / self.scale) ** K.etapow))
 
 
 class Planner:
@@ -27,40 +51,36 @@ class Planner:
 
     Attributes
     ----------
-    iterations
-        CG iterations in all.
-    latest_iterations
-        Those of the latest iterate.
+    iterations, latest_iterations
+        CG iterations in all, and for the latest iterate's direction.
     method, preconditioner
         The names of what was last used.
     """
 
-    def __init__(self, method: str, small_is_exact: bool, choice: Choice) -> None:
-        self._option, self._small_is_exact, self._choice = method, small_is_exact, choice
+    def __init__(self, option: str, small_is_exact: bool, choice: Choice) -> None:
+        self._option, self._small_is_exact, self._choice = option, small_is_exact, choice
         self.iterations = self.latest_iterations = self._longest = 0
-        self.method, self.preconditioner = "subspace" if method == "auto" else method, "none"
-        self._prepared: tuple[ScaledModel, Inverse] | None = None
+        self.method, self.preconditioner = "subspace" if option == "auto" else option, "none"
 
-    def prepare(self, model: ScaledModel, radius: float, tolerance: float, negligible: float) -> Subproblem:
-        """Solve to the relative `tolerance`, and further if the step may be no longer than `negligible`.
-
-        An infinite radius is replaced by a natural one where there is no Newton step.
-        """
+    def prepare(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> Subproblem:
+        """An infinite radius is replaced by a natural one if there is no Newton step."""
         self.latest_iterations = 0
         if self._is_exact(model):
             self.method = "exact"
-            return Exact(model, radius if radius < np.inf else natural_radius(model), negligible)
-        cg, reason = self._solve(model, radius * (1 if self._option == "steihaug" else K.over), tolerance, negligible)
-        if reason in (Exit.RADIUS, Exit.NEGATIVE_CURVATURE):
-            end = cg.boundary_point(max(radius if radius < np.inf else natural_radius(model), model.norm(cg.s) * 1.001))
-        else:
-            end = cg.iterate()
-        return self.along(model, end, cg.first_iterate)
+            return Exact(model, radius if radius < np.inf else natural_radius(model), accuracy.negligible)
+        cg, reason = self._solve(model, np.inf if model.hessian.estimated else radius, accuracy)
+        if reason not in (Exit.RADIUS, Exit.NEGATIVE_CURVATURE):
+            return self.along(model, cg.iterate(), cg.first_iterate)
+        if radius == np.inf:
+            radius = max(natural_radius(model), 2 * model.norm(cg.s))
+        return self.along(model, cg.boundary_point(radius), cg.first_iterate)
 
     def along(self, model: ScaledModel, end: Direction, corner: Vector | None = None) -> Subproblem:
-        """The large-scale subproblem for a direction that is already known."""
-        self.method = "steihaug" if self._option == "steihaug" else "subspace"
-        return Steihaug(model, end, corner) if self._option == "steihaug" else Subspace(model, end)
+        """The subproblem for a direction that is already known."""
+        # A quasi-Newton model is best along its own direction, so a shorter step stays on that line.
+        if self._option == "steihaug" or (self._option == "auto" and model.hessian.estimated):
+            return Steihaug(model, end, corner)
+        return Subspace(model, end)
 
     def negative_curvature(self, model: ScaledModel) -> Vector | None:
         """A direction of negative curvature of H + C, if a CG solve with a random right-hand side meets one.
@@ -72,79 +92,67 @@ class Planner:
             return None
         if self._is_exact(model):
             return dense_negative_curvature(model)
-        inverse = self._prepared[1] if self._prepared and self._prepared[0] is model else self._inverse(model)[1]
-        # The nonzero mean gives smooth modes, which have the least curvature on a mesh, a head start.
-        b = (space.noise(seed=2) - 0.3) * np.sqrt(space.weights)
+        inverse = model.inverse or self._precondition(model)[1]
+        # The nonzero mean gives a head start to smooth modes, which have the least curvature on a mesh.
+        cg = ConjugateGradients(model, inverse, (space.noise(seed=2) - 0.3) * np.sqrt(space.weights))
+        root = space.global_size**0.5
         # With no solve to go by, allow what an unpreconditioned solve takes on a 2-D mesh.
-        most = max(PROBE_ITERATIONS, 2 * self._longest if self._longest else 3 * space.global_size**0.5)
-        cg = ConjugateGradients(model, inverse, b)
-        reason = cg.run(1e-2 / space.global_size**0.5, np.inf, most)
+        reason = cg.run(K.probe / root, np.inf, max(PROBE_ITERATIONS, 2 * self._longest or 3 * root))
         self.iterations += cg.iterations
         return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < 0 else None
 
+    def central(self, model: ScaledModel, newton: Vector) -> Vector | None:
+        """The step to nearly the minimum of q in the box, or None if q is not convex."""
+        model, surrogate = copy(model), model.hessian.surrogate
+        if surrogate is not None:
+            model.hessian = EstimatedHessian(surrogate)
+
+        def solver_for(shift: Vector) -> Solve:
+            if surrogate is not None:
+                return surrogate.shifted_inverse(shift)
+            model.shift = shift
+            inverse = self._precondition(model, Direct() if self._is_exact(model) else None)[1]
+
+            def solve(b: Vector) -> Vector | None:
+                cg = ConjugateGradients(model, inverse, b)
+                reason = cg.run(CENTRAL_TOLERANCE, np.inf, CENTRAL_ITERATIONS)
+                self.iterations += cg.iterations
+                return cg.s if reason in (Exit.CONVERGED, Exit.ITERATIONS) else None
+
+            return solve
+
+        return central_step(model, newton, solver_for)
+
     def _is_exact(self, model: ScaledModel) -> bool:
-        wanted = self._option == "exact" or (
-            self._option == "auto" and self._small_is_exact and model.space.global_size <= LARGEST_EXACT
-        )
+        small = self._small_is_exact and model.space.global_size <= LARGEST_EXACT
+        wanted = self._option == "exact" or (self._option == "auto" and small)
         return wanted and isinstance(model.hessian, AssembledHessian)
 
-    def _inverse(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
-        self._prepared = None
+    def _precondition(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
+        model.inverse = None
         system = System(model.x, model.hessian, model.shift, model.region)
         preconditioner, system = (forced, system) if forced else self._choice.for_system(system)
-        self._prepared = model, preconditioner.prepare(system)
-        self.preconditioner = preconditioner.name
-        return preconditioner, self._prepared[1]
+        model.inverse = preconditioner.prepare(system)
+        return preconditioner, model.inverse
 
-    def _solve(
-        self, model: ScaledModel, radius: float, tolerance: float, negligible: float
-    ) -> tuple[ConjugateGradients, Exit]:
+    def _solve(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> tuple[ConjugateGradients, Exit]:
         """Run CG, and start again whenever the preconditioner is replaced."""
         fallbacks = [Preconditioner(), self._choice.fallback(model.hessian)]
         forced = None
         while True:
-            preconditioner, inverse = self._inverse(model, forced)
+            preconditioner, inverse = self._precondition(model, forced)
+            self.preconditioner = preconditioner.name
             cg = ConjugateGradients(model, inverse, model.force, keep_first=self._option == "steihaug")
-            reason = self._run(model, cg, preconditioner, radius, tolerance, negligible)
+            reason = _run(model, cg, preconditioner, radius, accuracy)
             self.iterations += cg.iterations
             self.latest_iterations += cg.iterations
             if reason is Exit.BAD_PRECONDITIONER and not preconditioner.improve(indefinite=True):
                 if not fallbacks:
                     return cg, reason
                 forced = fallbacks.pop()
-            elif reason not in (None, Exit.BAD_PRECONDITIONER):
+            elif reason is not None and reason is not Exit.BAD_PRECONDITIONER:
                 self._longest = max(self._longest, cg.iterations)
                 return cg, reason
-
-    def _run(
-        self,
-        model: ScaledModel,
-        cg: ConjugateGradients,
-        preconditioner: Preconditioner,
-        radius: float,
-        tolerance: float,
-        negligible: float,
-    ) -> Exit | None:
-        """None if the preconditioner was too slow and has been improved."""
-        n = model.space.global_size
-        # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
-        most = min(5 * n + 20, 500 + 30 * n**0.5)
-        doubt = STRONG_DOUBT if preconditioner.strong else WEAK_DOUBT
-        patience = preconditioner.patience
-        while True:
-            reason = cg.run(tolerance, radius, min(most, patience))
-            if reason is Exit.CONVERGED and not model.hessian.estimated:
-                size = model.space.norm(cg.s)
-                if size <= negligible < size * doubt * cg.reduction and tolerance > 0.5 * negligible / (size * doubt):
-                    tolerance = 0.5 * negligible / (size * doubt)
-                    continue
-            if reason is not Exit.BAD_PRECONDITIONER:
-                preconditioner.record(cg.iterations, -np.log10(max(cg.reduction, 1e-16)))
-            if reason is not Exit.ITERATIONS or cg.iterations >= most:
-                return reason
-            if preconditioner.improve(indefinite=False):
-                return None
-            patience = max(preconditioner.patience, 2 * cg.iterations)
 
     def save(self) -> Arrays:
         return {"iterations": self.iterations, "latest": self.latest_iterations, "longest": self._longest}
@@ -154,7 +162,30 @@ class Planner:
         self._longest = int(saved["longest"])
 
 
+def _run(
+    model: ScaledModel, cg: ConjugateGradients, preconditioner: Preconditioner, radius: float, accuracy: Accuracy
+) -> Exit | None:
+    """One solve, to the tolerance that its own result calls for. None if the preconditioner was replaced."""
+    n = model.space.global_size
+    # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
+    most = min(5 * n + 20, 500 + 30 * n**0.5)
+    tolerance, patience = LOOSEST, preconditioner.patience
+    while True:
+        reason = cg.run(tolerance, radius, min(most, patience))
+        if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
+            tolerance = accuracy.tolerance(model.space.norm(cg.s), preconditioner.strong)
+            if cg.reduction > tolerance:
+                continue
+        if reason is not Exit.BAD_PRECONDITIONER:
+            preconditioner.record(cg.iterations, -np.log10(max(cg.reduction, 1e-16)))
+        if reason is not Exit.ITERATIONS or cg.iterations >= most:
+            return reason
+        if preconditioner.improve(indefinite=False):
+            return None
+        patience = max(preconditioner.patience, 2 * cg.iterations)
+
+
 def natural_radius(model: ScaledModel) -> float:
-    """A first radius where there is no Newton step to take it from: the size of x."""
-    weights = model.space.weights
-    return K.r0 * max(model.space.norm(model.x), 0.1 * model.length * np.sqrt(model.space.ranks.sum(weights.sum())))
+    """A radius for when there is no Newton step to take one from: the size of x."""
+    space = model.space
+    return max(space.norm(model.x), 0.1 * model.length * np.sqrt(space.ranks.sum(space.weights.sum())))

@@ -1,0 +1,71 @@
+"""Step 2 of Algorithm 1: from an iterate's subproblem and a radius to the step to try."""
+
+from dataclasses import dataclass, field
+
+from sparsetr.arrays import Arrays, section, sections
+from sparsetr.hessians.operators import AssembledHessian
+from sparsetr.knobs import K
+from sparsetr.steps.centring import JAMMED, Centring
+from sparsetr.steps.dogleg import dogleg_step
+from sparsetr.steps.exact import Exact
+from sparsetr.steps.model import Kind, ScaledModel, Step, Subproblem, best_of
+from sparsetr.steps.planner import Planner
+from sparsetr.steps.search import Search
+from sparsetr.steps.stretch import Stretch
+
+# 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
+MARGIN = 0.05
+# A central step costs some twenty solves, so it waits until remembered multipliers have had their chance.
+JAMS_BEFORE_CENTRAL = 2
+# Of the costly products that an iterate's solve took, this share may be spent again on candidate steps.
+CANDIDATE_SHARE = 0.25
+
+
+@dataclass
+class Stepper:
+    """`newton` says whether the latest step came from a Newton direction that the radius did not hinder."""
+
+    planner: Planner
+    centring: Centring = field(default_factory=Centring)
+    stretch: Stretch = field(default_factory=Stretch)
+    newton: bool = False
+    _jammed: bool = False
+
+    def step(self, subproblem: Subproblem, radius: float, remaining: float, final: bool) -> Step:
+        """`remaining` is the Newton step as a share of x, and `final` says that it is within the tolerance."""
+        model, direction = subproblem.model, subproblem.solve(radius)
+        self.newton = direction.newton
+        # 1 - theta_k vanishes with the Newton step, as (4.8) requires.
+        margin = min(MARGIN, remaining) if direction.newton else MARGIN
+        search = Search(model, direction, radius, margin, 1 + int(CANDIDATE_SHARE * self.planner.latest_iterations))
+        step = search.best()
+        if isinstance(subproblem, Exact):
+            step = best_of(step, dogleg_step(model, direction.vector, radius, margin))
+        self._jammed = bool(-step.value < JAMMED * search.promise)
+        if not direction.newton or final:
+            return step
+        if self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL and (isinstance(model.hessian, AssembledHessian) or K.scentral and model.hessian.surrogate is not None):
+            step = best_of(step, self._central(subproblem, radius, margin) or step)
+        return self.stretch.lengthen(model, step, margin)
+
+    def observe(self, model: ScaledModel, step: Step, ratio: float, accepted: bool) -> None:
+        self.stretch.observe(step, self.newton and not model.hessian.estimated, ratio)
+        if accepted:
+            self.centring.observe(model, step.vector, self._jammed)
+
+    def _central(self, subproblem: Subproblem, radius: float, margin: float) -> Step | None:
+        model = subproblem.model
+        target = self.planner.central(model, subproblem.first.vector)
+        if target is None:
+            return None
+        # The target is already inside, so it needs far less stepping back than a point on a bound.
+        s = model.path_step(target, min(1.0, radius / model.space.norm(target)), False, 1e-3 * margin)
+        return Step(s, *model.terms(s), Kind.RELAXED, model.space.norm(s))
+
+    def save(self) -> Arrays:
+        return sections(planner=self.planner.save(), centring=self.centring.save(), stretch=self.stretch.save())
+
+    def restore(self, saved: Arrays) -> None:
+        self.planner.restore(section(saved, "planner"))
+        self.centring.restore(section(saved, "centring"))
+        self.stretch.restore(section(saved, "stretch"))
