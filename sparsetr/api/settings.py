@@ -13,7 +13,6 @@ from sparsetr.api.matrices import as_matrix, metric_weights, symmetric_matrix
 from sparsetr.api.objective import gradient_function
 from sparsetr.api.vectors import as_bounds, as_vector, require_finite
 from sparsetr.files import check_writable
-from sparsetr.knobs import K
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.linalg.team import default_threads
@@ -21,7 +20,7 @@ from sparsetr.preconditioners import choice
 from sparsetr.steps import planner
 
 # The last Newton step is taken after it has met this, so the error is usually far smaller.
-DEFAULT_TOL = K.tol
+DEFAULT_TOL = 1e-7
 # As for L-BFGS-B, whose iteration counts a run from gradients alone resembles.
 DEFAULT_MAXITER = 15_000
 # The exact step holds a few dense matrices, of 200 MB each at this size.

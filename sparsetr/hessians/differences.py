@@ -13,6 +13,10 @@ from sparsetr.linalg.space import Space
 STEP = np.sqrt(EPS)
 # A probe uses at most this share of a variable's room, because f may be singular on the bound.
 ROOM_USED = 0.5
+# No variable counts as smaller than this share of the largest.
+SMALLEST_SCALE = 0.01
+# Blocked entries this small against the rest, as those of pinned variables are, may be left out.
+UNSEEN = 1e-5
 
 
 def differenced_hessian(
@@ -24,17 +28,19 @@ def differenced_hessian(
     entries that have room go forward and the others back, and the difference of the two is the product.
     """
 
+    # Each variable's move is measured against its own size, so that small variables are not overrun.
+    scale = np.abs(x) + SMALLEST_SCALE * size
+
     def apply(v: Vector) -> Vector:
-        # Each variable's move is measured against its own size, so that small variables are not overrun.
-        relative = space.largest(v / (np.abs(x) + 1e-3 * size))
+        relative = space.largest(v / scale)
         if relative == 0.0:
             return np.zeros_like(v)
         above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
         t = min(STEP / relative, 1.0 / space.largest(v / np.maximum(above, below)))
         move = t * v
         blocked = (move > above) | (-move > below)
-        if not space.any(blocked):
-            return (gradient(box.clip(x + move)) - g) / t
+        if space.largest(move * blocked / scale) <= UNSEEN * t * relative:
+            return (gradient(box.clip(x + np.where(blocked, 0.0, move))) - g) / t
         if not space.any((-move > above) | (move > below)):
             return (g - gradient(box.clip(x - move))) / t
         forward = gradient(box.clip(x + np.where(blocked, 0.0, move)))

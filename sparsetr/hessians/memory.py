@@ -23,7 +23,8 @@ EVIDENCE = 20
 SPREAD = 0.1
 # If old and new pairs disagree by this much, H has changed and the old ones are dropped.
 DISAGREEMENT = 0.3
-from sparsetr.knobs import K
+# sigma is this share of the least Ritz value, which approaches the cluster from above.
+BELOW_LEAST = 0.9
 
 
 class CurvatureMemory:
@@ -67,7 +68,7 @@ class CurvatureMemory:
         gram = weighted_gram(self.space, rows, 1.0 / self.space.weights)
         self._ritz, mix = _ritz_pairs(np.nan_to_num(gram), old)
         if self._ritz.size:
-            self.sigma = K.sig * self._ritz[min(keep, self._ritz.size - 1)]
+            self.sigma = BELOW_LEAST * self._ritz[min(keep, self._ritz.size - 1)]
         if self._spread_out():
             self.useful, self.sigma, keep = False, float(np.mean(self._ritz)), 0
             self._rows = np.empty((0, self.space.size))

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
-from sparsetr.knobs import K
 
 from sparsetr.arrays import Vector
 from sparsetr.linalg.space import Space
 
 # Columns per block of a Gram matrix: the scaled copy of a block stays small.
 BLOCK = 4096
+# Where the active set method converges at all, it has nearly done so by now.
+ACTIVE_SET_ROUNDS = 5
 
 
 @dataclass(frozen=True)
 class LowRank:
-    """B = sigma W + U' K U, with W the metric, the rows of U in `rows` and K^-1 in `inverse_core`."""
+    """B = sigma W + U' K U, with W the metric, U in `rows`, K in `core` and K^-1 in `inverse_core`."""
 
     space: Space
     sigma: float
@@ -46,7 +47,7 @@ class LowRank:
         slope = g + self.product(s)
         best, least = s, space.dot(g + slope, s) / 2
         free, gram = np.zeros(space.size, dtype=bool), np.zeros_like(self.core)
-        for attempt in range(K.pdas):
+        for attempt in range(ACTIVE_SET_ROUNDS):
             target = s - slope / diagonal
             was_free, free = free, (low < target) & (target < high)
             held = np.where(free, s, np.clip(target, low, high))
@@ -64,6 +65,8 @@ class LowRank:
             feasible = np.clip(s, low, high)
             if (value := space.dot(g, feasible) + self.curvature(feasible) / 2) < least:
                 best, least = feasible, value
+            elif attempt:
+                break
         return best
 
     def _woodbury(self, inverse: Vector, gram: Vector) -> Callable[[Vector], Vector]:

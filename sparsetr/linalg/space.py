@@ -72,7 +72,7 @@ class Space:
 
     def largest(self, a: Vector) -> float:
         """max |a_i|. It is not finite if an entry is not."""
-        return np.float64(self.ranks.max(max(a.max(initial=0.0), -a.min(initial=0.0))))
+        return np.float64(self.ranks.max(abs(max(a.max(initial=0.0), -a.min(initial=0.0)))))
 
     def finite(self, a: Vector) -> bool:
         return bool(np.isfinite(self.largest(a)))

@@ -8,7 +8,6 @@ import numpy as np
 from sparsetr.arrays import Arrays, Vector, section, sections
 from sparsetr.hessians.operators import AssembledHessian, BadHessian
 from sparsetr.hessians.source import HessianSource
-from sparsetr.knobs import K
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.solver.radius import POOR, SHORT, Trial, judge, next_radius
@@ -71,12 +70,10 @@ class Solver:
             return False
         short = self.stepper.newton and stopping.progress.step <= SHORT
         trial = judge(self.objective, model, state.point.f, x, step, short)  # 3. The ratio.
-        if K.debug:
-            print(f"{state.nit:3} f={state.point.f:.12g} opt={state.optimality:.1e} res={stopping.progress.residual:.1e} N={stopping.progress.step:.1e} R={state.radius:.1e} {step.kind.name:9} len={step.length:.2g} jam={self.stepper._jammed:d} rho={trial.ratio:.3g} cg={self.stepper.planner.latest_iterations} {self.stepper.planner.preconditioner} sur={model.hessian.surrogate is not None:d} nh={self.objective.counts.nhev} idle={stopping.progress.idle}")
         before, self._rejected = state.point, x
         if trial.point is not None:  # 4.
             state.point, self._subproblem, self._rejected, self._hessian_failed = trial.point, None, None, False
-        state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks)  # 5.
+        state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks, model.hessian)  # 5.
         stopping.observe(before, subproblem, step, trial)
         self._learn(model, step, trial)
         return True

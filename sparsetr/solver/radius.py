@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
+from sparsetr.hessians.operators import Hessian
 from sparsetr.solver.state import Objective, Point
 from sparsetr.steps.model import Kind, ScaledModel, Step
 
@@ -59,7 +60,7 @@ def _ratio(model: ScaledModel, step: Step, change: float) -> float:
     return (change + barrier) / (step.value + barrier)
 
 
-def next_radius(radius: float, step: Step, trial: Trial, setbacks: int) -> float:
+def next_radius(radius: float, step: Step, trial: Trial, setbacks: int, hessian: Hessian) -> float:
     """`setbacks` is the number of times in a row that the radius has shrunk."""
     length = step.length
     if step.kind is Kind.STRETCHED:  # It says nothing about the model.
@@ -69,6 +70,8 @@ def next_radius(radius: float, step: Step, trial: Trial, setbacks: int) -> float
         return max(radius, (10.0 if abs(trial.ratio - 1) < 1e-3 else 2.0) * length)
     if trial.ratio >= POOR:
         return radius
+    if hessian.costly and hessian.surrogate is not None and np.isfinite(trial.change):
+        return min(radius, max(length, radius / 2))  # The surrogate is the likelier culprit, and it is set aside.
     # The minimum of the parabola through f, its slope and the trial value, within limits that widen.
     best = step.slope / (2 * (step.slope - trial.change)) if np.isfinite(trial.change) else 0.25
     least, most = (0.1, 0.5) if setbacks < 3 else (0.01, 0.1)

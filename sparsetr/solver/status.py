@@ -70,7 +70,7 @@ class Ending(Enum):
         Status.EVALUATION_FAILED,
         "The Hessian is not finite at x, and neither are differences of the gradient. Check hess or hessp.",
     )
-    INTERRUPTED = Status.INTERRUPTED, "Interrupted by an exception. x is the best point so far."
+    INTERRUPTED = Status.INTERRUPTED, "Interrupted. x is the best point so far."
     CALLBACK = Status.CALLBACK_STOP, "The callback raised StopIteration."
 
     def __init__(self, status: Status, message: str) -> None:

@@ -17,8 +17,8 @@ from sparsetr.steps.model import ScaledModel
 # Solves (H + diag(shift))s = b for one shift. It gives None if it meets negative curvature.
 Solve: TypeAlias = Callable[[Vector], Vector | None]
 
-# Stop when the duality gap is this share of the decrease.
-GAP = 1e-4
+# Stop when the duality gap is this share of the decrease. A mere model of H is not worth much accuracy.
+GAP, ESTIMATE_GAP = 1e-4, 0.1
 MOST_ITERATIONS = 40
 # The share of the way to the boundary that an iteration may go.
 TO_BOUNDARY = 0.99
@@ -45,10 +45,10 @@ def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vecto
         """The largest share of a move that keeps distances and multipliers positive."""
         return 1 / max(1e-3, space.largest(np.maximum(np.maximum(-sign * move / distance, -change / z), 0.0)))
 
-    infeasibility = 1.0
+    infeasibility, accuracy = 1.0, ESTIMATE_GAP if model.hessian.estimated else GAP
     for _ in range(MOST_ITERATIONS):
         gap = complementarity(distance, z)
-        if infeasibility <= GAP and gap <= -GAP * space.dot(g + gradient, s) / 2:
+        if infeasibility <= accuracy and gap <= -accuracy * space.dot(g + gradient, s) / 2:
             break
         solve = solver_for((z / distance).sum(axis=0))
         if (move := solve(-gradient)) is None:

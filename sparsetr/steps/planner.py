@@ -7,7 +7,6 @@ import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.operators import AssembledHessian, EstimatedHessian
-from sparsetr.knobs import K
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.preconditioners.factors import Direct
@@ -22,9 +21,9 @@ NAMES = ("auto", "subspace", "steihaug", "exact")
 # Up to this size, the few dense factorisations of an exact step take milliseconds.
 LARGEST_EXACT = 300
 # CG's relative tolerance is the square root of the step's share of x, within these limits.
-LOOSEST, TIGHTEST = K.eta, K.etamin
+LOOSEST, TIGHTEST = 0.25, 0.01
 # How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
-STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e5
+STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
 # The search for negative curvature takes this many products, or more if the run's solves were longer.
 PROBE_ITERATIONS = 30
 # The solves behind a central step need more accuracy than a Newton step, as no later one mends them.
@@ -43,7 +42,7 @@ class Accuracy:
         if size <= self.negligible:
             # The run may end on this step, so what the solve has left out must be negligible too.
             return min(LOOSEST, self.negligible / (size * (STRONG_DOUBT if strong else WEAK_DOUBT)))
-        return min(LOOSEST, max(TIGHTEST, K.fac * (size / self.scale) ** K.etapow))
+        return min(LOOSEST, max(TIGHTEST, np.sqrt(size / self.scale)))
 
 
 class Planner:
@@ -94,10 +93,11 @@ class Planner:
             return dense_negative_curvature(model)
         inverse = model.inverse or self._precondition(model)[1]
         # The nonzero mean gives a head start to smooth modes, which have the least curvature on a mesh.
-        cg = ConjugateGradients(model, inverse, (space.noise(seed=2) - 0.3) * np.sqrt(space.weights))
+        noise = space.noise(seed=2) - 0.3
+        cg = ConjugateGradients(model, inverse, (noise + np.copysign(0.3, noise)) * np.sqrt(space.weights))
         root = space.global_size**0.5
         # With no solve to go by, allow what an unpreconditioned solve takes on a 2-D mesh.
-        reason = cg.run(K.probe / root, np.inf, max(PROBE_ITERATIONS, 2 * self._longest or 3 * root))
+        reason = cg.run(0.01 / root, np.inf, max(PROBE_ITERATIONS, 2 * self._longest or 3 * root))
         self.iterations += cg.iterations
         return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < 0 else None
 
@@ -146,7 +146,7 @@ class Planner:
             reason = _run(model, cg, preconditioner, radius, accuracy)
             self.iterations += cg.iterations
             self.latest_iterations += cg.iterations
-            if reason is Exit.BAD_PRECONDITIONER and not preconditioner.improve(indefinite=True):
+            if reason is Exit.BAD_PRECONDITIONER and not model.space.any(preconditioner.improve(indefinite=True)):
                 if not fallbacks:
                     return cg, reason
                 forced = fallbacks.pop()
@@ -166,23 +166,25 @@ def _run(
     model: ScaledModel, cg: ConjugateGradients, preconditioner: Preconditioner, radius: float, accuracy: Accuracy
 ) -> Exit | None:
     """One solve, to the tolerance that its own result calls for. None if the preconditioner was replaced."""
-    n = model.space.global_size
+    space = model.space
     # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
-    most = min(5 * n + 20, 500 + 30 * n**0.5)
-    tolerance, patience = LOOSEST, preconditioner.patience
+    most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
+    # Over MPI each rank has a preconditioner for its own block alone, and all must stop for the least patient.
+    strong = preconditioner.strong and space.ranks.count == 1
+    tolerance, patience = LOOSEST, -space.ranks.max(-preconditioner.patience)
     while True:
         reason = cg.run(tolerance, radius, min(most, patience))
         if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
-            tolerance = accuracy.tolerance(model.space.norm(cg.s), preconditioner.strong)
+            tolerance = accuracy.tolerance(space.norm(cg.s), strong)
             if cg.reduction > tolerance:
                 continue
         if reason is not Exit.BAD_PRECONDITIONER:
             preconditioner.record(cg.iterations, -np.log10(max(cg.reduction, 1e-16)))
         if reason is not Exit.ITERATIONS or cg.iterations >= most:
             return reason
-        if preconditioner.improve(indefinite=False):
+        if space.any(preconditioner.improve(indefinite=False)):
             return None
-        patience = max(preconditioner.patience, 2 * cg.iterations)
+        patience = max(-space.ranks.max(-preconditioner.patience), 2 * cg.iterations)
 
 
 def natural_radius(model: ScaledModel) -> float:

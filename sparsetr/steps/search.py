@@ -29,8 +29,8 @@ class Search:
 
     Attributes
     ----------
-    length
-        |Dp| for the direction p.
+    length, blocked
+        |Dp| for the direction p, and whether p runs into a bound.
     promise
         The decrease of psi that p would give if there were no box to stay in.
     """
@@ -43,14 +43,16 @@ class Search:
         )
         self._curvature = direction.curvature - self._barrier
         self.length, self.promise = np.sqrt(scaled), pull - direction.curvature / 2
+        self._straight = min(1.0, (1 - margin) * model.first_breakpoint(self._p))
+        self.blocked = self._straight < 1
         # The radius, as a bound on the plain norm of a step that is shaped like the direction.
         self._reach = OVERRUN * radius * (np.sqrt(plain / scaled) if scaled > 0 else 1.0)
 
     def best(self) -> Step:
-        t = min(1.0, (1 - self._margin) * self._model.first_breakpoint(self._p))
+        t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
         best = Step(self._p if t == 1 else t * self._p, t * self._slope, t * t * self._curvature, Kind.STRAIGHT, t * self.length)
-        best = self._on_paths(best, blocked=t < 1)
+        best = self._on_paths(best)
         return best_of(self._relaxed(best), self.cauchy())
 
     def cauchy(self) -> Step:
@@ -70,14 +72,14 @@ class Search:
         hessian = self._model.hessian
         return not hessian.costly or hessian.surrogate is not None or self._products > 0
 
-    def _on_paths(self, best: Step, blocked: bool) -> Step:
+    def _on_paths(self, best: Step) -> Step:
         """The best of a few points on the reflective path, and on the clipped path that stops at each bound."""
-        if blocked:
+        if self.blocked:
             best = best_of(best, self._both_at(1.0))
         if best.value < -POOR * self.promise:
             for t in LONGER:
                 # Without C, the minimum of q along p would be at t = 1 + p'Cp / p'Hp.
-                held_back = blocked or self._barrier > (t - 1) / 2 * self._curvature
+                held_back = self.blocked or self._barrier > (t - 1) / 2 * self._curvature
                 if not (held_back and self._affordable and t * self.length <= OVERRUN * self._radius):
                     break
                 if (longer := self._at(t, Kind.CLIPPED)).value >= best.value:
@@ -85,7 +87,7 @@ class Search:
                 best = longer
             return best
         previous = 0.0
-        for t in SHORTEN ** np.arange(1, MOST_SHORTENINGS + 1) if blocked else ():
+        for t in SHORTEN ** np.arange(1, MOST_SHORTENINGS + 1) if self.blocked else ():
             shorter = self._both_at(t)
             best = best_of(best, shorter)
             if previous < min(shorter.value, 0.0) or shorter.value < -t * self.promise / 2:

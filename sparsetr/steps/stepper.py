@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 
 from sparsetr.arrays import Arrays, section, sections
-from sparsetr.hessians.operators import AssembledHessian
-from sparsetr.knobs import K
+from sparsetr.hessians.operators import AssembledHessian, Hessian
 from sparsetr.steps.centring import JAMMED, Centring
 from sparsetr.steps.dogleg import dogleg_step
 from sparsetr.steps.exact import Exact
@@ -44,7 +43,7 @@ class Stepper:
         self._jammed = bool(-step.value < JAMMED * search.promise)
         if not direction.newton or final:
             return step
-        if self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL and (isinstance(model.hessian, AssembledHessian) or K.scentral and model.hessian.surrogate is not None):
+        if self._wants_central(model.hessian, step, search.blocked):
             step = best_of(step, self._central(subproblem, radius, margin) or step)
         return self.stretch.lengthen(model, step, margin)
 
@@ -52,6 +51,12 @@ class Stepper:
         self.stretch.observe(step, self.newton and not model.hessian.estimated, ratio)
         if accepted:
             self.centring.observe(model, step.vector, self._jammed)
+
+    def _wants_central(self, hessian: Hessian, step: Step, blocked: bool) -> bool:
+        if isinstance(hessian, AssembledHessian):
+            return self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
+        # On a surrogate it costs no product, so it stands in whenever the relaxation has failed.
+        return hessian.costly and hessian.surrogate is not None and blocked and step.kind is not Kind.RELAXED
 
     def _central(self, subproblem: Subproblem, radius: float, margin: float) -> Step | None:
         model = subproblem.model
