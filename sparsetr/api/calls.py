@@ -14,7 +14,9 @@ Answer = TypeVar("Answer")
 
 
 class Caller:
-    """Every call of a user's function goes through here. Make it before the solver silences NumPy's warnings.
+    """Every call of a user's function goes through here. 
+
+    Make it on all ranks together, and before the solver silences NumPy's warnings.
 
     Attributes
     ----------
@@ -27,6 +29,7 @@ class Caller:
         self.failure: EvaluationError | None = None
         self._errstate = np.geterr()
         self._deadline = None if max_time is None else time.monotonic() + max_time
+        self._timed = bool(ranks.sum(float(max_time is not None)))
 
     def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], convert: Callable[[Any], Answer]) -> Answer | None:
         """The converted result, or None if the call failed.
@@ -41,9 +44,11 @@ class Caller:
         except EvaluationError as error:
             self.failure = error
         except BaseException as error:
-            self.ranks.fail(error)
+            self.ranks.fail(error, mild=isinstance(error, Stop))
         return None
 
     def check_time(self) -> None:
-        if self._deadline is not None and time.monotonic() >= self._deadline:
-            self.ranks.fail(Stop("TIME"))
+        """Stop if any rank's time is up. They agree first, so that none starts a further evaluation."""
+        late = self._deadline is not None and time.monotonic() >= self._deadline
+        if self._timed and self.ranks.sum(float(late)):
+            raise Stop("TIME")

@@ -71,9 +71,12 @@ class UserObjective:
         return self._value(x)
 
     def point(self, x: Vector, f: float) -> Point | None:
+        earlier = self._caller.failure
         gradient = self._gradient(x)
         g = self._free.restrict(gradient)
-        return Point(x, f, g, gradient) if self._space.finite(g) else None
+        # A rank with no free variable has no entry of g to show its failure in.
+        failed = self._caller.failure is not earlier or not np.isfinite(g).all()
+        return None if self._space.any(failed) else Point(x, f, g, gradient)
 
     def gradient(self, x: Vector) -> Vector:
         """The gradient at a probe, where the value is not wanted."""
@@ -98,9 +101,9 @@ class UserObjective:
         self.counts.njev += self._jac is None
         self._latest, self._paired = x, None
         f = self._caller.call(self._fun, (self._free.point(x), *self._args), self._read_value)
-        values = self._space.ranks.gather(np.nan if f is None else f)
-        # Ranks must take the same decisions, even if their sums differ in the last bit.
-        return next((value for value in values if not np.isfinite(value)), values[0])
+        f, ranks = np.nan if f is None else f, self._space.ranks
+        # All take rank 0's value, in case their sums differ in the last bit, unless one of them has failed.
+        return ranks.sum(f if ranks.rank == 0 or not np.isfinite(f) else 0.0)
 
     def _read_value(self, answer: Any) -> float:
         if self._jac is None:

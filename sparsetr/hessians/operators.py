@@ -1,7 +1,7 @@
 """H at one point: assembled, or known by its products."""
 
 from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -124,23 +124,26 @@ class DenseHessian(AssembledHessian):
         return self.matrix @ v
 
 
+class Couplings(NamedTuple):
+    """The shares of each row's size in positive and in negative off-diagonal entries, summed over the rows;
+    and the number of rows whose diagonal does not dominate."""
+
+    positive: float
+    negative: float
+    weak_rows: float
+
+
 class SparseHessian(AssembledHessian):
     def __init__(self, space: Space, matrix: Matrix) -> None:
         super().__init__(space)
         self.matrix = matrix
         self.rows = sparse.rows_of(matrix)
-        self.diagonal = matrix.diagonal()
+        self.diagonal = np.empty(space.size)
+        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self.rows, self.diagonal))
 
-    def off_diagonal_sums(self) -> tuple[Vector, Vector]:
-        """For each row, the sizes of its positive and of its negative off-diagonal entries, summed."""
-        positive, negative = np.empty(self.space.size), np.empty(self.space.size)
-        self.space.each(sparse.off_diagonal_sums, *self.rows, positive, negative)
-        return positive, negative
-
-    @cached_property
+    @property
     def dominant(self) -> bool:
-        positive, negative = self.off_diagonal_sums()
-        return bool(np.all(self.diagonal * (1 + 64 * EPS) >= positive + negative))
+        return not self.couplings.weak_rows
 
     def dense(self) -> Vector:
         return self.matrix.toarray()

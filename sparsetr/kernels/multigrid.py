@@ -132,24 +132,3 @@ def smooth_up(
             total -= values[k] * (out[j] if j < last else x[j])
             k -= ONE
         out[i] = total * inverse[i]
-
-
-@kernel
-def strong_connections(
-    pointers: Indices, columns: Indices, values: Vector, threshold: float, strong: tuple[Indices, Indices, Vector]
-) -> None:
-    """Copy to `strong` each row's negative entries that reach `threshold` times its most negative one."""
-    strong_pointers, strong_columns, strong_values = strong
-    count = np.uint64(0)
-    strong_pointers[0] = 0
-    for i in range(np.uint64(pointers.size - 1)):
-        least = 0.0
-        for k in range(pointers[i], pointers[i + ONE]):
-            if columns[k] != i:
-                least = min(least, values[k])
-        for k in range(pointers[i], pointers[i + ONE]):
-            if columns[k] != i and values[k] < threshold * least:
-                strong_columns[count] = columns[k]
-                strong_values[count] = values[k]
-                count += ONE
-        strong_pointers[i + ONE] = count

@@ -1,9 +1,14 @@
-"""Breakpoints (4.7), the reflective path (Fig. 8) and the step-back (4.8), for the entries `start:stop`."""
+"""Breakpoints (4.7), the reflective path (Fig. 8) and the step-back (4.8), for the entries `start:stop`.
+
+The loops load every operand before they choose between them, so that the choice needs no branch.
+"""
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel
+
+HALF_ULP = 2.0**-53 * (1 + 2.0**-52)
 
 
 @kernel
@@ -12,32 +17,31 @@ def first_breakpoint(start: int, stop: int, x: Vector, d: Vector, lower: Vector,
     x, d, lower, upper = x[start:stop], d[start:stop], lower[start:stop], upper[start:stop]
     first = np.inf
     for i in range(x.size):
-        room = upper[i] - x[i] if d[i] > 0.0 else x[i] - lower[i]
-        if room < first * abs(d[i]):
-            first = room / abs(d[i])
+        above, below = upper[i] - x[i], x[i] - lower[i]
+        if (above < first * d[i]) | (below < -first * d[i]):
+            first = (above if d[i] > 0.0 else below) / abs(d[i])
     return first
 
 
 @kernel
 def fold(y: float, lower: float, upper: float) -> float:
     """Where a ray ends that would reach y, if it is reflected at every bound that it meets."""
-    if lower <= y <= upper:
-        return y
     below = y < lower
     excess = lower - y if below else y - upper
-    width = upper - lower
-    if excess > width:
-        excess %= 2.0 * width
-        excess = min(excess, 2.0 * width - excess)
-    return lower + excess if below else upper - excess
+    period = 2.0 * (upper - lower)
+    within = excess - period * np.floor(excess / period) if excess > period else excess
+    within = period - within if 2.0 * within > period else within
+    folded = lower + within if below else upper - within
+    return folded if excess > 0.0 else y
 
 
 @kernel
 def step_back(y: float, x: float, lower: float, upper: float, margin: float) -> float:
     """y, moved as little as needed to keep the share `margin` = 1 - theta of x's distance to each bound."""
-    low = lower + margin * (x - lower) if lower > -np.inf else lower
-    high = upper - margin * (upper - x) if upper < np.inf else upper
-    return min(max(y, low), high)
+    # An infinite bound makes its limit a NaN, which no comparison selects.
+    low, high = lower + margin * (x - lower), upper - margin * (upper - x)
+    y = low if y < low else y
+    return high if y > high else y
 
 
 @kernel
@@ -61,18 +65,36 @@ def path_step(
     lower, upper = lower[start:stop], upper[start:stop]
     for i in range(x.size):
         y = x[i] + t * d[i]
-        if reflect:
-            y = fold(y, lower[i], upper[i])
+        y = fold(y, lower[i], upper[i]) if reflect else y
         step[i] = step_back(y, x[i], lower[i], upper[i], margin) - x[i]
 
 
 @kernel
-def step_limits(
-    start: int, stop: int, x: Vector, margin: float, lower: Vector, upper: Vector, low: Vector, high: Vector
-) -> None:
-    """The least and the greatest step that the step-back allows each variable."""
-    x, lower, upper = x[start:stop], lower[start:stop], upper[start:stop]
-    low, high = low[start:stop], high[start:stop]
+def trial_point(
+    start: int, stop: int, x: Vector, step: Vector, lower: Vector, upper: Vector, other: Vector, out: Vector
+) -> tuple[int, int]:
+    """out = x + step, kept in the box in spite of round-off. Count where it differs from x and from `other`."""
+    x, step, other, out = x[start:stop], step[start:stop], other[start:stop], out[start:stop]
+    lower, upper = lower[start:stop], upper[start:stop]
+    moved = different = 0
     for i in range(x.size):
-        low[i] = step_back(-np.inf, x[i], lower[i], upper[i], margin) - x[i]
-        high[i] = step_back(np.inf, x[i], lower[i], upper[i], margin) - x[i]
+        y = x[i] + step[i]
+        y = lower[i] if y < lower[i] else y
+        y = upper[i] if y > upper[i] else y
+        moved += y != x[i]
+        different += y != other[i]
+        out[i] = y
+    return moved, different
+
+
+@kernel
+def move_bounds_inside(lower: Vector, upper: Vector, least: float) -> None:
+    """Replace each finite bound by the next float inside, or one `least` away. With no room, fix at `lower`."""
+    for i in range(lower.size):
+        gap = upper[i] / 4 - lower[i] / 4
+        gap = least if gap > least else gap
+        # Just over half a unit in the last place rounds up to one.
+        below, above = abs(lower[i]) * HALF_ULP, abs(upper[i]) * HALF_ULP
+        low = lower[i] + (below if below > gap else gap) if below < np.inf else lower[i]
+        high = upper[i] - (above if above > gap else gap) if above < np.inf else upper[i]
+        lower[i], upper[i] = (low, high) if low <= high else (lower[i], lower[i])

@@ -3,6 +3,22 @@
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
+# The least distance to a bound, as a share of |x| and outright: too small to matter, yet C and D stay finite.
+UNRESOLVED, TINY = 1e-19, 1e-101
+# No box counts as narrower than this share of |x|, because floats could not resolve a small part of it.
+NARROWEST = 1e-8
+
+
+@kernel
+def lesser(a: float, b: float) -> float:
+    """`min`, without the care for NaN that keeps a loop from being vectorised."""
+    return a if a < b else b
+
+
+@kernel
+def greater(a: float, b: float) -> float:
+    return a if a > b else b
+
 
 @kernel
 def scale_variables(
@@ -26,36 +42,33 @@ def scale_variables(
     weights, stiffness, region = weights[start:stop], stiffness[start:stop], region[start:stop]
     shift, force, descent = shift[start:stop], force[start:stop], descent[start:stop]
     for i in range(x.size):
-        distance = x[i] - lower[i] if g[i] >= 0.0 else upper[i] - x[i]
-        eased = max(distance, 1e-30 * min(length, upper[i] - lower[i]))
-        if abs(g[i]) > distance * stiffness[i]:
-            eased = max(eased, min(slack, 0.1 * (upper[i] - lower[i])))
-        region[i] = weights[i] * max(length / eased, 1.0)
-        shift[i] = abs(g[i]) / eased
-        force[i] = -g[i] * (distance / eased) if eased > distance else -g[i]
-        descent[i] = -g[i] * min(distance / length, 1.0) / weights[i]
+        below, above, size, weight = x[i] - lower[i], upper[i] - x[i], abs(g[i]), weights[i]
+        distance, width = below if g[i] >= 0.0 else above, below + above
+        eased = greater(distance, UNRESOLVED * abs(x[i]) + TINY)
+        eased = greater(eased, lesser(slack, 0.1 * width)) if size > distance * stiffness[i] else eased
+        region[i] = weight * greater(length / eased, 1.0)
+        shift[i] = size / eased
+        force[i] = -g[i] * (distance / eased if eased > distance else 1.0)
+        descent[i] = -g[i] * lesser(distance / length, 1.0) / weight
 
 
 @summing_kernel
-def scaled_gradient_square(
-    start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, weights: Vector, length: float
-) -> float:
-    """The squared dual norm of v g, the residual of the first-order conditions (4.2)."""
-    x, g, weights = x[start:stop], g[start:stop], weights[start:stop]
+def first_order_residuals(
+    start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, weights: Vector, length: float, out: Vector
+) -> tuple[float, float]:
+    """The squared norms of v g, which is the residual of (4.2), and of x with each entry capped at its range.
+
+    `out` gets |x - P(x - g)|, with P the projection onto the box.
+    """
+    x, g, weights, out = x[start:stop], g[start:stop], weights[start:stop], out[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
-    total = 0.0
+    residuals = sizes = 0.0
     for i in range(x.size):
-        distance = x[i] - lower[i] if g[i] >= 0.0 else upper[i] - x[i]
-        residual = g[i] * min(distance / length, 1.0)
-        total += residual * residual / weights[i]
-    return total
-
-
-@kernel
-def largest_projected_gradient(start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector) -> float:
-    """max |x - P(x - g)|, with P the projection onto the box."""
-    x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
-    largest = 0.0
-    for i in range(x.size):
-        largest = max(largest, abs(min(max(g[i], x[i] - upper[i]), x[i] - lower[i])))
-    return largest
+        below, above = x[i] - lower[i], upper[i] - x[i]
+        distance = below if g[i] >= 0.0 else above
+        residual = g[i] * lesser(distance / length, 1.0)
+        residuals += residual * residual / weights[i]
+        size = lesser(abs(x[i]), greater(below + above, NARROWEST * abs(x[i])))
+        sizes += size * size * weights[i]
+        out[i] = lesser(abs(g[i]), distance)
+    return residuals, sizes

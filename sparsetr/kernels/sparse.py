@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.kernels.jit import kernel
 
 
@@ -52,16 +52,27 @@ def quadratic_terms(
 
 
 @kernel
-def off_diagonal_sums(
-    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, positive: Vector, negative: Vector
-) -> None:
+def summarise_rows(
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, diagonal: Vector
+) -> tuple[float, float, float]:
+    """Fill `diagonal`, and return the fields of `Couplings`."""
+    positive = negative = weak = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
-        above = below = 0.0
+        middle = above = below = 0.0
         for k in range(pointers[i], pointers[i + np.uint64(1)]):
-            if columns[k] != i:
-                above += max(values[k], 0.0)
-                below -= min(values[k], 0.0)
-        positive[i], negative[i] = above, below
+            if columns[k] == i:
+                middle = values[k]
+            elif values[k] > 0.0:
+                above += values[k]
+            else:
+                below -= values[k]
+        diagonal[i] = middle
+        weak += middle * (1.0 + 64 * EPS) < above + below
+        if above + below > 0.0:
+            share = 1.0 / (abs(middle) + above + below)
+            positive += above * share
+            negative += below * share
+    return positive, negative, weak
 
 
 @kernel

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.kernels.paths import move_bounds_inside
 
 # Beside a bound of zero, iterates stop here and not at a denormal, whose reciprocal overflows.
 LEAST_DISTANCE = 1e-100
@@ -22,11 +23,8 @@ class Box:
     @classmethod
     def inside(cls, lower: Vector, upper: Vector) -> "Box":
         """Where the bounds hold no interior float, the box is a point: the lower bound."""
-        gap = np.minimum(LEAST_DISTANCE, upper / 4 - lower / 4)
-        low = np.where(np.isinf(lower), lower, np.maximum(np.nextafter(lower, np.inf), lower + gap))
-        high = np.where(np.isinf(upper), upper, np.minimum(np.nextafter(upper, -np.inf), upper - gap))
-        empty = low > high
-        low[empty] = high[empty] = lower[empty]
+        low, high = lower.copy(), upper.copy()
+        move_bounds_inside(low, high, LEAST_DISTANCE)
         return cls(low, high)
 
     def clip(self, x: Vector) -> Vector:

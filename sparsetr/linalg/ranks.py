@@ -1,6 +1,9 @@
 """The processes that hold the slices of a vector: one, or the ranks of an MPI communicator."""
 
 import pickle
+import sys
+import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +11,10 @@ from typing import Any
 import numpy as np
 
 from sparsetr.arrays import Vector
+
+# Seconds after which a failed rank shows its error, since the others may never come to hear of it.
+LONG_WAIT = 30.0
+ORIGIN = "Raised on MPI rank"
 
 
 class Ranks:
@@ -27,8 +34,11 @@ class Ranks:
         """Every rank's item, on every rank."""
         return [item]
 
-    def fail(self, error: BaseException) -> None:
-        """Have every rank raise `error`, no later than the next reduction."""
+    def fail(self, error: BaseException, mild: bool = False) -> None:
+        """Have every rank raise `error`, no later than the next reduction.
+
+        A `mild` one, such as a request to stop, gives way to any other rank's error.
+        """
         raise error
 
     @contextmanager
@@ -55,6 +65,7 @@ class MpiRanks(Ranks):
             raise TypeError(f"comm: expected an mpi4py communicator such as MPI.COMM_WORLD, got {comm!r}")
         self._comm, self._sum, self._max = comm, MPI.SUM, MPI.MAX
         self._error: BaseException | None = None
+        self._mild = False
         self.rank, self.count = comm.Get_rank(), comm.Get_size()
 
     def sum(self, values: Any) -> Any:
@@ -69,25 +80,46 @@ class MpiRanks(Ranks):
         self.sum(0.0)
         return self._comm.allgather(item)
 
-    def fail(self, error: BaseException) -> None:
-        if self._error is None:
-            self._error = error
+    def fail(self, error: BaseException, mild: bool = False) -> None:
+        if self._error is None or (self._mild and not mild):
+            self._error, self._mild = error, mild
 
     def _reduce(self, values: Vector, operation: Any) -> Vector:
-        message = np.append(values.astype(np.float64), float(self._error is not None))
-        answer = np.empty_like(message)
-        self._comm.Allreduce(message, answer, operation)
+        message, answer = np.empty(values.size + 1), np.empty(values.size + 1)
+        message[:-1], message[-1] = values, self._error is not None
+        if self._error is None:
+            self._comm.Allreduce(message, answer, operation)
+        else:
+            with _announced_if_stuck(self._error, self.rank):
+                self._comm.Allreduce(message, answer, operation)
         if answer[-1]:
             self._raise_everywhere()
         return answer[:-1]
 
     def _raise_everywhere(self) -> None:
+        """Raise the error of the lowest rank, on that rank as it is and on the others as a copy."""
         own, self._error = self._error, None
-        errors = self._comm.allgather(None if own is None else _portable(own))
-        rank = next(rank for rank, error in enumerate(errors) if error is not None)
-        error = own if own is not None and rank == self.rank else errors[rank]
-        error.add_note(f"Raised on MPI rank {rank}.")
+        reports = self._comm.allgather(None if own is None else (self._mild, self.rank, _portable(own)))
+        _, rank, copy = min(report for report in reports if report is not None)
+        error = own if own is not None and rank == self.rank else copy
+        if not any(note.startswith(ORIGIN) for note in getattr(error, "__notes__", ())):
+            error.add_note(f"{ORIGIN} {rank}.")
         raise error
+
+
+@contextmanager
+def _announced_if_stuck(error: BaseException, rank: int) -> Iterator[None]:
+    """A callback that fails before a collective of its own leaves the other ranks in it. Say so."""
+    text = (
+        f"sparsetr: MPI rank {rank} has failed, and has waited {LONG_WAIT:g} s for the other ranks. They may "
+        "be inside a collective call that the failing callback did not reach.\n"
+    )
+    timer = threading.Timer(LONG_WAIT, sys.stderr.write, [text + "".join(traceback.format_exception(error))])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _portable(error: BaseException) -> BaseException:

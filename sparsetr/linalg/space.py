@@ -45,9 +45,6 @@ class Space:
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
         return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
 
-    def max(self, kernel: Callable[..., Any], *arguments: Any) -> float:
-        return np.float64(self.ranks.max(max(self.team.run(kernel, self.size, *arguments))))
-
     def dot(self, a: Vector, b: Vector, weights: Vector | None = None) -> float:
         """a'b, or a' diag(weights) b."""
         if weights is None:

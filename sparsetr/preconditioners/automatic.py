@@ -1,11 +1,11 @@
-"""The automatic choice between factorisation and the two kinds of multigrid. It goes by counts, not clocks."""
+"""The automatic choice between factorisation and the kinds of multigrid. It goes by counts, not clocks."""
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import aggregation, classical
+from sparsetr.preconditioners.coarsening import Coarsening, aggregation, classical
 from sparsetr.preconditioners.factors import Direct, MatrixPreconditioner, mean_bandwidth
 from sparsetr.preconditioners.multigrid import Multigrid
 
@@ -14,7 +14,7 @@ SMALL = 1000
 NARROW = 12
 # Multigrid that suits its matrix finishes a solve well within this many iterations.
 SLOW = 30
-# A factorisation that costs at most this many iterations is taken before a second kind of multigrid is tried.
+# A factorisation that costs at most this many iterations is taken before another kind of multigrid is tried.
 CHEAP_FACTORISATION = 300
 # Beyond this separator size the factors would need more than a few gigabytes.
 WIDEST = 4000
@@ -30,9 +30,9 @@ class Automatic(MatrixPreconditioner):
         self._current: MatrixPreconditioner | None = None
         self._hessian: AssembledHessian | None = None
         self._factorisation_cost: float | None = None
-        # Iterations per digit in the latest solve, and in the one at which the first kind was given up.
+        # Iterations per digit in the latest solve, and in the one at which each kind was given up.
         self._rate = 0.0
-        self._first_rate: float | None = None
+        self._rates: dict[Coarsening, float] = {}
         self._allowance: float = SLOW
 
     @property
@@ -62,21 +62,21 @@ class Automatic(MatrixPreconditioner):
             return False
         if current.improve(indefinite):
             return True
-        other = Multigrid(aggregation if current.coarsen is classical else classical)
         cost = self._cost_of_factorising()
         if cost <= max(CHEAP_FACTORISATION, self._allowance) < np.inf:
             self._current = Direct()
-        elif self._first_rate is None:
-            self._first_rate, self._current = self._rate, other
-        elif self._allowance == SLOW:
-            # Neither kind is quick. Keep the better, until a solve costs more than a factorisation.
-            self._allowance = cost
-            if self._first_rate >= self._rate:
-                return False
-            self._current = other
-        else:
+            return True
+        if self._allowance > SLOW or current.coarsen is None:
             return False
-        return True
+        self._rates[current.coarsen] = self._rate
+        untried = [kind for kind in (classical, aggregation) if kind not in self._rates]
+        if not untried:
+            # No kind is quick. Keep the best, until a solve costs more than a factorisation.
+            self._allowance = cost
+        kind = untried[0] if untried else min(self._rates, key=self._rates.__getitem__)
+        if kind is not current.coarsen:
+            self._current = Multigrid(kind)
+        return self._current is not current
 
     def _cost_of_factorising(self) -> float:
         """In iterations: a fixed part, and the dense work on a separator against the work of a cycle."""

@@ -15,12 +15,13 @@ Inverse: TypeAlias = Callable[[Vector], Vector]
 
 @dataclass(frozen=True)
 class System:
-    """H + diag(shift) at the point x. `region` is the diagonal D^2 of the trust region's norm."""
+    """H + diag(shift) at the point x. `region` is the diagonal of D^2, and `descent` is -D^-2 g."""
 
     x: Vector
     hessian: Hessian
     shift: Vector
     region: Vector
+    descent: Vector
 
 
 class Preconditioner:

@@ -1,60 +1,63 @@
 """Interpolation between multigrid levels, from pyamg."""
 
-from collections.abc import Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from sparsetr.arrays import Matrix
-from sparsetr.kernels.multigrid import strong_connections
+from sparsetr.kernels.coarsening import jacobi_on_strong, strong_connections
 from sparsetr.kernels.sparse import rows_of
+from sparsetr.linalg.team import Team
 
 # A level this small is solved by a dense factorisation.
 COARSEST = 100
-# The usual threshold of Ruge and Stüben for a strong connection.
-STRENGTH = 0.25
+# The thresholds for a strong connection: Ruge and Stüben's, and one that lets aggregates ignore mild anisotropy.
+STRENGTH, AGGREGATE_STRENGTH = 0.25, 0.03
+# The usual 4/3 over the spectral radius of D^-1 A, which is at most 2 for diffusion.
+DAMPING = 2 / 3
 # A level that keeps more than this share of its unknowns is not worth its cost.
 LEAST_COARSENING = 0.85
+# About how much too stiff a 3-D level from plain aggregates is.
+OVERSTATEMENT = 1.5
+# P'AP is formed for this many entries of P' at a time, which keeps the intermediate product small.
+PIECE = 250_000
 
 # The interpolation P from the next level, its transpose, and that level's matrix P'AP.
-Coarsening: TypeAlias = Iterator[tuple[Matrix, Matrix, Matrix]]
+Levels: TypeAlias = Iterator[tuple[Matrix, Matrix, Matrix]]
+Coarsening: TypeAlias = Callable[[Matrix, Team], Levels]
 
 
-def classical(matrix: Matrix) -> Coarsening:
-    """Ruge-Stüben levels, for matrices like those of scalar diffusion.
-
-    This calls pyamg's compiled routines itself. Its Python driver spends half of the set-up on copies.
-    """
-    from pyamg import amg_core
-
-    while (n := matrix.shape[0]) > COARSEST:
-        pointers, columns, values = np.empty_like(matrix.indptr), np.empty_like(matrix.indices), np.empty(matrix.nnz)
-        strong_connections(*rows_of(matrix), STRENGTH, (pointers, columns, values))
-        columns, values = columns[: pointers[-1]], values[: pointers[-1]]
-        back = csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc()
-        is_coarse, influence = np.empty(n, dtype=np.intc), np.zeros(n, dtype=np.intc)
-        amg_core.rs_cf_splitting(n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse)
-        del back
-        if not 0 < (size := int(is_coarse.sum())) < LEAST_COARSENING * n:
-            return
-        starts = np.empty_like(pointers)
-        amg_core.rs_direct_interpolation_pass1(n, pointers, columns, is_coarse, starts)
-        sources, weights = np.empty(starts[-1], dtype=np.intc), np.empty(starts[-1])
-        amg_core.rs_direct_interpolation_pass2(
-            n, matrix.indptr, matrix.indices, matrix.data, pointers, columns, values, is_coarse, starts, sources, weights
-        )
-        del columns, values
-        interpolation = csr_array((weights, sources, starts), shape=(n, size))
-        restriction = interpolation.T.tocsr()
-        matrix = canonical(restriction @ matrix @ interpolation)
+def classical(matrix: Matrix, team: Team) -> Levels:
+    """Ruge-Stüben levels, for matrices like those of scalar diffusion."""
+    while matrix.shape[0] > COARSEST and (interpolation := _classical_interpolation(matrix)) is not None:
+        restriction, matrix = _galerkin(matrix, interpolation, team)
         yield interpolation, restriction, matrix
 
 
-def aggregation(matrix: Matrix) -> Coarsening:
+def aggressive(matrix: Matrix, team: Team) -> Levels:
+    """Classical levels below a first one from aggregates, which halves the cost of set-up and cycle.
+
+    On a 3-D mesh, smoothing the aggregates would cost more set-up than the whole solve saves. Plain aggregates
+    overstate the energy of a smooth vector, so their matrix is scaled down instead.
+    """
+    solid = matrix.shape[0] > COARSEST and _is_solid(matrix)
+    if matrix.shape[0] > COARSEST and (interpolation := _aggregate_interpolation(matrix, not solid)) is not None:
+        restriction, matrix = _galerkin(matrix, interpolation, team)
+        if solid:
+            matrix.data /= OVERSTATEMENT
+        yield interpolation, restriction, matrix
+    yield from classical(matrix, team)
+
+
+def aggregation(matrix: Matrix, team: Team) -> Levels:
     """Smoothed-aggregation levels, for systems such as elasticity and for other positive couplings."""
     import pyamg
 
+    if matrix.shape[0] <= COARSEST:
+        return
     block = _block_size(matrix)
     # pyamg changes the matrix that it is given, and only local weighting keeps it off the global generator.
     own = matrix.tobsr(blocksize=(block, block), copy=True) if block > 1 else matrix.copy()
@@ -66,10 +69,78 @@ def aggregation(matrix: Matrix) -> Coarsening:
         max_coarse=COARSEST // block,
         max_levels=30,
     ).levels
-    for fine, coarse in zip(levels, levels[1:], strict=False):
-        if coarse.A.shape[0] > LEAST_COARSENING * fine.A.shape[0]:
+    for fine, coarse in pairwise(levels):
+        if not fine.P.nnz or coarse.A.shape[0] > LEAST_COARSENING * fine.A.shape[0]:
             return
         yield canonical(fine.P), canonical(fine.R), canonical(coarse.A)
+
+
+def _galerkin(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Matrix, Matrix]:
+    """P' and P'AP."""
+    restriction = interpolation.T.tocsr()
+    shares = team.run(_galerkin_rows, restriction.nnz, restriction, matrix, interpolation)
+    return restriction, canonical(vstack([piece for share in shares for piece in share], format="csr"))
+
+
+def _galerkin_rows(start: int, stop: int, restriction: Matrix, matrix: Matrix, interpolation: Matrix) -> list[Matrix]:
+    """The rows of P'AP whose rows of P' start at the entries `start:stop`."""
+    cuts = np.searchsorted(restriction.indptr, [*range(start, stop, PIECE), stop])
+    if stop == restriction.nnz:
+        cuts[-1] = restriction.shape[0]
+    return [canonical(restriction[first:last] @ matrix @ interpolation) for first, last in pairwise(cuts)]
+
+
+# The next two call pyamg's compiled routines themselves: its Python drivers spend half of the set-up on copies.
+
+
+def _classical_interpolation(matrix: Matrix) -> Matrix | None:
+    from pyamg import amg_core
+
+    n = matrix.shape[0]
+    pointers, columns, values = _filtered(strong_connections, matrix, STRENGTH)
+    back = csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc()
+    is_coarse, influence = np.empty(n, dtype=np.intc), np.zeros(n, dtype=np.intc)
+    amg_core.rs_cf_splitting(n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse)
+    if not 0 < (size := int(is_coarse.sum())) < LEAST_COARSENING * n:
+        return None
+    starts = np.empty_like(pointers)
+    amg_core.rs_direct_interpolation_pass1(n, pointers, columns, is_coarse, starts)
+    sources, weights = np.empty(starts[-1], dtype=np.intc), np.empty(starts[-1])
+    amg_core.rs_direct_interpolation_pass2(
+        n, matrix.indptr, matrix.indices, matrix.data, pointers, columns, values, is_coarse, starts, sources, weights
+    )
+    return csr_array((weights, sources, starts), shape=(n, size))
+
+
+def _aggregate_interpolation(matrix: Matrix, smooth: bool) -> Matrix | None:
+    """Constants on aggregates, with or without one Jacobi sweep."""
+    from pyamg import amg_core
+
+    n, roots = matrix.shape[0], np.sqrt(np.abs(matrix.diagonal()))
+    pointers, columns, values = _filtered(jacobi_on_strong, matrix, roots, AGGREGATE_STRENGTH, DAMPING)
+    owners, centres = np.empty(n, dtype=np.intc), np.empty(n, dtype=np.intc)
+    if not 0 < (size := amg_core.standard_aggregation(n, pointers, columns, owners, centres)) < n / 2:
+        return None
+    # An unknown without strong connections has the owner -1, and is left to the smoother.
+    constants = csr_array(((owners >= 0) * 1.0, np.maximum(owners, 0), np.arange(n + 1, dtype=np.intc)), shape=(n, size))
+    return csr_array((values, columns, pointers), shape=(n, n)) @ constants if smooth else constants
+
+
+def _filtered(kernel: Callable[..., None], matrix: Matrix, *parameters: Any) -> tuple[Any, Any, Any]:
+    room = matrix.nnz + matrix.shape[0]
+    pointers, columns, values = np.empty_like(matrix.indptr), np.empty(room, dtype=np.intc), np.empty(room)
+    kernel(*rows_of(matrix), *parameters, pointers, columns, values)
+    return pointers, columns[: pointers[-1]], values[: pointers[-1]]
+
+
+def _is_solid(matrix: Matrix) -> bool:
+    """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
+    # Balls about a few scattered rows, so that one at a boundary does not decide.
+    ball, sizes = (np.arange(1, 6) * 0.618034 % 1 * matrix.shape[0]).astype(int), []
+    while len(sizes) < 8 and ball.size < 50_000:
+        ball = np.union1d(ball, matrix[ball].indices)
+        sizes.append(ball.size)
+    return len(sizes) < 8 or sizes[7] > 4.5 * sizes[3]
 
 
 def _block_size(matrix: Matrix) -> int:

@@ -15,30 +15,26 @@ class NotDefinite(Exception):
     """A level's matrix has shown that it is not positive definite."""
 
 
-def with_full_diagonal(matrix: Matrix) -> Matrix:
-    """The matrix with a unit diagonal entry for each empty row. Any other diagonal entry must be positive."""
-    diagonal = matrix.diagonal()
-    if np.all(diagonal > 0):
-        return matrix
-    empty = np.ravel(abs(matrix).sum(axis=1)) == 0
-    if not np.all((diagonal > 0) | empty):
-        raise NotDefinite
-    return canonical(matrix + diags_array(empty * (diagonal.mean() or 1.0)))
-
-
 class Level:
     """One level's matrix, with its smoother and work vectors."""
 
-    def __init__(self, matrix: Matrix, team: Team) -> None:
-        self.matrix = with_full_diagonal(matrix)
-        self.size = size = matrix.shape[0]
-        self.diagonal = self.matrix.diagonal()
+    def __init__(self, matrix: Matrix, team: Team, diagonal: Vector | None = None) -> None:
+        self.matrix, self.size = matrix, matrix.shape[0]
+        self.diagonal = matrix.diagonal() if diagonal is None else diagonal
+        if not np.all(self.diagonal > 0):
+            # A variable that f ignores has an empty row. Any other diagonal entry must be positive.
+            empty = np.ravel(abs(matrix).sum(axis=1)) == 0
+            if not np.all((self.diagonal > 0) | empty):
+                raise NotDefinite
+            self.matrix = canonical(matrix + diags_array(empty * (self.diagonal.mean() or 1.0)))
+            self.diagonal = self.matrix.diagonal()
         rows = sparse.rows_of(self.matrix)
-        middle = np.empty(size, dtype=rows.pointers.dtype)
+        middle = np.empty(self.size, dtype=rows.pointers.dtype)
         # Jacobi across threads converges only where the ties between their rows are weak.
-        self._team = team if all(team.run(multigrid.split_rows, size, *rows, self.diagonal, middle)) else Team()
+        separable = all(team.run(multigrid.split_rows, self.size, *rows, self.diagonal, middle))
+        self._team = team if separable else Team()
         self._rows = (*rows, middle)
-        self._inverse, self.x, self.out = np.empty(size), np.empty(size), np.empty(size)
+        self._inverse, self.x, self.out = (np.empty(self.size) for _ in range(3))
 
     def set_shift(self, shift: Vector) -> Vector:
         """Smooth with this shift from now on. Return its saturated form, in a work vector."""
@@ -66,9 +62,9 @@ class Transfer:
         self._team = team
         self._interpolation, self._restriction = sparse.rows_of(interpolation), sparse.rows_of(restriction)
         self._coarse = np.empty(restriction.shape[0])
-        # Row sums of |P|'C|P| bound P'CP. Classical weights are positive and add up to one, so these are P'c.
+        # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
         self._sizes, self._spread = self._restriction, None
-        if interpolation.data.min() < 0 or interpolation.data.max() != 1:
+        if interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6:
             self._sizes = self._restriction._replace(values=np.abs(restriction.data))
             self._spread = np.ravel(abs(interpolation).sum(axis=1))
 
@@ -88,11 +84,10 @@ class Transfer:
 class Hierarchy:
     """The levels of one matrix. Raises `NotDefinite` if they show it to be indefinite."""
 
-    def __init__(self, matrix: Matrix, coarsening: Coarsening, team: Team) -> None:
-        self._team = team
-        self.levels = [Level(matrix, team)]
+    def __init__(self, finest: Level, coarsen: Coarsening, team: Team) -> None:
+        self.levels = [finest]
         self._transfers: list[Transfer] = []
-        for interpolation, restriction, coarse in coarsening:
+        for interpolation, restriction, coarse in coarsen(finest.matrix, team):
             self._transfers.append(Transfer(interpolation, restriction, team))
             self.levels.append(Level(coarse, team))
         # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
@@ -102,10 +97,6 @@ class Hierarchy:
             scale = last.diagonal**-0.5
             if not np.linalg.eigvalsh(np.nan_to_num(scale[:, None] * self._coarsest * scale))[0] > -1e-6:
                 raise NotDefinite
-
-    def replace_finest(self, matrix: Matrix) -> None:
-        """Smooth with a newer matrix, above the old coarse levels."""
-        self.levels[0] = Level(matrix, self._team)
 
     def shifted_inverse(self, shift: Vector) -> Inverse:
         """One V-cycle for the matrix plus diag(shift).

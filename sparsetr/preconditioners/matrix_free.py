@@ -23,7 +23,7 @@ class LowRankPreconditioner(Preconditioner):
         model = self._memory.model()
         if model is None:
             # A first product gives the model its scale.
-            hessian.product((hessian.space.noise(seed=1) - 0.5) / system.region * hessian.space.weights**0.5)
+            hessian.product(system.descent)
             model = self._memory.model()
         return super().prepare(system) if model is None else model.shifted_inverse(system.shift)
 

@@ -1,20 +1,18 @@
 """The multigrid preconditioner: when a hierarchy is built, and from what matrix."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse import diags_array
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import AssembledHessian, SparseHessian
-from sparsetr.preconditioners.base import Inverse, positive_diagonal
-from sparsetr.preconditioners.coarsening import Coarsening, aggregation, canonical, classical
-from sparsetr.preconditioners.cycle import Hierarchy, NotDefinite, with_full_diagonal
+from sparsetr.preconditioners.base import Inverse
+from sparsetr.preconditioners.coarsening import Coarsening, aggregation, aggressive, canonical
+from sparsetr.preconditioners.cycle import Hierarchy, Level, NotDefinite
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
 SETUP_COST = 12
-# Classical coarsening suits a matrix whose positive couplings weigh less than this against the negative.
+# Coarsening for diffusion suits a matrix whose positive couplings weigh less than this against the negative.
 POSITIVE_SHARE = 0.2
 # How an indefinite matrix is made definite, mildest first.
 AS_GIVEN, ROW_SUMS, DOMINANCE = range(3)
@@ -26,7 +24,7 @@ class Multigrid(MatrixPreconditioner):
     name = "amg"
     strong = True
 
-    def __init__(self, coarsen: Callable[[Matrix], Coarsening] | None = None) -> None:
+    def __init__(self, coarsen: Coarsening | None = None) -> None:
         self.coarsen = coarsen
         self.stale = False
         self._hierarchy: Hierarchy | None = None
@@ -72,26 +70,23 @@ class Multigrid(MatrixPreconditioner):
                 self._repair, self._hessian = AS_GIVEN, hessian
             self.stale = False
             self._fresh_iterations = self._fresh_digits = self._waste = 0.0
-            matrix = with_full_diagonal(_repaired(own, self._repair))
             self.coarsen = self.coarsen or _suitable_coarsening(own)
-            self._hierarchy = Hierarchy(matrix, self.coarsen(matrix), hessian.space.team)
+            self._hierarchy = Hierarchy(_finest_level(own, self._repair), self.coarsen, own.space.team)
         else:
             self.stale = True
-            self._hierarchy.replace_finest(_repaired(own, self._repair))
+            self._hierarchy.levels[0] = _finest_level(own, self._repair)
         self._hessian = hessian
 
 
-def _suitable_coarsening(hessian: SparseHessian) -> Callable[[Matrix], Coarsening]:
-    positive, negative = hessian.off_diagonal_sums()
-    sizes = positive_diagonal(hessian.diagonal)
-    return classical if np.sum(positive / sizes) <= POSITIVE_SHARE * np.sum(negative / sizes) else aggregation
+def _suitable_coarsening(hessian: SparseHessian) -> Coarsening:
+    return aggressive if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative else aggregation
 
 
-def _repaired(hessian: SparseHessian, repair: int) -> Matrix:
-    """H with its diagonal raised until no row sum is negative, or until it dominates."""
-    if repair == AS_GIVEN:
-        return canonical(hessian.matrix)
-    positive, negative = hessian.off_diagonal_sums()
-    needed = negative - positive if repair == ROW_SUMS else negative + positive
-    diagonal = np.maximum(np.abs(hessian.diagonal), needed)
-    return canonical(hessian.matrix + diags_array(diagonal - hessian.diagonal))
+def _finest_level(hessian: SparseHessian, repair: int) -> Level:
+    """H, if need be with its diagonal raised until no row sum is negative, or until it dominates."""
+    matrix, diagonal = hessian.matrix, hessian.diagonal
+    if repair != AS_GIVEN:
+        others = matrix - diags_array(diagonal)
+        diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
+        matrix = others + diags_array(diagonal)
+    return Level(canonical(matrix), hessian.space.team, diagonal)

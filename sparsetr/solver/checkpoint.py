@@ -38,22 +38,25 @@ def write(path: str | os.PathLike[str], arrays: Arrays, ranks: Ranks) -> None:
     with ranks.together():
         if ranks.rank == 0:
             _write(path, {"ranks": ranks.count, "parts": token})
-    part = re.compile(rf"{re.escape(path.name)}\.(?!{token})[0-9a-f]{{12}}\.rank{ranks.rank}")
-    with ranks.together():
-        for old in path.parent.iterdir():
-            if part.fullmatch(old.name):
-                old.unlink(missing_ok=True)
+    _remove_old_parts(path, token, ranks)
 
 
 def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
-    """This rank's arrays."""
-    arrays = _read(Path(path), "resume")
-    if arrays["ranks"] != ranks.count:
-        raise ValueError(
-            f"resume: {path} was written by {arrays['ranks']} MPI ranks and cannot be resumed on {ranks.count}; "
-            "use the same partition"
-        )
-    return arrays if ranks.count == 1 else _read(_part(Path(path), str(arrays["parts"]), ranks.rank), "resume")
+    """This rank's arrays. Only rank 0 need see the file at `path`, so the parts may be on local disks."""
+    path, arrays = Path(path), {}
+    with ranks.together():
+        if ranks.rank == 0:
+            arrays = _read(path, "resume")
+            if (count := int(arrays["ranks"])) != ranks.count:
+                raise ValueError(
+                    f"resume: {path} was written by {count} MPI rank{'s' * (count > 1)} and cannot be "
+                    f"resumed on {ranks.count}; use the same partition"
+                )
+    if ranks.count > 1:
+        token = ranks.gather(str(arrays.get("parts")))[0]
+        with ranks.together():
+            arrays = _read(_part(path, token, ranks.rank), "resume")
+    return arrays
 
 
 def refuse_foreign(path: str | os.PathLike[str]) -> None:
@@ -64,6 +67,23 @@ def refuse_foreign(path: str | os.PathLike[str]) -> None:
 
 def _part(path: Path, token: str, rank: int) -> Path:
     return path.with_name(f"{path.name}.{token}.rank{rank}")
+
+
+def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
+    """Remove every set but `token`, and the drafts of a killed run. Only rank 0 lists the folder."""
+    name = re.escape(path.name)
+    part = rf"{name}\.(?!{token})([0-9a-f]{{12}})\.rank\d+"
+    stale = re.compile(rf"{part}|\.(?:{part}|{name})\.[0-9a-f]{{8}}\.tmp")
+    tokens = set()
+    with ranks.together():
+        for file in path.parent.iterdir() if ranks.rank == 0 else ():
+            if match := stale.fullmatch(file.name):
+                tokens.add(match[1] or match[2])
+                file.unlink(missing_ok=True)
+    tokens = ranks.gather(tokens - {None})[0]
+    with ranks.together():
+        for old in tokens:  # These are left if rank 0 cannot see this rank's disk.
+            _part(path, old, ranks.rank).unlink(missing_ok=True)
 
 
 def _write(path: Path, arrays: Arrays) -> None:

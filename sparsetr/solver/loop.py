@@ -8,9 +8,10 @@ import numpy as np
 from sparsetr.arrays import Arrays, Vector, section, sections
 from sparsetr.hessians.operators import AssembledHessian, BadHessian
 from sparsetr.hessians.source import HessianSource
+from sparsetr.kernels.paths import trial_point
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.solver.radius import POOR, SHORT, Trial, judge, next_radius
+from sparsetr.solver.radius import POOR, SHORT, Trial, falls_further, judge, next_radius
 from sparsetr.solver.state import Objective, State
 from sparsetr.solver.status import Ending, Status, Stop
 from sparsetr.solver.stopping import Stopping
@@ -18,6 +19,11 @@ from sparsetr.steps.exact import Exact
 from sparsetr.steps.model import Direction, ScaledModel, Step, Subproblem
 from sparsetr.steps.planner import natural_radius
 from sparsetr.steps.stepper import Stepper
+
+# A quasi-Newton model changes with every step, so the radius that the last one earned says little.
+REGROWTH = 4.0
+# A change of f below this share of its scale may come from cancellation, and is not looked into.
+NOTICEABLE = 1e-10
 
 
 @dataclass
@@ -38,6 +44,8 @@ class Solver:
     _rejected: Vector | None = None
     _restored: Direction | None = None
     _hessian_failed: bool = False
+    # The latest step over which f changed far more than the gradient accounts for, and that change.
+    _surprise: tuple[Vector, float] | None = None
 
     def run(self, report: Callable[[], None]) -> Ending:
         """Iterate to the end, calling `report` after each iteration."""
@@ -47,7 +55,7 @@ class Solver:
                     if self._iterate():
                         report()
                 elif not self._second_chance(ending):
-                    return ending
+                    return self._verified(ending)
             except BadHessian:
                 if self._hessian_failed:
                     return Ending.FAILED_HESSIAN
@@ -61,11 +69,12 @@ class Solver:
         subproblem = self._subproblem = self._subproblem or self._prepare()  # 1. The model, and its solve.
         model = subproblem.model
         step = self.stepper.step(subproblem, state.radius, stopping.remaining, stopping.final)  # 2.
-        x = self.box.clip(model.x + step.vector)
-        if not step.value < 0 or not self.space.any(x != model.x):
+        x, rejected = np.empty_like(model.x), model.x if self._rejected is None else self._rejected
+        moved, new = self.space.sum(trial_point, model.x, step.vector, self.box.lower, self.box.upper, rejected, x)
+        if not moved or stopping.is_futile(subproblem, step):
             stopping.give_up(subproblem)
             return False
-        if self._rejected is not None and not self.space.any(x != self._rejected):
+        if not new:
             state.radius = min(state.radius, step.length) / 2
             return False
         short = self.stepper.newton and stopping.progress.step <= SHORT
@@ -95,7 +104,9 @@ class Solver:
         else:
             state.stiffness = step.curvature / self.space.norm(step.vector) ** 2 * self.space.weights
         if hessian.estimated:
-            state.radius = np.inf  # The model has changed, so its full step deserves a try.
+            state.radius *= REGROWTH
+        if abs(trial.surprise) > NOTICEABLE * max(abs(state.point.f), self.stopping.progress.decrease):
+            self._surprise = step.vector, trial.surprise
 
     def _new_model(self) -> ScaledModel:
         point, length, centring = self.state.point, self.stopping.length, self.stepper.centring
@@ -133,6 +144,13 @@ class Solver:
         self._rejected = None
         stopping.reopen()
         return True
+
+    def _verified(self, ending: Ending) -> Ending:
+        """A zero of a wrong gradient is no success."""
+        if ending.status is not Status.CONVERGED or self._surprise is None:
+            return ending
+        wrong = falls_further(self.objective, self.box, self.state.point, *self._surprise)
+        return Ending.WRONG_GRADIENT if wrong else ending
 
     def _leave_saddle(self, ending: Ending) -> bool:
         """Look for negative curvature, and make it the next direction if there is any."""

@@ -48,8 +48,8 @@ def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> Optimiz
 def _active_mask(solver: Solver) -> Indices:
     """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
     point, box = solver.state.point, solver.box
-    near = NEAR * np.minimum(box.upper - box.lower, solver.stopping.progress.length)
-    mask = np.zeros(point.x.size, dtype=int)
-    for side, distance in ((-1, point.x - box.lower), (1, box.upper - point.x)):
-        mask[(distance <= near) & (distance * np.abs(solver.state.stiffness) <= -side * point.g)] = side
-    return mask
+    side = np.where(point.g < 0, 1, -1)
+    distance = np.where(point.g < 0, box.upper - point.x, point.x - box.lower)
+    active = distance * np.abs(solver.state.stiffness) <= np.abs(point.g)
+    active &= distance <= NEAR * np.minimum(box.upper - box.lower, solver.stopping.progress.length)
+    return side * active

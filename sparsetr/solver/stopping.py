@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from sparsetr.arrays import EPS, Arrays, Vector
-from sparsetr.kernels.scaling import largest_projected_gradient, scaled_gradient_square
+from sparsetr.kernels.scaling import first_order_residuals
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
+from sparsetr.solver import floor
 from sparsetr.solver.radius import POOR, ROUND_OFF, Trial
 from sparsetr.solver.state import Options, Point, State
 from sparsetr.solver.status import Ending
@@ -22,6 +23,8 @@ FLOOR = 1e-7
 SUSPECT, HOPELESS = 2, 50
 # After this many shrinkings in a row, a step too short for f to judge means that the radius has collapsed.
 COLLAPSE = 6
+# A run that keeps failing this close to x has come up against the edge of the model's domain.
+WALL = 1e-9
 # Beyond this size a bound is commonly taken to be no bound.
 HUGE = 1e19
 
@@ -44,6 +47,8 @@ class Progress:
         Whether every Newton step so far was within the tolerance.
     idle, setbacks, disputes
         Iterations since the last progress; shrinkings in a row; and rejections by f while idle.
+    failures
+        Trial points at which f or g failed, since that last limited the steps.
     saddle_decrease
         `decrease` where negative curvature was last found.
     """
@@ -61,6 +66,7 @@ class Progress:
     idle: int = 0
     setbacks: int = 0
     disputes: int = 0
+    failures: int = 0
     saddle_decrease: float = -np.inf
 
 
@@ -120,6 +126,7 @@ class Stopping:
         progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
         self._ratios = [*self._ratios[-3:], trial.ratio] if progress.setbacks else []
         progress.idle += 1
+        progress.failures += bool(np.isnan(trial.change))
         resolution = ROUND_OFF * abs(before.f)
         if trial.point is None:
             progress.disputes += bool(abs(trial.change) > resolution)
@@ -129,8 +136,10 @@ class Stopping:
             progress.least_residual = min(progress.least_residual, residual)
             self._arrive()
             fell = min(progress.least_f - trial.point.f, -step.value) > resolution
-            if (fell and not self.final) or progress.residual < 0.5 * progress.least_residual:
+            if fell or progress.residual < 0.5 * progress.least_residual:
                 progress.idle = progress.disputes = 0
+            if trial.ratio >= POOR and step.length < self._state.radius / 20:
+                progress.failures = 0  # The failures no longer hold the steps back.
         if self.verdict is not None:
             return
         if trial.point is not None and self.final and self._confirms(subproblem, step, residual):
@@ -141,16 +150,26 @@ class Stopping:
             self.give_up(subproblem)
         elif progress.idle >= HOPELESS or progress.disputes >= HOPELESS // 2 > progress.setbacks:
             self.give_up(subproblem)
+        elif np.isnan(trial.change) and progress.failures >= COLLAPSE and self._vanishing(step.vector, WALL):
+            self.give_up(subproblem)
+
+    def is_futile(self, subproblem: Subproblem, step: Step) -> bool:
+        """Whether the step promises no decrease, or is a long one that round-off alone has suggested."""
+        if not step.value < 0:
+            return True
+        progress, model = self.progress, subproblem.model
+        suspect = progress.step > 100 * FLOOR and (-step.value <= 1e-10 * progress.decrease or not progress.decrease)
+        return suspect and floor.decrease_is_rounding(model, step) and floor.gradient_is_rounding(model)
 
     def give_up(self, subproblem: Subproblem) -> None:
         """No step is left to try: say whether that is because the point is stationary."""
         ratios = np.array(self._ratios)
         if not self.below_last_saddle or self._at_floor(subproblem):
             self.verdict = Ending.ROUND_OFF
+        elif self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any():
+            self.verdict = Ending.FAILED_TRIALS
         elif not ratios.size:
             self.verdict = Ending.NO_PROGRESS
-        elif np.isinf(ratios[-1]):
-            self.verdict = Ending.FAILED_TRIALS
         else:
             # A wrong slope gives the same ratio for every short step, and noise an ever larger one.
             self.verdict = Ending.NOISE if np.abs(ratios).max() > 1e3 else Ending.WRONG_GRADIENT
@@ -164,18 +183,20 @@ class Stopping:
         """Measure a new iterate."""
         space, progress, point, gtol = self._space, self.progress, self._state.point, self._options.gtol
         at = point.x, point.g, self._box.lower, self._box.upper
-        self._largest, norm = space.largest(point.x), space.norm(point.x)
-        progress.length, progress.reference = max(progress.length, self._largest), max(progress.reference, norm)
-        self._scale = max(norm, ZERO * progress.reference)
-        progress.residual = np.sqrt(space.sum(scaled_gradient_square, *at, space.weights, progress.length))
-        self._state.optimality = space.max(largest_projected_gradient, *at)
+        self._largest, projected = space.largest(point.x), np.empty_like(point.x)
+        progress.length = max(progress.length, self._largest)
+        squares = space.sum(first_order_residuals, *at, space.weights, progress.length, projected)
+        progress.residual, size = np.sqrt(squares)
+        progress.reference = max(progress.reference, size)
+        self._scale = max(size, ZERO * progress.reference)
+        self._state.optimality = space.largest(projected)
         if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
             self.verdict = Ending.UNBOUNDED
         elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
             self.verdict = Ending.GRADIENT
 
-    def _vanishing(self, step: Vector) -> bool:
-        return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= 4 * EPS
+    def _vanishing(self, step: Vector, share: float = 4 * EPS) -> bool:
+        return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
 
     def _confirms(self, subproblem: Subproblem, step: Step, old_residual: float) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
@@ -185,7 +206,7 @@ class Stopping:
         if not progress.residual <= CONTRACTION * old_residual or not (progress.warm or self._settled(subproblem)):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
-        energy = model.sensitivity[0]
+        energy = floor.energy(model)
         return abs(step.curvature) <= (10 * self._tol) ** 2 * energy or energy == 0
 
     def _settled(self, subproblem: Subproblem) -> bool:
@@ -203,21 +224,10 @@ class Stopping:
         resolution = EPS * abs(self._state.point.f)
         short = progress.step <= max(FLOOR, self._tol) and (predicted <= resolution or self._settled(subproblem) or progress.step <= 1e-12)
         if short or predicted <= min(resolution, EPS * progress.decrease):
-            return not self._creeping(subproblem)
+            return not floor.creeping(subproblem)
         if model.hessian.costly and progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
             return False  # Ordinary rejections, which are not worth a product.
-        return progress.residual <= 100 * EPS * model.sensitivity[1]
-
-    def _creeping(self, subproblem: Subproblem) -> bool:
-        """Whether a variable with a large gradient is creeping off a bound, as where f is singular on it.
-
-        Its Newton steps are then tiny against x, but each is longer than the last.
-        """
-        model, p = subproblem.model, subproblem.first.vector
-        pull = np.abs(model.g) / self._space.weights
-        behind = np.where(p > 0, model.x - self._box.lower, self._box.upper - model.x)
-        creeping = (np.abs(p) > 0.1 * behind) & (p * model.g < 0)
-        return self._space.largest(pull * creeping) > 1e-3 * self._space.largest(pull)
+        return floor.gradient_is_rounding(model)
 
     def save(self) -> Arrays:
         return asdict(self.progress)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
+from sparsetr.kernels.scaling import TINY, UNRESOLVED
 from sparsetr.steps.model import ScaledModel
 
 # A step that keeps less than this share of its direction's decrease has been jammed by the box.
@@ -40,7 +41,7 @@ class Centring:
         z, box = self._multipliers, model.box
         distance = np.where(z > 0, model.x - box.lower, box.upper - model.x)
         forgotten = np.maximum(np.abs(z) - np.maximum(np.sign(z) * model.g, 0.0), 0.0)
-        model.shift += forgotten / np.maximum(distance, 1e-30 * model.length)
+        model.shift += forgotten / np.maximum(distance, UNRESOLVED * np.abs(model.x) + TINY)
 
     def observe(self, model: ScaledModel, step: Vector, jammed: bool) -> None:
         """Hear of an accepted step."""

@@ -12,6 +12,10 @@ from sparsetr.preconditioners.base import Inverse
 from sparsetr.steps.model import Direction, ScaledModel
 
 
+# No iteration is expected to cut the residual by more than this, which is about what a V-cycle does.
+BEST_RATE = 0.3
+
+
 class Exit(Enum):
     CONVERGED = auto()
     RADIUS = auto()
@@ -47,9 +51,24 @@ class ConjugateGradients:
         """The preconditioned norm of the residual, as a share of its first value."""
         return np.sqrt(max(self._rz, 0.0) / self._first_rz) if self._first_rz > 0 else 0.0
 
-    def run(self, tolerance: float, radius: float, most_iterations: float) -> Exit:
+    @property
+    def measured_iterations(self) -> int:
+        """The iterations that `reduction` covers."""
+        return self.iterations - self._direction_due
+
+    @property
+    def expected_reduction(self) -> float:
+        """`reduction`, carried forward over an iteration whose residual has not been measured yet."""
+        if not (self._direction_due and self.iterations):
+            return self.reduction
+        return self.reduction * max(BEST_RATE, self.reduction ** (1 / max(self.iterations - 1, 1)) if self.iterations > 1 else 0.0)
+
+    def run(self, tolerance: float, radius: float, most_iterations: float, trusting: bool = False) -> Exit:
+        """If `trusting`, it stops on `expected_reduction`, which saves one use of the preconditioner."""
         model, space = self._model, self._model.space
         while True:
+            if trusting and self.iterations and self.expected_reduction <= tolerance:
+                return Exit.CONVERGED
             if self._direction_due and not self._next_direction():
                 return Exit.BAD_PRECONDITIONER
             if self.reduction <= tolerance:

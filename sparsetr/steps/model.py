@@ -77,20 +77,21 @@ class ScaledModel:
     def descent_product(self) -> Vector:
         return self.hessian.product(self.descent)
 
-    @cached_property
-    def sensitivity(self) -> tuple[float, float]:
-        """How f and the scaled gradient answer an erratic change of every x_i by its own size.
+    @property
+    def magnitudes(self) -> Vector:
+        """|x|, with zeros raised a little."""
+        return np.abs(self.x) + ZERO * self.length
 
-        These are the scales of round-off. Neither depends on the units of a single variable.
+    @cached_property
+    def response(self) -> Vector:
+        """How much each g_i changes when every x_j changes erratically by its own size.
+
+        Times the machine precision, this is the round-off in g.
         """
-        space, change = self.space, np.abs(self.x) + ZERO * self.length
         if isinstance(self.hessian, AssembledHessian):
-            response = change * np.abs(self.hessian.diagonal)
-        else:
-            response = np.abs(self.hessian.product(np.copysign(change, space.noise(seed=3) - 0.5)))
-        energy = space.dot(change, response)
-        response /= self.region
-        return energy, space.norm(response)
+            return self.magnitudes * np.abs(self.hessian.diagonal)
+        self.hessian.recorder = None  # Noise would teach the memory directions that the steps must not take.
+        return np.abs(self.hessian.product(np.copysign(self.magnitudes, self.space.noise(seed=3) - 0.5)))
 
     def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
         """The largest t for which x + t d, or `start` + t d, is in the box."""
@@ -104,9 +105,9 @@ class ScaledModel:
         return s
 
     def step_limits(self, margin: float) -> tuple[Vector, Vector]:
-        low, high = np.empty_like(self.x), np.empty_like(self.x)
-        self.space.each(paths.step_limits, self.x, margin, self.box.lower, self.box.upper, low, high)
-        return low, high
+        """The least and the greatest step that the step-back allows each variable."""
+        ones = self.space.weights  # Any positive direction will do.
+        return self.path_step(ones, -np.inf, False, margin), self.path_step(ones, np.inf, False, margin)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ NAMES = ("auto", "subspace", "steihaug", "exact")
 # Up to this size, the few dense factorisations of an exact step take milliseconds.
 LARGEST_EXACT = 300
 # CG's relative tolerance is the square root of the step's share of x, within these limits.
-LOOSEST, TIGHTEST = 0.25, 0.01
+LOOSEST, TIGHTEST = 0.25, 0.03
 # How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
 STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
 # The search for negative curvature takes this many products, or more if the run's solves were longer.
@@ -92,6 +92,7 @@ class Planner:
         if self._is_exact(model):
             return dense_negative_curvature(model)
         inverse = model.inverse or self._precondition(model)[1]
+        hessian.recorder = None
         # The nonzero mean gives a head start to smooth modes, which have the least curvature on a mesh.
         noise = space.noise(seed=2) - 0.3
         cg = ConjugateGradients(model, inverse, (noise + np.copysign(0.3, noise)) * np.sqrt(space.weights))
@@ -130,7 +131,7 @@ class Planner:
 
     def _precondition(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
         model.inverse = None
-        system = System(model.x, model.hessian, model.shift, model.region)
+        system = System(model.x, model.hessian, model.shift, model.region, model.descent)
         preconditioner, system = (forced, system) if forced else self._choice.for_system(system)
         model.inverse = preconditioner.prepare(system)
         return preconditioner, model.inverse
@@ -171,15 +172,16 @@ def _run(
     most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
     # Over MPI each rank has a preconditioner for its own block alone, and all must stop for the least patient.
     strong = preconditioner.strong and space.ranks.count == 1
+    trusting = strong and not model.hessian.costly
     tolerance, patience = LOOSEST, -space.ranks.max(-preconditioner.patience)
     while True:
-        reason = cg.run(tolerance, radius, min(most, patience))
+        reason = cg.run(tolerance, radius, min(most, patience), trusting)
         if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
             tolerance = accuracy.tolerance(space.norm(cg.s), strong)
-            if cg.reduction > tolerance:
+            if cg.expected_reduction > tolerance:
                 continue
         if reason is not Exit.BAD_PRECONDITIONER:
-            preconditioner.record(cg.iterations, -np.log10(max(cg.reduction, 1e-16)))
+            preconditioner.record(cg.measured_iterations, -np.log10(max(cg.reduction, 1e-16)))
         if reason is not Exit.ITERATIONS or cg.iterations >= most:
             return reason
         if space.any(preconditioner.improve(indefinite=False)):

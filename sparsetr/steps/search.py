@@ -11,13 +11,13 @@ from sparsetr.hessians.operators import AssembledHessian
 from sparsetr.kernels.vectors import direction_terms
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
 
-# C holds every step back a little, so these longer multiples of the direction often do better.
-LONGER = (1.5, 2.0)
+# C holds every step back a little, so this longer multiple of the direction often does better.
+LONGER = 1.5
 # A step that keeps less than this share of its direction's decrease makes the search try shorter ones.
 POOR = 0.1
 # The search along the path shortens t by this factor, at most this often.
 SHORTEN, MOST_SHORTENINGS = 0.4, 12
-# Relaxation and the longer candidates may overrun the radius by this factor: the beta_0 of (AS.3).
+# Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
 OVERRUN = 1.2
 
 
@@ -77,14 +77,10 @@ class Search:
         if self.blocked:
             best = best_of(best, self._both_at(1.0))
         if best.value < -POOR * self.promise:
-            for t in LONGER:
-                # Without C, the minimum of q along p would be at t = 1 + p'Cp / p'Hp.
-                held_back = self.blocked or self._barrier > (t - 1) / 2 * self._curvature
-                if not (held_back and self._affordable and t * self.length <= OVERRUN * self._radius):
-                    break
-                if (longer := self._at(t, Kind.CLIPPED)).value >= best.value:
-                    break
-                best = longer
+            # Without C, the minimum of q along p would be at t = 1 + p'Cp / p'Hp.
+            held_back = self.blocked or self._barrier > (LONGER - 1) / 2 * self._curvature
+            if held_back and self._affordable and LONGER * self.length <= OVERRUN * self._radius:
+                return best_of(best, self._at(LONGER, Kind.CLIPPED))
             return best
         previous = 0.0
         for t in SHORTEN ** np.arange(1, MOST_SHORTENINGS + 1) if self.blocked else ():
