@@ -54,6 +54,16 @@ def test_same_input_gives_the_same_calls_and_bits(kind, n, threads, small_shares
     assert_solved(first, np.ones(n))
 
 
+@every_kind
+def test_bits_do_not_depend_on_where_arrays_lie_in_memory(kind):
+    # Short arrays lie close together, where a compiled loop may fear an overlap and sum in another order.
+    case, ballast, outcomes = valleys(8), [], set()
+    for k in range(20):
+        ballast.append(np.empty(1 + k % 9))
+        outcomes.add(bits(solve(case, kind)))
+    assert len(outcomes) == 1
+
+
 @pytest.mark.parametrize("name", ["torsion", "elastic_contact", "phase_field"])
 @pytest.mark.parametrize("options", [{"preconditioner": "amg"}, {"hess": None}], ids=str)
 def test_global_state_is_left_alone(name, options):
