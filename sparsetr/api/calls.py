@@ -14,7 +14,7 @@ Answer = TypeVar("Answer")
 
 
 class Caller:
-    """Every call of a user's function goes through here. 
+    """Every call of a user's function goes through here.
 
     Make it on all ranks together, and before the solver silences NumPy's warnings.
 
@@ -31,7 +31,9 @@ class Caller:
         self._deadline = None if max_time is None else time.monotonic() + max_time
         self._timed = bool(ranks.sum(float(max_time is not None)))
 
-    def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], convert: Callable[[Any], Answer]) -> Answer | None:
+    def call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], convert: Callable[[Any], Answer]
+    ) -> Answer | None:
         """The converted result, or None if the call failed.
 
         An exception other than `EvaluationError` is raised on every rank: at once on one process, and by the
