@@ -15,7 +15,16 @@ if TYPE_CHECKING:
     from sparsetr.errors import EvaluationError
     from sparsetr.solver.status import Status
 
-__all__ = ["EvaluationError", "Status", "check_derivatives", "least_squares", "minimize", "pde", "problems", "solve_qp"]
+__all__ = [
+    "EvaluationError",
+    "Status",
+    "check_derivatives",
+    "least_squares",
+    "minimize",
+    "pde",
+    "problems",
+    "solve_qp",
+]
 
 # Names load on first use, so that the command line can answer --help without waiting for NumPy and numba.
 _HOMES = {

@@ -13,6 +13,13 @@ Arrays: TypeAlias = dict[str, Any]  # Named arrays and scalars, as a checkpoint 
 EPS = float(np.finfo(np.float64).eps)
 
 
+class Saved(dict[str, Any]):
+    """Arrays that were read from a checkpoint, where a missing one means a damaged file."""
+
+    def __missing__(self, key: str) -> Any:
+        raise ValueError(f"resume: the checkpoint is damaged: it has no entry {key!r}")
+
+
 def sections(**parts: Arrays) -> Arrays:
     """Merge sets of arrays into one, each under its own prefix."""
     return {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
@@ -20,4 +27,5 @@ def sections(**parts: Arrays) -> Arrays:
 
 def section(arrays: Arrays, name: str) -> Arrays:
     """The set that `sections` stored under `name`."""
-    return {key.removeprefix(f"{name}."): value for key, value in arrays.items() if key.startswith(f"{name}.")}
+    prefix = f"{name}."
+    return Saved({key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)})

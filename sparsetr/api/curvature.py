@@ -9,7 +9,13 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.calls import Caller
-from sparsetr.api.matrices import as_matrix, entries, require_finite_entries, require_square, require_symmetric
+from sparsetr.api.matrices import (
+    as_matrix,
+    entries,
+    require_finite_entries,
+    require_square,
+    require_symmetric,
+)
 from sparsetr.api.objective import UserObjective
 from sparsetr.api.vectors import as_vector
 from sparsetr.arrays import Matrix, Vector
@@ -101,10 +107,14 @@ class UserCurvature:
                 if is_operator(value):
                     require_square(value.shape, "hess", self.free.full_size)
                     if self.needs_entries:
-                        raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
+                        raise ValueError(
+                            f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator"
+                        )
                     return ProductHessian(self.space, self._operator(x, value.matvec, "hess"))
                 if self.space.ranks.count > 1:
-                    raise ValueError("hess: across MPI ranks it must return a LinearOperator; or pass hessp, with the rank's diagonal block as hess_approx")
+                    raise ValueError(
+                        "hess: across MPI ranks it must return a LinearOperator; or pass hessp, with the rank's diagonal block as hess_approx"
+                    )
                 return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
 
             self.objective.return_to(x)

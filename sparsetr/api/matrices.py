@@ -31,7 +31,9 @@ def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Mat
         matrix = matrix if copy else matrix.copy()
         matrix.sum_duplicates()
     index = np.int32 if max(matrix.nnz, shape[0]) < 2**31 else np.int64
-    matrix.indptr, matrix.indices = (np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices))
+    matrix.indptr, matrix.indices = (
+        np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices)
+    )
     matrix.data = np.ascontiguousarray(matrix.data)
     return matrix
 
@@ -96,7 +98,9 @@ def metric_weights(metric: Any, size: int) -> Vector:
         excess = (matrix.data**2 >= weights[rows] * weights[matrix.indices]) & (rows != matrix.indices)
         if excess.any():
             i, j = rows[np.argmax(excess)], matrix.indices[np.argmax(excess)]
-            raise ValueError(f"metric is not positive definite: [{i}, {j}] = {matrix[i, j]} outweighs the diagonal")
+            raise ValueError(
+                f"metric is not positive definite: [{i}, {j}] = {matrix[i, j]} outweighs the diagonal"
+            )
         if size and matrix.sum() <= 0:
             raise ValueError("metric is not positive definite: its entries do not have a positive sum")
         return weights * max(1.0, matrix.sum() / weights.sum()) if size else weights

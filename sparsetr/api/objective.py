@@ -55,7 +55,9 @@ class UserObjective:
         """The first point, where a failure is the user's mistake: there is nothing to fall back on."""
         f = self._value(x)
         if not np.isfinite(f):
-            raise ValueError(f"fun is not finite at x0: it gives {self._caller.failure or f}") from self._caller.failure
+            failure = self._caller.failure
+            reason = next(filter(None, self._space.ranks.gather(failure and str(failure))), f)
+            raise ValueError(f"fun is not finite at x0: it gives {reason}") from failure
         gradient = self._gradient(x)
         with self._space.ranks.together():
             if self._caller.failure is not None:

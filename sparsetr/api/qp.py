@@ -14,7 +14,9 @@ from sparsetr.arrays import Vector
 from sparsetr.kernels.vectors import dot
 
 
-def solve_qp(H: Any, c: ArrayLike, *, bounds: Any = None, x0: ArrayLike | None = None, **options: Any) -> OptimizeResult:
+def solve_qp(
+    H: Any, c: ArrayLike, *, bounds: Any = None, x0: ArrayLike | None = None, **options: Any
+) -> OptimizeResult:
     """Minimise ``c @ x + x @ H @ x / 2`` subject to bounds.
 
     Parameters

@@ -11,7 +11,7 @@ from sparsetr.api.curvature import UserCurvature
 from sparsetr.api.objective import UserObjective
 from sparsetr.api.reporting import listener, print_iteration, print_summary
 from sparsetr.api.settings import Settings
-from sparsetr.arrays import Arrays, Vector, section, sections
+from sparsetr.arrays import Arrays, Saved, Vector, section, sections
 from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.hessians.secants import Secants
@@ -69,7 +69,14 @@ class Run:
             raise ValueError("x0 is empty: there is nothing to minimise over")
         self._space = Space(free.restrict(settings.metric), self._ranks, team)
         self._objective = UserObjective(
-            settings.fun, settings.jac, settings.args, free, self._space, caller, settings.stateful, settings.maxfev
+            settings.fun,
+            settings.jac,
+            settings.args,
+            free,
+            self._space,
+            caller,
+            settings.stateful,
+            settings.maxfev,
         )
         self._listen = None if settings.callback is None else listener(settings.callback)
         self._printed = False
@@ -119,7 +126,9 @@ class Run:
         secants = Secants(space, settings.memory or SECANT_VECTORS) if unaided else None
         source = HessianSource(space, free.box, given, objective.gradient, colouring, memory, secants)
         state = State(point, settings.initial_radius or np.inf)
-        stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size)
+        stopping = Stopping(
+            space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size
+        )
         planner = Planner(settings.subproblem, option == "auto" and stand_in is None, choice)
         return Solver(space, free.box, objective, source, Stepper(planner), stopping, state)
 
@@ -153,15 +162,18 @@ class Run:
     def _resumed(self) -> Solver:
         path = self._settings.resume
         with self._ranks.together():
-            saved = checkpoint.read(path, self._ranks)
+            saved = Saved(checkpoint.read(path, self._ranks))
             x = self._saved_point(saved)
-        self._objective.counts = Counts(**{name: int(value) for name, value in section(saved, "counts").items()})
+        self._objective.counts = Counts(
+            **{name: int(value) for name, value in section(saved, "counts").items()}
+        )
         point = self._objective.start(x)
         # The one check that the function is the same. A change of f in the last digits is no mismatch.
         f, fall = float(saved["fun"]), float(saved["solver.stopping.decrease"])
-        drift = self._space.dual_norm(point.g - self._free.restrict(saved["jac"]))
         if abs(point.f - f) > 1e-6 * max(abs(f), min(fall, 1.0)):
-            raise ValueError(f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. To start from its point, pass that as x0")
+            raise ValueError(
+                f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. To start from its point, pass that as x0"
+            )
         solver = self._assemble(point, float(saved["solver.stopping.start_size"]))
         solver.state.radius, solver.state.history = float(saved["radius"]), saved["history"].tolist()
         solver.restore(section(saved, "solver"))

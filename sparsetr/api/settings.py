@@ -59,8 +59,12 @@ class Settings:
     initial_radius: Any
 
     def check(self, ranks: Ranks) -> None:
-        if self.constraints is not None and not (isinstance(self.constraints, tuple | list) and not self.constraints):
-            raise ValueError("constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr")
+        if self.constraints is not None and not (
+            isinstance(self.constraints, tuple | list) and not self.constraints
+        ):
+            raise ValueError(
+                "constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr"
+            )
         self.fun, self.jac = gradient_function(self.fun, self.jac)
         self.args = self.args if isinstance(self.args, tuple) else (self.args,)
         self._check_numbers(ranks)
@@ -73,11 +77,15 @@ class Settings:
         if self.hess_sparsity is not None:
             self.hess_sparsity = as_matrix(self.hess_sparsity, "hess_sparsity", n)
         if is_operator(self.hess_approx):
-            raise TypeError("hess_approx: expected a matrix or a function that gives one, not a LinearOperator")
+            raise TypeError(
+                "hess_approx: expected a matrix or a function that gives one, not a LinearOperator"
+            )
         if self.hess_approx is not None and not callable(self.hess_approx):
             self.hess_approx = symmetric_matrix(self.hess_approx, "hess_approx", n)
         if self.subproblem == "exact" and n > LARGEST_DENSE:
-            raise ValueError(f"subproblem='exact' forms dense matrices, so it takes at most {LARGEST_DENSE} variables, not {n}")
+            raise ValueError(
+                f"subproblem='exact' forms dense matrices, so it takes at most {LARGEST_DENSE} variables, not {n}"
+            )
 
     @property
     def needs_entries(self) -> str | None:
@@ -86,7 +94,11 @@ class Settings:
             return None
         if self.subproblem == "exact":
             return "subproblem='exact'"
-        if isinstance(self.preconditioner, str) and self.preconditioner in choice.NEED_ENTRIES and self.hess_approx is None:
+        if (
+            isinstance(self.preconditioner, str)
+            and self.preconditioner in choice.NEED_ENTRIES
+            and self.hess_approx is None
+        ):
             return f"preconditioner={self.preconditioner!r}"
         return None
 
@@ -101,16 +113,28 @@ class Settings:
         self.max_time = number(self.max_time, "max_time", None)
         self.memory = count(self.memory, "memory", None, least=2)
         # Ranks usually have a core each.
-        self.threads = count(self.threads, "threads", default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1, least=1)
-        self.verbose = count(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0, least=0)
-        if self.initial_radius is not None and not 0 < number(self.initial_radius, "initial_radius", None) < np.inf:
+        self.threads = count(
+            self.threads,
+            "threads",
+            default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1,
+            least=1,
+        )
+        self.verbose = count(
+            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0, least=0
+        )
+        if (
+            self.initial_radius is not None
+            and not 0 < number(self.initial_radius, "initial_radius", None) < np.inf
+        ):
             raise ValueError(f"initial_radius must be positive and finite, not {self.initial_radius}")
         if not isinstance(self.stateful, bool | np.bool_):
             raise TypeError(f"stateful must be True or False, not {self.stateful!r}")
 
     def _check_curvature(self, ranks: Ranks) -> None:
         # SciPy's ways to ask for curvature from gradients.
-        if (isinstance(self.hess, str) and self.hess in ("2-point", "3-point", "cs")) or hasattr(self.hess, "get_matrix"):
+        if (isinstance(self.hess, str) and self.hess in ("2-point", "3-point", "cs")) or hasattr(
+            self.hess, "get_matrix"
+        ):
             self.hess = None
         for name in ("hess", "hessp", "callback"):
             value = getattr(self, name)
@@ -130,8 +154,14 @@ class Settings:
             name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
             raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
         if self.needs_entries and (self.hess is None or ranks.count > 1):
-            sources = "hess or hess_sparsity" if self.subproblem == "exact" else "hess, hess_sparsity or hess_approx"
-            raise ValueError(f"{self.needs_entries} needs a matrix: pass {'hess_approx' if ranks.count > 1 else sources}")
+            sources = (
+                "hess or hess_sparsity"
+                if self.subproblem == "exact"
+                else "hess, hess_sparsity or hess_approx"
+            )
+            raise ValueError(
+                f"{self.needs_entries} needs a matrix: pass {'hess_approx' if ranks.count > 1 else sources}"
+            )
 
     def _check_files(self) -> None:
         for name in ("checkpoint", "resume"):

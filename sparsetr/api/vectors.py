@@ -57,12 +57,11 @@ def _from_pairs(pairs: Any, size: int) -> Bounds:
     forms = f"give scipy.optimize.Bounds(lower, upper), {size} (lower, upper) pairs, or one pair of scalars"
     if isinstance(pairs, str | dict) or not (np.iterable(pairs) or hasattr(pairs, "__array__")):
         raise TypeError(f"bounds: got {type(pairs).__name__}; {forms}")
+    sides = isinstance(pairs, tuple) and all(isinstance(side, np.ndarray) for side in pairs)
     pairs = np.asarray(pairs) if hasattr(pairs, "__array__") else list(pairs)
     if len(pairs) == 2 and all(np.ndim(side) == 0 for side in pairs):
         pairs = [pairs]
-    elif len(pairs) == 2 and (
-        size != 2 or (isinstance(pairs, list) and any(np.ndim(side) == 0 for side in pairs))
-    ):
+    elif len(pairs) == 2 and (size != 2 or sides or any(np.ndim(side) == 0 for side in pairs)):
         raise ValueError(f"bounds: a (lower, upper) pair of arrays cannot be told from two pairs; {forms}")
     if len(pairs) not in (1, size):
         raise ValueError(f"bounds: got {len(pairs)} pairs for {size} variables; {forms}")

@@ -12,17 +12,19 @@ import numpy as np
 import scipy.linalg
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.linalg.lowrank import LowRank, weighted_gram
+from sparsetr.linalg.lowrank import BLOCK, LowRank, weighted_gram
 from sparsetr.linalg.space import Space
 
 # A direction this close to the span of the others holds more round-off than curvature.
 DEPENDENCE = 1e-5
-# The spectrum is judged once there are this many Ritz values.
-EVIDENCE = 20
+# The spectrum is judged once there are this many Ritz values, and again at twice as many.
+EVIDENCE = 12
 # It is too spread out to model if its median is above this share of its top, with a tail below.
 SPREAD = 0.1
 # If old and new pairs disagree by this much, H has changed and the old ones are dropped.
 DISAGREEMENT = 0.3
+# The share of the room that compressed pairs may fill. The rest is for the next solve.
+KEPT = 0.75
 # sigma is this share of the least Ritz value, which approaches the cluster from above.
 BELOW_LEAST = 0.9
 
@@ -40,53 +42,63 @@ class CurvatureMemory:
         self._count = 0
         self._ritz = np.empty(0)
 
+    @property
+    def in_use(self) -> bool:
+        return self.useful and not np.isnan(self.sigma)
+
     def record(self, v: Vector, product: Vector) -> None:
-        if self.useful and (self._count == self.capacity or self._count == EVIDENCE > self._ritz.size):
-            self._compress(keep=3 * self.capacity // 4)
-        if not self.useful:
+        """Keep a pair if there is room. A model that is in use stays valid."""
+        if not self.useful or self._count == self.capacity:
             return
-        if 2 * self._count == len(self._rows):
-            # Most memories that will step aside do so while they are small.
-            grown = np.empty((2 * min(self.capacity, max(EVIDENCE, 4 * self._count)), self.space.size))
-            grown[: len(self._rows)] = self._rows
-            self._rows = grown
+        if len(self._rows) < 2 * self.capacity:
+            # Rows take up memory only once they are written.
+            self._rows, held = np.empty((2 * self.capacity, self.space.size)), self._rows
+            self._rows[: len(held)] = held
         np.multiply(v, self.space.weights, out=self._rows[2 * self._count])
         self._rows[2 * self._count + 1] = product
         self._count += 1
+        if self._count in (EVIDENCE, 2 * EVIDENCE):
+            self._analyse()
 
     def model(self) -> LowRank | None:
-        """The model of H, or None while no positive curvature has been seen."""
+        """The model of H, or None while no positive curvature has been seen. It voids any earlier model."""
         if self._count > self._ritz.size:
-            self._compress(keep=self.capacity)
+            self._compress(*self._analyse())
         if np.isnan(self.sigma):
             return None
         core = np.column_stack([np.full(self._count, -self.sigma), 1.0 / self._ritz]).ravel()
         return LowRank(self.space, self.sigma, self._rows[: core.size], np.diag(core), np.diag(1.0 / core))
 
-    def _compress(self, keep: int) -> None:
-        rows, old = self._rows[: 2 * self._count], self._ritz.size
-        gram = weighted_gram(self.space, rows, 1.0 / self.space.weights)
-        self._ritz, mix = _ritz_pairs(np.nan_to_num(gram), old)
-        if self._ritz.size:
-            self.sigma = BELOW_LEAST * self._ritz[min(keep, self._ritz.size - 1)]
-        if self._spread_out():
-            self.useful, self.sigma, keep = False, float(np.mean(self._ritz)), 0
-            self._rows = np.empty((0, self.space.size))
-        self._ritz, mix = self._ritz[:keep], mix[:, :keep]
+    def _analyse(self) -> tuple[Vector, Vector]:
+        """The Ritz pairs. The memory steps aside if their values are spread like a differential operator's."""
+        gram = weighted_gram(self.space, self._rows[: 2 * self._count], 1.0 / self.space.weights)
+        ritz, mix = _ritz_pairs(np.nan_to_num(gram), self._ritz.size)
+        enough = (
+            ritz.size >= max(3, min(EVIDENCE, self.capacity) - 2) and self.space.global_size > self.capacity
+        )
+        if enough and np.median(ritz) > SPREAD * ritz[0] > 3 * ritz[-1]:
+            self.useful, self.sigma, self._count = False, float(np.mean(ritz)), 0
+            self._rows, self._ritz = np.empty((0, self.space.size)), np.empty(0)
+            return self._ritz, mix[:0, :0]
+        return ritz, mix
+
+    def _compress(self, ritz: Vector, mix: Vector) -> None:
+        rows, keep = self._rows[: 2 * self._count], int(KEPT * self.capacity)
+        if ritz.size:
+            self.sigma = BELOW_LEAST * ritz[min(keep, ritz.size - 1)]
+        self._ritz, mix = ritz[:keep], mix[:, :keep]
         self._count = self._ritz.size
-        for start in range(0, self.space.size, 4096):
-            for half in (rows[0::2, start : start + 4096], rows[1::2, start : start + 4096]):
+        for start in range(0, self.space.size, BLOCK):
+            for half in (rows[0::2, start : start + BLOCK], rows[1::2, start : start + BLOCK]):
                 half[: self._count] = mix.T @ half
 
-    def _spread_out(self) -> bool:
-        """Whether the spectrum looks like a differential operator's, which no few vectors capture."""
-        ritz = self._ritz
-        if ritz.size < min(EVIDENCE, self.capacity) - 2 or self.space.global_size <= self.capacity:
-            return False
-        return ritz.size > 2 and np.median(ritz) > SPREAD * ritz[0] > 3 * ritz[-1]
-
     def save(self) -> Arrays:
-        return {"rows": self._rows[: 2 * self._count], "ritz": self._ritz, "sigma": self.sigma, "useful": self.useful}
+        return {
+            "rows": self._rows[: 2 * self._count],
+            "ritz": self._ritz,
+            "sigma": self.sigma,
+            "useful": self.useful,
+        }
 
     def restore(self, saved: Arrays) -> None:
         self._rows, self._ritz = saved["rows"][: 2 * self.capacity], saved["ritz"][: self.capacity]

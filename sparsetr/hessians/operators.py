@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetr.arrays import EPS, Matrix, Vector
+from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels import relaxation, sparse
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
@@ -30,8 +30,6 @@ class Hessian:
     costly = False
     # Whether this is only a quasi-Newton estimate, too rough to certify a minimum.
     estimated = False
-    # The relative error of a product.
-    noise = EPS
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -59,10 +57,9 @@ class ProductHessian(Hessian):
 
     costly = True
 
-    def __init__(self, space: Space, apply: Callable[[Vector], Vector], noise: float = EPS) -> None:
+    def __init__(self, space: Space, apply: Callable[[Vector], Vector]) -> None:
         super().__init__(space)
         self._function = apply
-        self.noise = noise
 
     def _apply(self, v: Vector) -> Vector:
         result = self._function(v)

@@ -20,7 +20,8 @@ def kernel(loop: Loop) -> Loop:
 def summing_kernel(loop: Loop) -> Loop:
     """Like `kernel`, but the compiler may reorder sums, which lets it vectorise a reduction.
 
-    The other fast-math assumptions stay off, because bounds are infinite.
+    A loop that sums must not also store: it would choose its order by where the arrays lie in memory. The
+    other fast-math assumptions stay off, because bounds are infinite.
     """
     return _compile(loop, {"reassoc", "contract"})
 

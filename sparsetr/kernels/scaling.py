@@ -45,7 +45,8 @@ def scale_variables(
         below, above, size, weight = x[i] - lower[i], upper[i] - x[i], abs(g[i]), weights[i]
         distance, width = below if g[i] >= 0.0 else above, below + above
         eased = greater(distance, UNRESOLVED * abs(x[i]) + TINY)
-        eased = greater(eased, lesser(slack, 0.1 * width)) if size > distance * stiffness[i] else eased
+        pinned = (size > distance * stiffness[i]) & (stiffness[i] >= 0.0)
+        eased = greater(eased, lesser(slack, 0.1 * width)) if pinned else eased
         region[i] = weight * greater(length / eased, 1.0)
         shift[i] = size / eased
         force[i] = -g[i] * (distance / eased if eased > distance else 1.0)
@@ -54,7 +55,15 @@ def scale_variables(
 
 @summing_kernel
 def first_order_residuals(
-    start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, weights: Vector, length: float, out: Vector
+    start: int,
+    stop: int,
+    x: Vector,
+    g: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    length: float,
+    out: Vector,
 ) -> tuple[float, float]:
     """The squared norms of v g, which is the residual of (4.2), and of x with each entry capped at its range.
 
@@ -70,5 +79,7 @@ def first_order_residuals(
         residuals += residual * residual / weights[i]
         size = lesser(abs(x[i]), greater(below + above, NARROWEST * abs(x[i])))
         sizes += size * size * weights[i]
-        out[i] = lesser(abs(g[i]), distance)
+    for i in range(x.size):
+        below, above = x[i] - lower[i], upper[i] - x[i]
+        out[i] = lesser(abs(g[i]), below if g[i] >= 0.0 else above)
     return residuals, sizes

@@ -43,6 +43,7 @@ def shift_product(
     curvature = pp = sp = 0.0
     for i in range(p.size):
         product[i] += shift[i] * p[i]
+    for i in range(p.size):
         curvature += p[i] * product[i]
         pp += p[i] * region[i] * p[i]
         sp += s[i] * region[i] * p[i]

@@ -39,6 +39,11 @@ class Preconditioner:
     strong = False
     patience = np.inf
 
+    @property
+    def scaled(self) -> bool:
+        """Whether it has the units of an inverse Hessian."""
+        return self.name != "none"
+
     def prepare(self, system: System) -> Inverse:
         """A symmetric positive definite approximation to the inverse of the system's matrix."""
         return lambda r: r / system.region

@@ -10,7 +10,6 @@ from sparsetr.preconditioners.automatic import Automatic
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 from sparsetr.preconditioners.factors import Direct, Jacobi
 from sparsetr.preconditioners.matrix_free import LowRankPreconditioner, UserPreconditioner
-from sparsetr.preconditioners.multigrid import Multigrid
 
 NAMES = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
 NEED_ENTRIES = ("amg", "direct", "jacobi")
@@ -25,7 +24,7 @@ class Choice:
         memory: CurvatureMemory,
         stand_in: Callable[[Vector], AssembledHessian | None] | None,
     ) -> None:
-        self._stand_in = stand_in
+        self._stand_in, self.has_stand_in = stand_in, stand_in is not None
         self._lowrank = LowRankPreconditioner(memory)
         self._matrix_free: Preconditioner = self._lowrank
         self._from_entries: Preconditioner | None = None
@@ -42,7 +41,10 @@ class Choice:
         """The preconditioner, and the system to prepare it from."""
         if self._from_entries is not None:
             if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:
-                return self._from_entries, replace(system, hessian=approximation)
+                # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
+                return self._from_entries if system.x.size else Jacobi(), replace(
+                    system, hessian=approximation
+                )
             if isinstance(system.hessian, AssembledHessian):
                 return self._from_entries, system
         return self._matrix_free, system

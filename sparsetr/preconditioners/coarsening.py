@@ -44,7 +44,10 @@ def aggressive(matrix: Matrix, team: Team) -> Levels:
     overstate the energy of a smooth vector, so their matrix is scaled down instead.
     """
     solid = matrix.shape[0] > COARSEST and _is_solid(matrix)
-    if matrix.shape[0] > COARSEST and (interpolation := _aggregate_interpolation(matrix, not solid)) is not None:
+    if (
+        matrix.shape[0] > COARSEST
+        and (interpolation := _aggregate_interpolation(matrix, not solid)) is not None
+    ):
         restriction, matrix = _galerkin(matrix, interpolation, team)
         if solid:
             matrix.data /= OVERSTATEMENT
@@ -82,7 +85,9 @@ def _galerkin(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Matrix
     return restriction, canonical(vstack([piece for share in shares for piece in share], format="csr"))
 
 
-def _galerkin_rows(start: int, stop: int, restriction: Matrix, matrix: Matrix, interpolation: Matrix) -> list[Matrix]:
+def _galerkin_rows(
+    start: int, stop: int, restriction: Matrix, matrix: Matrix, interpolation: Matrix
+) -> list[Matrix]:
     """The rows of P'AP whose rows of P' start at the entries `start:stop`."""
     cuts = np.searchsorted(restriction.indptr, [*range(start, stop, PIECE), stop])
     if stop == restriction.nnz:
@@ -100,14 +105,26 @@ def _classical_interpolation(matrix: Matrix) -> Matrix | None:
     pointers, columns, values = _filtered(strong_connections, matrix, STRENGTH)
     back = csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc()
     is_coarse, influence = np.empty(n, dtype=np.intc), np.zeros(n, dtype=np.intc)
-    amg_core.rs_cf_splitting(n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse)
+    amg_core.rs_cf_splitting(
+        n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse
+    )
     if not 0 < (size := int(is_coarse.sum())) < LEAST_COARSENING * n:
         return None
     starts = np.empty_like(pointers)
     amg_core.rs_direct_interpolation_pass1(n, pointers, columns, is_coarse, starts)
     sources, weights = np.empty(starts[-1], dtype=np.intc), np.empty(starts[-1])
     amg_core.rs_direct_interpolation_pass2(
-        n, matrix.indptr, matrix.indices, matrix.data, pointers, columns, values, is_coarse, starts, sources, weights
+        n,
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+        pointers,
+        columns,
+        values,
+        is_coarse,
+        starts,
+        sources,
+        weights,
     )
     return csr_array((weights, sources, starts), shape=(n, size))
 
@@ -122,7 +139,9 @@ def _aggregate_interpolation(matrix: Matrix, smooth: bool) -> Matrix | None:
     if not 0 < (size := amg_core.standard_aggregation(n, pointers, columns, owners, centres)) < n / 2:
         return None
     # An unknown without strong connections has the owner -1, and is left to the smoother.
-    constants = csr_array(((owners >= 0) * 1.0, np.maximum(owners, 0), np.arange(n + 1, dtype=np.intc)), shape=(n, size))
+    constants = csr_array(
+        ((owners >= 0) * 1.0, np.maximum(owners, 0), np.arange(n + 1, dtype=np.intc)), shape=(n, size)
+    )
     return csr_array((values, columns, pointers), shape=(n, n)) @ constants if smooth else constants
 
 

@@ -106,7 +106,14 @@ def _sparse(matrix: Matrix, shift: Vector) -> Factors:
     shifted.indices, shifted.indptr = shifted.indices.astype(np.intc), shifted.indptr.astype(np.intc)
     try:
         # With every pivot on the diagonal, the pivots have the signs of the eigenvalues.
-        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+        lu = splu(
+            shifted,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=4,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError:
         return None
     return (lu.solve, lu.U.diagonal()[lu.perm_c]) if np.array_equal(lu.perm_r, lu.perm_c) else None

@@ -29,7 +29,10 @@ def decrease_is_rounding(model: ScaledModel, step: Step) -> bool:
 
 def energy(model: ScaledModel) -> float:
     """About sum H_ii x_i^2: a scale for s'Hs that does not depend on the units of any variable."""
-    return model.space.dot(model.magnitudes, model.response)
+    sizes = model.magnitudes
+    if isinstance(model.hessian, AssembledHessian):
+        return model.space.dot(sizes, sizes, np.abs(model.hessian.diagonal))
+    return model.space.dot(sizes, model.response)
 
 
 def creeping(subproblem: Subproblem) -> bool:

@@ -1,7 +1,7 @@
 """Algorithm 1 of the paper (Fig. 4)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from sparsetr.solver.radius import POOR, SHORT, Trial, falls_further, judge, nex
 from sparsetr.solver.state import Objective, State
 from sparsetr.solver.status import Ending, Status, Stop
 from sparsetr.solver.stopping import Stopping
-from sparsetr.steps.exact import Exact
 from sparsetr.steps.model import Direction, ScaledModel, Step, Subproblem
 from sparsetr.steps.planner import natural_radius
 from sparsetr.steps.stepper import Stepper
@@ -42,7 +41,7 @@ class Solver:
     _model: ScaledModel | None = None
     # At the current iterate: the last rejected point, a direction from a checkpoint, and whether H failed.
     _rejected: Vector | None = None
-    _restored: Direction | None = None
+    _restored: Arrays = field(default_factory=dict)
     _hessian_failed: bool = False
     # The latest step over which f changed far more than the gradient accounts for, and that change.
     _surprise: tuple[Vector, float] | None = None
@@ -70,7 +69,9 @@ class Solver:
         model = subproblem.model
         step = self.stepper.step(subproblem, state.radius, stopping.remaining, stopping.final)  # 2.
         x, rejected = np.empty_like(model.x), model.x if self._rejected is None else self._rejected
-        moved, new = self.space.sum(trial_point, model.x, step.vector, self.box.lower, self.box.upper, rejected, x)
+        moved, new = self.space.sum(
+            trial_point, model.x, step.vector, self.box.lower, self.box.upper, rejected, x
+        )
         if not moved or stopping.is_futile(subproblem, step):
             stopping.give_up(subproblem)
             return False
@@ -81,7 +82,12 @@ class Solver:
         trial = judge(self.objective, model, state.point.f, x, step, short)  # 3. The ratio.
         before, self._rejected = state.point, x
         if trial.point is not None:  # 4.
-            state.point, self._subproblem, self._rejected, self._hessian_failed = trial.point, None, None, False
+            state.point, self._subproblem, self._rejected, self._hessian_failed = (
+                trial.point,
+                None,
+                None,
+                False,
+            )
         state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks, model.hessian)  # 5.
         stopping.observe(before, subproblem, step, trial)
         self._learn(model, step, trial)
@@ -103,7 +109,7 @@ class Solver:
             state.stiffness = hessian.diagonal
         else:
             state.stiffness = step.curvature / self.space.norm(step.vector) ** 2 * self.space.weights
-        if hessian.estimated:
+        if hessian.estimated and trial.ratio >= POOR:
             state.radius *= REGROWTH
         if abs(trial.surprise) > NOTICEABLE * max(abs(state.point.f), self.stopping.progress.decrease):
             self._surprise = step.vector, trial.surprise
@@ -119,11 +125,13 @@ class Solver:
 
     def _prepare(self) -> Subproblem:
         state, planner, model = self.state, self.stepper.planner, self._new_model()
-        if self._restored is not None:
-            subproblem, self._restored = planner.along(model, self._restored), None
+        if self._restored:
+            subproblem, self._restored = planner.restored(model, self._restored), {}
+            self.source.keep_recording(model.hessian)
         else:
             subproblem = planner.prepare(model, state.radius, self.stopping.accuracy)
-            self.source.offer_surrogate(model.hessian)
+            if self.source.offer_surrogate(model.hessian):
+                model.inverse = None  # It was built on the memory as it stood before.
         first = subproblem.first
         self.stopping.consider(first)
         if state.radius == np.inf:
@@ -158,7 +166,11 @@ class Solver:
         if not self.stopping.below_last_saddle:
             return False
         # After a step within the tolerance, the Hessian from before it will do.
-        if model is None or model.hessian.estimated or (model.x is not state.point.x and ending is not Ending.TOLERANCE):
+        if (
+            model is None
+            or model.hessian.estimated
+            or (model.x is not state.point.x and ending is not Ending.TOLERANCE)
+        ):
             model = self._new_model()
         if (down := planner.negative_curvature(model)) is None:
             return False
@@ -173,14 +185,19 @@ class Solver:
 
     def save(self) -> Arrays:
         """After a rejection this includes the direction, which may have cost many products."""
-        pending = {}
-        if self._subproblem is not None and not isinstance(self._subproblem, Exact):
-            pending = vars(self._subproblem.first)
-        return sections(stopping=self.stopping.save(), source=self.source.save(), stepper=self.stepper.save(), direction=pending)
+        pending = self._restored if self._subproblem is None else self._subproblem.save()
+        if self._rejected is not None:
+            pending = pending | {"rejected": self._rejected}
+        return sections(
+            stopping=self.stopping.save(),
+            source=self.source.save(),
+            stepper=self.stepper.save(),
+            direction=pending,
+        )
 
     def restore(self, saved: Arrays) -> None:
         self.stopping.restore(section(saved, "stopping"))
         self.source.restore(section(saved, "source"))
         self.stepper.restore(section(saved, "stepper"))
-        if pending := section(saved, "direction"):
-            self._restored = Direction(pending["vector"], pending["curvature"][()], bool(pending["newton"]))
+        self._restored = section(saved, "direction")
+        self._rejected = self._restored.pop("rejected", None)

@@ -75,7 +75,11 @@ def _ratio(model: ScaledModel, step: Step, change: float) -> float:
 
     psi charges a variable for leaving its bound, which is the very thing that relaxation is for.
     """
-    barrier = 0.0 if step.kind in (Kind.RELAXED, Kind.STRETCHED) else model.space.dot(step.vector, step.vector, model.shift) / 2
+    barrier = (
+        0.0
+        if step.kind in (Kind.RELAXED, Kind.STRETCHED)
+        else model.space.dot(step.vector, step.vector, model.shift) / 2
+    )
     if step.value + barrier > step.value / 4:
         barrier = 0.0
     return (change + barrier) / (step.value + barrier)
@@ -91,8 +95,11 @@ def next_radius(radius: float, step: Step, trial: Trial, setbacks: int, hessian:
         return max(radius, (10.0 if abs(trial.ratio - 1) < 1e-3 else 2.0) * length)
     if trial.ratio >= POOR:
         return radius
-    if hessian.costly and hessian.surrogate is not None and np.isfinite(trial.change):
-        return min(radius, max(length, radius / 2))  # The surrogate is the likelier culprit, and it is set aside.
+    guessed = hessian.costly and hessian.surrogate is not None and step.kind is not Kind.STRAIGHT
+    if guessed and np.isfinite(trial.change):
+        return min(
+            radius, max(length, radius / 2)
+        )  # The surrogate is the likelier culprit, and it is set aside.
     # The minimum of the parabola through f, its slope and the trial value, within limits that widen.
     best = step.slope / (2 * (step.slope - trial.change)) if np.isfinite(trial.change) else 0.25
     least, most = (0.1, 0.5) if setbacks < 3 else (0.01, 0.1)

@@ -31,7 +31,9 @@ def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
 
 def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> OptimizeResult:
     result = snapshot(solver, free)
-    active = free.extend(_active_mask(solver), np.where(result.jac < 0, 1, -1) if free.indices is not None else 0)
+    active = free.extend(
+        _active_mask(solver), np.where(result.jac < 0, 1, -1) if free.indices is not None else 0
+    )
     result.update(
         success=ending.status is Status.CONVERGED,
         status=ending.status,

@@ -1,6 +1,6 @@
 """The one place that decides whether a run is over. docs/method.md gives the reasons for each test."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from sparsetr.solver.radius import POOR, ROUND_OFF, Trial
 from sparsetr.solver.state import Options, Point, State
 from sparsetr.solver.status import Ending
 from sparsetr.steps.model import ZERO, Direction, Step, Subproblem
-from sparsetr.steps.planner import Accuracy
+from sparsetr.steps.newton import Accuracy
 
+# An x this much smaller than it has been counts as zero, where no relative accuracy can be had.
+VANISHED = 1e-13
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
 # A stagnant run is at a stationary point if its Newton step is this short against x.
@@ -23,7 +25,7 @@ FLOOR = 1e-7
 SUSPECT, HOPELESS = 2, 50
 # After this many shrinkings in a row, a step too short for f to judge means that the radius has collapsed.
 COLLAPSE = 6
-# A run that keeps failing this close to x has come up against the edge of the model's domain.
+# Failures, or one and the same poor ratio, this close to x will not end with a still shorter step.
 WALL = 1e-9
 # Beyond this size a bound is commonly taken to be no bound.
 HUGE = 1e19
@@ -93,7 +95,11 @@ class Stopping:
     @property
     def length(self) -> float:
         """A typical |x_i|. It follows x down only so far, or a solution at zero would never come closer."""
-        return max(self._largest, 1e-3 * self.progress.length) if self.progress.decrease else self.progress.length
+        return (
+            max(self._largest, 1e-3 * self.progress.length)
+            if self.progress.decrease
+            else self.progress.length
+        )
 
     @property
     def remaining(self) -> float:
@@ -122,43 +128,59 @@ class Stopping:
 
     def observe(self, before: Point, subproblem: Subproblem, step: Step, trial: Trial) -> None:
         """Hear the outcome of a step from `before`. The state has already moved if it was accepted."""
-        progress, residual = self.progress, self.progress.residual
-        progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
-        self._ratios = [*self._ratios[-3:], trial.ratio] if progress.setbacks else []
-        progress.idle += 1
-        progress.failures += bool(np.isnan(trial.change))
-        resolution = ROUND_OFF * abs(before.f)
-        if trial.point is None:
-            progress.disputes += bool(abs(trial.change) > resolution)
-        else:
-            progress.decrease -= trial.change
-            progress.least_f = min(progress.least_f, before.f)
-            progress.least_residual = min(progress.least_residual, residual)
-            self._arrive()
-            fell = min(progress.least_f - trial.point.f, -step.value) > resolution
-            if fell or progress.residual < 0.5 * progress.least_residual:
-                progress.idle = progress.disputes = 0
-            if trial.ratio >= POOR and step.length < self._state.radius / 20:
-                progress.failures = 0  # The failures no longer hold the steps back.
+        progress, residual, setbacks = self.progress, self.progress.residual, self.progress.setbacks
+        self._tally(before, step, trial)
         if self.verdict is not None:
             return
+        unresolved = -step.value <= ROUND_OFF * abs(before.f)
+        stagnant = (progress.idle >= SUSPECT and self.below_last_saddle) or progress.step <= 4 * EPS
         if trial.point is not None and self.final and self._confirms(subproblem, step, residual):
             self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
-        elif progress.idle >= SUSPECT and self._at_floor(subproblem):
+        elif stagnant and self._at_floor(subproblem):
             self.verdict = Ending.ROUND_OFF
-        elif progress.setbacks >= COLLAPSE and (-step.value <= resolution or self._vanishing(step.vector)):
-            self.give_up(subproblem)
-        elif progress.idle >= HOPELESS or progress.disputes >= HOPELESS // 2 > progress.setbacks:
-            self.give_up(subproblem)
-        elif np.isnan(trial.change) and progress.failures >= COLLAPSE and self._vanishing(step.vector, WALL):
+        elif (setbacks >= COLLAPSE and unresolved) or self._hopeless(step, trial):
             self.give_up(subproblem)
 
-    def is_futile(self, subproblem: Subproblem, step: Step) -> bool:
-        """Whether the step promises no decrease, or is a long one that round-off alone has suggested."""
-        if not step.value < 0:
+    def _tally(self, before: Point, step: Step, trial: Trial) -> None:
+        progress, resolution = self.progress, ROUND_OFF * abs(before.f)
+        progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
+        if progress.setbacks:
+            self._ratios = [*self._ratios[-3:], trial.ratio] if progress.setbacks > 1 else [trial.ratio]
+        progress.idle += 1
+        progress.failures += bool(np.isnan(trial.change))
+        if trial.point is None:
+            progress.disputes += bool(abs(trial.change) > resolution)
+            return
+        progress.decrease -= trial.change
+        progress.least_f = min(progress.least_f, before.f)
+        progress.least_residual = min(progress.least_residual, progress.residual)
+        self._arrive()
+        fell = min(progress.least_f - trial.point.f, -step.value) > resolution
+        if fell or progress.residual < 0.5 * progress.least_residual:
+            progress.idle = progress.disputes = 0
+            self._ratios = self._ratios if progress.setbacks else []
+        if trial.ratio >= POOR and step.length < self._state.radius / 20:
+            progress.failures = 0  # The failures no longer hold the steps back.
+
+    def _hopeless(self, step: Step, trial: Trial) -> bool:
+        progress = self.progress
+        if progress.idle >= HOPELESS or progress.disputes >= HOPELESS // 2 > progress.setbacks:
             return True
+        if np.isnan(trial.change) and progress.failures >= COLLAPSE:
+            return self._vanishing(step.vector, WALL)
+        if progress.setbacks < COLLAPSE:
+            return False
+        steady = np.ptp(self._ratios) <= 0.01 * abs(trial.ratio)
+        return self._vanishing(step.vector, WALL if steady else 4 * EPS)
+
+    def is_futile(self, subproblem: Subproblem, step: Step) -> bool:
+        """Whether the step promises nothing: it is an estimate's last word, or round-off alone suggests it."""
         progress, model = self.progress, subproblem.model
-        suspect = progress.step > 100 * FLOOR and (-step.value <= 1e-10 * progress.decrease or not progress.decrease)
+        if not step.value < 0 or (self.final and model.hessian.estimated):
+            return True
+        suspect = progress.step > 100 * FLOOR and (
+            -step.value <= 1e-10 * progress.decrease or not progress.decrease
+        )
         return suspect and floor.decrease_is_rounding(model, step) and floor.gradient_is_rounding(model)
 
     def give_up(self, subproblem: Subproblem) -> None:
@@ -188,26 +210,35 @@ class Stopping:
         squares = space.sum(first_order_residuals, *at, space.weights, progress.length, projected)
         progress.residual, size = np.sqrt(squares)
         progress.reference = max(progress.reference, size)
-        self._scale = max(size, ZERO * progress.reference)
+        self._scale = max(size, VANISHED * progress.reference)
         self._state.optimality = space.largest(projected)
-        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
+        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(
+            1, abs(progress.start_f)
+        ):
             self.verdict = Ending.UNBOUNDED
         elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
             self.verdict = Ending.GRADIENT
 
-    def _vanishing(self, step: Vector, share: float = 4 * EPS) -> bool:
-        return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
+    def _vanishing(self, step: Vector, share: float) -> bool:
+        return (
+            self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
+        )
 
     def _confirms(self, subproblem: Subproblem, step: Step, old_residual: float) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
         progress, model = self.progress, subproblem.model
-        if model.hessian.estimated:
-            return True  # Only enough to bring in true curvature.
-        if not progress.residual <= CONTRACTION * old_residual or not (progress.warm or self._settled(subproblem)):
+        if not progress.residual <= CONTRACTION * old_residual or not (
+            progress.warm or self._settled(subproblem)
+        ):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
         energy = floor.energy(model)
-        return abs(step.curvature) <= (10 * self._tol) ** 2 * energy or energy == 0
+        if energy > 0 and abs(step.curvature) > (10 * self._tol) ** 2 * energy:
+            return False
+        # It also overlooks a slope on a variable that is huge and has no curvature.
+        x, g = self._state.point.x, self._state.point.g
+        room = np.minimum(np.abs(x), np.where(g > 0, x - self._box.lower, self._box.upper - x))
+        return self._space.dot(np.abs(g), room) <= np.sqrt(self._tol) * (energy + abs(progress.decrease))
 
     def _settled(self, subproblem: Subproblem) -> bool:
         """Whether f has all but stopped falling. Unlike the step's share of x, this ignores an offset in x."""
@@ -222,7 +253,9 @@ class Stopping:
             return False
         predicted = first.curvature / 2 if first.newton else np.inf
         resolution = EPS * abs(self._state.point.f)
-        short = progress.step <= max(FLOOR, self._tol) and (predicted <= resolution or self._settled(subproblem) or progress.step <= 1e-12)
+        short = progress.step <= max(FLOOR, self._tol) and (
+            predicted <= resolution or self._settled(subproblem) or progress.step <= 1e-12
+        )
         if short or predicted <= min(resolution, EPS * progress.decrease):
             return not floor.creeping(subproblem)
         if model.hessian.costly and progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
@@ -230,8 +263,11 @@ class Stopping:
         return floor.gradient_is_rounding(model)
 
     def save(self) -> Arrays:
-        return asdict(self.progress)
+        met = self._tol if self.verdict in (Ending.TOLERANCE, Ending.ROUND_OFF) else np.inf
+        return {"tolerance_met": met, **asdict(self.progress)}
 
     def restore(self, saved: Arrays) -> None:
-        self.progress = Progress(**{name: value.item() for name, value in saved.items()})
+        self.progress = Progress(**{field.name: saved[field.name].item() for field in fields(Progress)})
         self._arrive()
+        if saved["tolerance_met"] <= self._tol:
+            self.verdict = Ending.TOLERANCE if self.progress.step <= self._options.tol else Ending.ROUND_OFF

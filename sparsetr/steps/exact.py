@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.operators import AssembledHessian
 from sparsetr.linalg.ball import cholesky, cholesky_solve, minimise_in_ball
 from sparsetr.preconditioners.base import positive_diagonal
@@ -29,6 +29,9 @@ class Exact(Subproblem):
         if self._newton is not None and self.model.norm(self._newton.vector) <= radius:
             return self._newton
         return self._direction(minimise_in_ball(self._matrix, self._gradient, radius), newton=False)
+
+    def save(self) -> Arrays:
+        return {}
 
     def _newton_step(self, negligible: float) -> Direction | None:
         """The Newton step. A singular matrix has one too if the gradient has no part in its null space."""

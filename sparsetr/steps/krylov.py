@@ -1,6 +1,5 @@
 """Preconditioned conjugate gradients on (H + C)s = b, stopped by a radius or by negative curvature."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
@@ -10,7 +9,6 @@ from sparsetr.hessians.operators import BadHessian
 from sparsetr.kernels.vectors import advance, shift_product
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.steps.model import Direction, ScaledModel
-
 
 # No iteration is expected to cut the residual by more than this, which is about what a V-cycle does.
 BEST_RATE = 0.3
@@ -61,7 +59,9 @@ class ConjugateGradients:
         """`reduction`, carried forward over an iteration whose residual has not been measured yet."""
         if not (self._direction_due and self.iterations):
             return self.reduction
-        return self.reduction * max(BEST_RATE, self.reduction ** (1 / max(self.iterations - 1, 1)) if self.iterations > 1 else 0.0)
+        return self.reduction * max(
+            BEST_RATE, self.reduction ** (1 / max(self.iterations - 1, 1)) if self.iterations > 1 else 0.0
+        )
 
     def run(self, tolerance: float, radius: float, most_iterations: float, trusting: bool = False) -> Exit:
         """If `trusting`, it stops on `expected_reduction`, which saves one use of the preconditioner."""

@@ -7,7 +7,7 @@ With v_i the distance to the bound that -g_i points at (Definition 4.1), the mod
 W is the metric. The paper has D^2 = diag(1 / v), and 1 for an infinite bound. Measuring v against a typical
 `length` of x frees D of the units of x, and treats a far bound as it treats no bound.
 
-A variable is pinned if C_ii > H_ii. It is then treated as if it were at least `slack` from its bound, and
+A variable is pinned if C_ii > H_ii >= 0. It is then treated as if it were at least `slack` from its bound, and
 -g_i is scaled by the true share of that distance. On its own it still steps to the bound, but its neighbours
 can lift it off, so that the edge of the active set can cross many nodes in one step.
 """
@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.operators import AssembledHessian, Hessian
 from sparsetr.kernels import paths
 from sparsetr.kernels.scaling import scale_variables
@@ -46,7 +46,14 @@ class ScaledModel:
     """
 
     def __init__(
-        self, space: Space, box: Box, x: Vector, g: Vector, hessian: Hessian, length: float, slack: float = 0.0
+        self,
+        space: Space,
+        box: Box,
+        x: Vector,
+        g: Vector,
+        hessian: Hessian,
+        length: float,
+        slack: float = 0.0,
     ) -> None:
         self.space, self.box, self.x, self.g, self.hessian, self.length = space, box, x, g, hessian, length
         self.inverse: Inverse | None = None
@@ -89,7 +96,7 @@ class ScaledModel:
         Times the machine precision, this is the round-off in g.
         """
         if isinstance(self.hessian, AssembledHessian):
-            return self.magnitudes * np.abs(self.hessian.diagonal)
+            return abs(self.hessian.matrix) @ self.magnitudes
         self.hessian.recorder = None  # Noise would teach the memory directions that the steps must not take.
         return np.abs(self.hessian.product(np.copysign(self.magnitudes, self.space.noise(seed=3) - 0.5)))
 
@@ -101,7 +108,9 @@ class ScaledModel:
     def path_step(self, d: Vector, t: float, reflect: bool, margin: float) -> Vector:
         """The step to the point at t of the reflective or clipped path, stepped back by `margin`."""
         s = np.empty_like(d)
-        self.space.each(paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s)
+        self.space.each(
+            paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s
+        )
         return s
 
     def step_limits(self, margin: float) -> tuple[Vector, Vector]:
@@ -141,6 +150,11 @@ class Subproblem:
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
+
+    def save(self) -> Arrays:
+        """Whatever took Hessian products to find."""
+        products = {name: value for name, value in vars(self.model).items() if name == "descent_product"}
+        return vars(self.first) | products
 
 
 class Kind(Enum):

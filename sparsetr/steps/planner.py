@@ -1,48 +1,28 @@
 """The costly work of an iterate: its preconditioner and its linear solves."""
 
 from copy import copy
-from dataclasses import dataclass
 
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.operators import AssembledHessian, EstimatedHessian
-from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.preconditioners.factors import Direct
 from sparsetr.steps.central import Solve, central_step
 from sparsetr.steps.exact import Exact, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
+from sparsetr.steps.newton import Accuracy, NewtonSolver
 from sparsetr.steps.steihaug import Steihaug
 from sparsetr.steps.subspace import Subspace
 
 NAMES = ("auto", "subspace", "steihaug", "exact")
 # Up to this size, the few dense factorisations of an exact step take milliseconds.
 LARGEST_EXACT = 300
-# CG's relative tolerance is the square root of the step's share of x, within these limits.
-LOOSEST, TIGHTEST = 0.25, 0.03
-# How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
-STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
 # The search for negative curvature takes this many products, or more if the run's solves were longer.
 PROBE_ITERATIONS = 30
 # The solves behind a central step need more accuracy than a Newton step, as no later one mends them.
 CENTRAL_TOLERANCE, CENTRAL_ITERATIONS = 1e-4, 100
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """The norm of x, and the norm of a step that is within the user's tolerance."""
-
-    scale: float
-    negligible: float
-
-    def tolerance(self, size: float, strong: bool) -> float:
-        """The relative residual at which a CG iterate of norm `size` is good enough."""
-        if size <= self.negligible:
-            # The run may end on this step, so what the solve has left out must be negligible too.
-            return min(LOOSEST, self.negligible / (size * (STRONG_DOUBT if strong else WEAK_DOUBT)))
-        return min(LOOSEST, max(TIGHTEST, np.sqrt(size / self.scale)))
 
 
 class Planner:
@@ -57,9 +37,14 @@ class Planner:
     """
 
     def __init__(self, option: str, small_is_exact: bool, choice: Choice) -> None:
-        self._option, self._small_is_exact, self._choice = option, small_is_exact, choice
+        self._option, self._small_is_exact = option, small_is_exact
+        self._newton = NewtonSolver(choice, keep_first=option == "steihaug")
         self.iterations = self.latest_iterations = self._longest = 0
-        self.method, self.preconditioner = "subspace" if option == "auto" else option, "none"
+        self.method = "subspace" if option == "auto" else option
+
+    @property
+    def preconditioner(self) -> str:
+        return self._newton.name
 
     def prepare(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> Subproblem:
         """An infinite radius is replaced by a natural one if there is no Newton step."""
@@ -67,7 +52,11 @@ class Planner:
         if self._is_exact(model):
             self.method = "exact"
             return Exact(model, radius if radius < np.inf else natural_radius(model), accuracy.negligible)
-        cg, reason = self._solve(model, np.inf if model.hessian.estimated else radius, accuracy)
+        cg, reason, self.latest_iterations = self._newton.solve(
+            model, np.inf if model.hessian.estimated else radius, accuracy
+        )
+        self.iterations += self.latest_iterations
+        self._longest = max(self._longest, cg.iterations)
         if reason not in (Exit.RADIUS, Exit.NEGATIVE_CURVATURE):
             return self.along(model, cg.iterate(), cg.first_iterate)
         if radius == np.inf:
@@ -81,6 +70,13 @@ class Planner:
             return Steihaug(model, end, corner)
         return Subspace(model, end)
 
+    def restored(self, model: ScaledModel, saved: Arrays) -> Subproblem:
+        """The subproblem that `Subproblem.save` described."""
+        if "descent_product" in saved:
+            model.descent_product = saved["descent_product"]
+        end = Direction(saved["vector"], saved["curvature"][()], bool(saved["newton"]))
+        return self.along(model, end, saved.get("corner"))
+
     def negative_curvature(self, model: ScaledModel) -> Vector | None:
         """A direction of negative curvature of H + C, if a CG solve with a random right-hand side meets one.
 
@@ -91,8 +87,8 @@ class Planner:
             return None
         if self._is_exact(model):
             return dense_negative_curvature(model)
-        inverse = model.inverse or self._precondition(model)[1]
-        hessian.recorder = None
+        inverse = model.inverse or self._newton.precondition(model)[1]
+        hessian.recorder = hessian.surrogate = None
         # The nonzero mean gives a head start to smooth modes, which have the least curvature on a mesh.
         noise = space.noise(seed=2) - 0.3
         cg = ConjugateGradients(model, inverse, (noise + np.copysign(0.3, noise)) * np.sqrt(space.weights))
@@ -112,7 +108,7 @@ class Planner:
             if surrogate is not None:
                 return surrogate.shifted_inverse(shift)
             model.shift = shift
-            inverse = self._precondition(model, Direct() if self._is_exact(model) else None)[1]
+            inverse = self._newton.precondition(model, Direct() if self._is_exact(model) else None)[1]
 
             def solve(b: Vector) -> Vector | None:
                 cg = ConjugateGradients(model, inverse, b)
@@ -129,64 +125,12 @@ class Planner:
         wanted = self._option == "exact" or (self._option == "auto" and small)
         return wanted and isinstance(model.hessian, AssembledHessian)
 
-    def _precondition(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
-        model.inverse = None
-        system = System(model.x, model.hessian, model.shift, model.region, model.descent)
-        preconditioner, system = (forced, system) if forced else self._choice.for_system(system)
-        model.inverse = preconditioner.prepare(system)
-        return preconditioner, model.inverse
-
-    def _solve(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> tuple[ConjugateGradients, Exit]:
-        """Run CG, and start again whenever the preconditioner is replaced."""
-        fallbacks = [Preconditioner(), self._choice.fallback(model.hessian)]
-        forced = None
-        while True:
-            preconditioner, inverse = self._precondition(model, forced)
-            self.preconditioner = preconditioner.name
-            cg = ConjugateGradients(model, inverse, model.force, keep_first=self._option == "steihaug")
-            reason = _run(model, cg, preconditioner, radius, accuracy)
-            self.iterations += cg.iterations
-            self.latest_iterations += cg.iterations
-            if reason is Exit.BAD_PRECONDITIONER and not model.space.any(preconditioner.improve(indefinite=True)):
-                if not fallbacks:
-                    return cg, reason
-                forced = fallbacks.pop()
-            elif reason is not None and reason is not Exit.BAD_PRECONDITIONER:
-                self._longest = max(self._longest, cg.iterations)
-                return cg, reason
-
     def save(self) -> Arrays:
         return {"iterations": self.iterations, "latest": self.latest_iterations, "longest": self._longest}
 
     def restore(self, saved: Arrays) -> None:
         self.iterations, self.latest_iterations = int(saved["iterations"]), int(saved["latest"])
         self._longest = int(saved["longest"])
-
-
-def _run(
-    model: ScaledModel, cg: ConjugateGradients, preconditioner: Preconditioner, radius: float, accuracy: Accuracy
-) -> Exit | None:
-    """One solve, to the tolerance that its own result calls for. None if the preconditioner was replaced."""
-    space = model.space
-    # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
-    most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
-    # Over MPI each rank has a preconditioner for its own block alone, and all must stop for the least patient.
-    strong = preconditioner.strong and space.ranks.count == 1
-    trusting = strong and not model.hessian.costly
-    tolerance, patience = LOOSEST, -space.ranks.max(-preconditioner.patience)
-    while True:
-        reason = cg.run(tolerance, radius, min(most, patience), trusting)
-        if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
-            tolerance = accuracy.tolerance(space.norm(cg.s), strong)
-            if cg.expected_reduction > tolerance:
-                continue
-        if reason is not Exit.BAD_PRECONDITIONER:
-            preconditioner.record(cg.measured_iterations, -np.log10(max(cg.reduction, 1e-16)))
-        if reason is not Exit.ITERATIONS or cg.iterations >= most:
-            return reason
-        if space.any(preconditioner.improve(indefinite=False)):
-            return None
-        patience = max(-space.ranks.max(-preconditioner.patience), 2 * cg.iterations)
 
 
 def natural_radius(model: ScaledModel) -> float:

@@ -6,7 +6,6 @@ q <= psi, so the winner has the decrease that (AS.3) asks for.
 
 import numpy as np
 
-from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import AssembledHessian
 from sparsetr.kernels.vectors import direction_terms
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
@@ -35,7 +34,9 @@ class Search:
         The decrease of psi that p would give if there were no box to stay in.
     """
 
-    def __init__(self, model: ScaledModel, direction: Direction, radius: float, margin: float, products: int) -> None:
+    def __init__(
+        self, model: ScaledModel, direction: Direction, radius: float, margin: float, products: int
+    ) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
         self._products = products
         self._slope, pull, self._barrier, scaled, plain = model.space.sum(
@@ -51,7 +52,13 @@ class Search:
     def best(self) -> Step:
         t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
-        best = Step(self._p if t == 1 else t * self._p, t * self._slope, t * t * self._curvature, Kind.STRAIGHT, t * self.length)
+        best = Step(
+            self._p if t == 1 else t * self._p,
+            t * self._slope,
+            t * t * self._curvature,
+            Kind.STRAIGHT,
+            t * self.length,
+        )
         best = self._on_paths(best)
         return best_of(self._relaxed(best), self.cauchy())
 

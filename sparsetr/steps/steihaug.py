@@ -1,6 +1,6 @@
 """Steihaug's step: the path of conjugate gradients, cut off at the radius."""
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Arrays, Vector
 from sparsetr.steps.krylov import ray_to_sphere
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
@@ -22,10 +22,16 @@ class Steihaug(Subproblem):
         onward = end.vector - corner
         # The corner minimises psi along itself, and the rest of the path is conjugate to it.
         energy, cc, co, oo = space.dots(
-            (model.force, corner), (corner, corner, model.region), (corner, onward, model.region), (onward, onward, model.region)
+            (model.force, corner),
+            (corner, corner, model.region),
+            (corner, onward, model.region),
+            (onward, onward, model.region),
         )
         if cc >= radius**2:
             share = radius / cc**0.5
             return Direction(share * corner, share**2 * energy, newton=False)
         t = ray_to_sphere(cc, co, oo, radius)
         return Direction(corner + t * onward, energy + t * t * (end.curvature - energy), newton=False)
+
+    def save(self) -> Arrays:
+        return super().save() | ({} if self.corner is None else {"corner": self.corner})

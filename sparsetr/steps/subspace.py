@@ -34,7 +34,12 @@ class Subspace(Subproblem):
         model, p, d = self.model, self.first.vector, self.model.descent
         image = model.descent_product + model.shift * d
         pd, dd, p_image, d_image, p_force, d_force = model.space.dots(
-            (p, d, model.region), (d, d, model.region), (p, image), (d, image), (p, model.force), (d, model.force)
+            (p, d, model.region),
+            (d, d, model.region),
+            (p, image),
+            (d, image),
+            (p, model.force),
+            (d, model.force),
         )
         overlap = pd / self._length**2
         remainder = dd - overlap * pd

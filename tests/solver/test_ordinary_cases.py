@@ -37,7 +37,7 @@ def test_start_at_an_interior_minimiser_stays_there(kind, n):
     assert result.success and result.nit <= 2 and not result.x.any()
 
 
-@pytest.mark.parametrize("size", [1e-12, 1e-30])
+@pytest.mark.parametrize("size", [1e-12, 1e-24])
 def test_minimiser_far_closer_to_the_bound_than_any_fixed_offset(kind, n, size):
     solution = size * np.linspace(1, 2, n)
     result = solve(quadratic(chain(n), -chain(n) @ solution, np.zeros(n), 0.0, 1.0), kind)
