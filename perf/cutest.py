@@ -23,12 +23,8 @@ from sparsetr import problems
 
 VARIANTS = {
     "sparsetr": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED),
-    "subspace": partial(
-        problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="subspace"
-    ),
-    "steihaug": partial(
-        problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="steihaug"
-    ),
+    "subspace": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="subspace"),
+    "steihaug": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="steihaug"),
     "default": partial(problems.Problem.solve, maxfev=cutest_runs.BUDGET),
 }
 PEERS = {"TRB": peers.trb, "Ipopt": peers.ipopt, "fides": peers.fides, "L-BFGS-B": peers.lbfgsb}
@@ -68,9 +64,7 @@ def print_summary(results: dict[str, dict]) -> None:
     for solver, rows in results.items():
         both = solved(rows) & solved(reference)
         ratio = geometric_mean([rows[name]["nfev"] / reference[name]["nfev"] for name in both])
-        table.append(
-            (solver, len(rows), len(solved(rows)), ratio, ", ".join(sorted(rows.keys() - solved(rows))))
-        )
+        table.append((solver, len(rows), len(solved(rows)), ratio, ", ".join(sorted(rows.keys() - solved(rows)))))
     print_table(("solver", "run", "solved", f"evaluations against {best or 'a peer'}", "not solved"), table)
     print("The ratio of evaluations is a geometric mean over the problems that both solved.")
     print(f"Solved by some peer: {len(set().union(*(solved(results[peer]) for peer in rivals)))}.")
@@ -85,13 +79,9 @@ def print_doubtful_successes(results: dict[str, dict]) -> None:
     for name, row in doubtful.items():
         others = [rows[name]["fun"] for rows in results.values() if name in solved(rows)]
         least = f"{min(others):.12g}" if others else None
-        table.append(
-            (name, row["ending"], row["first_residual"], row["residual"], f"{row['fun']:.12g}", least)
-        )
+        table.append((name, row["ending"], row["first_residual"], row["residual"], f"{row['fun']:.12g}", least))
     if table:
-        print_table(
-            ("problem", "status", "first residual", "last residual", "f", "least f that solves"), table
-        )
+        print_table(("problem", "status", "first residual", "last residual", "f", "least f that solves"), table)
 
 
 def print_rows(results: dict[str, dict], names: list[str]) -> None:
@@ -106,9 +96,7 @@ def print_rows(results: dict[str, dict], names: list[str]) -> None:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument(
-        "--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS), help="none: only report"
-    )
+    parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS), help="none: only report")
     parser.add_argument("--problems", nargs="+", default=["*"], metavar="PATTERN")
     parser.add_argument("--rows", action="store_true", help="also print the evaluations for each problem")
     options = parser.parse_args()

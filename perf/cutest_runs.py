@@ -68,9 +68,7 @@ def _child(solver, problem, interrupt, time_cap, sender):
     resource.setrlimit(resource.RLIMIT_CPU, (time_cap, time_cap))
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Compiled peers print, whatever their options say.
     referee = _Referee(problem, interrupt, sender)
-    watched = dataclasses.replace(
-        problem, fun=referee.fun, jac=referee.jac, hess=referee.hess, hessp=referee.hessp
-    )
+    watched = dataclasses.replace(problem, fun=referee.fun, jac=referee.jac, hess=referee.hess, hessp=referee.hessp)
     with warnings.catch_warnings(record=True) as referee.warnings:
         try:
             result = solver(watched)

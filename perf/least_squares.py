@@ -90,9 +90,7 @@ def main():
     parser.add_argument("--cap", type=float, default=300, help="seconds allowed to each solver")
     arguments = parser.parse_args()
     header = ["problem", "unknowns", "cost", "above the lowest by"]
-    header += [
-        f"{solver} {figure}" for solver in ("sparsetr", "trf") for figure in ("evaluations", "seconds")
-    ]
+    header += [f"{solver} {figure}" for solver in ("sparsetr", "trf") for figure in ("evaluations", "seconds")]
     rows = (compare(build, arguments.unknowns, arguments.cap) for build in (inpainting, broyden))
     print_table([*header, "ratio"], rows)
 

@@ -44,9 +44,7 @@ class Strip:
 
     def solve(self):
         start = np.zeros_like(self._load)
-        return sparsetr.minimize(
-            self.fun, start, jac=True, hessp=self.hessp, bounds=(-0.5, 0.5), comm=self.comm
-        )
+        return sparsetr.minimize(self.fun, start, jac=True, hessp=self.hessp, bounds=(-0.5, 0.5), comm=self.comm)
 
     def fun(self, u):
         linear, cube = self._tension(u) + u, u * u * u
@@ -71,9 +69,7 @@ class Strip:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def run_rank(side: int) -> None:
@@ -95,9 +91,7 @@ def measure(ranks: int, side: int) -> dict:
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     launcher = shutil.which("mpiexec", path=search) or sys.exit("No mpiexec: pip install mpi4py mpich")
     command = [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, "--side", str(side)]
-    job = subprocess.run(
-        command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, timeout=TIME_CAP, check=True
-    )
+    job = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, timeout=TIME_CAP, check=True)
     return json.loads(job.stdout.splitlines()[-1])
 
 

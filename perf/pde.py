@@ -40,9 +40,7 @@ def graded_control(level, depth):
     )
     limit = np.full(basis.N, 6.0)
     bounds = scipy.optimize.Bounds(-limit, limit)
-    return problems.Problem(
-        "graded", reduced.fun, reduced.jac, 0 * limit, bounds, hessp=reduced.hessp, metric=M
-    )
+    return problems.Problem("graded", reduced.fun, reduced.jac, 0 * limit, bounds, hessp=reduced.hessp, metric=M)
 
 
 def measure(problem):

@@ -18,9 +18,7 @@ def output_path(name: str) -> Path:
 
 
 def argument_parser(description: str) -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    return argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
 def saved(name: str, keys: Container[str] | None = None) -> dict:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-REDUCTION = (
-    1e-6  # Of |x - P(x - g)|_2 from the start: enough for about nine digits of f on the grid problems.
-)
+REDUCTION = 1e-6  # Of |x - P(x - g)|_2 from the start: enough for about nine digits of f on the grid problems.
 
 
 def projected_gradient(x, gradient, lower, upper):

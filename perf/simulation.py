@@ -105,9 +105,7 @@ def main() -> None:
             rows.append((f"sparsetr with {solver}", *seconds, ratio and 1 / ratio))
         print_table((torsion, "L-BFGS-B, s", "sparsetr, s", "times faster"), rows)
     if "gradients" in options.comparisons:
-        rows = (
-            (name, *beside(run(builders[name], "gradients"), peer[name], "gradients")) for name in builders
-        )
+        rows = ((name, *beside(run(builders[name], "gradients"), peer[name], "gradients")) for name in builders)
         print_table(("gradient calls", "L-BFGS-B", "sparsetr from gradients alone", "ratio"), rows)
 
 

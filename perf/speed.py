@@ -81,22 +81,14 @@ def print_times(results: dict[str, dict], options) -> None:
         ratios = [speed_up(solver, name, n) for solver in OURS]
         table.append((name, f"{n:.0f}", rows[0].get("nit"), *times, *ratios))
     ratios = [f"TAO / {solver}" for solver in OURS]
-    print_table(
-        ("problem", "n", "sparsetr's iterations", *(f"{solver}, s" for solver in SOLVERS), *ratios), table
-    )
+    print_table(("problem", "n", "sparsetr's iterations", *(f"{solver}, s" for solver in SOLVERS), *ratios), table)
     for solver in OURS:
         ratios = [speed_up(solver, name, options.sizes[-1]) for name in FIVE_POINT]
         if all(ratios):
-            print(
-                f"TAO / {solver}, geometric mean over {', '.join(FIVE_POINT)}: {geometric_mean(ratios):.1f}."
-            )
-    print(
-        f"sparsetr has its default threads on {os.cpu_count()} cores. sparsetr-1 and each peer have one core."
-    )
+            print(f"TAO / {solver}, geometric mean over {', '.join(FIVE_POINT)}: {geometric_mean(ratios):.1f}.")
+    print(f"sparsetr has its default threads on {os.cpu_count()} cores. sparsetr-1 and each peer have one core.")
     print("TAO's settings:", "; ".join(f"{name} {TAO_SETTINGS[name]}" for name in options.problems) + ".")
-    if warm_ups := [
-        row["warm_up"] for solver in OURS for row in results[solver].values() if "warm_up" in row
-    ]:
+    if warm_ups := [row["warm_up"] for solver in OURS for row in results[solver].values() if "warm_up" in row]:
         low, high = min(warm_ups), max(warm_ups)
         print(f"Not counted: a small solve that loads or compiles the kernels, {low:.1f} to {high:.1f} s.")
 

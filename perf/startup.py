@@ -31,9 +31,7 @@ def first_and_later(code: str, repeats: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(1 + repeats):
             start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-            )
+            subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
             times.append(time.perf_counter() - start)
     return times[0], min(times[1:])
 

@@ -33,9 +33,7 @@ PUBLISHED = {
     "bvp": ((21, 15), (20, 16)),
     "var": ((12, 9), (12, 23)),
 }
-COUNTS = {
-    f"{name}_{kind}": pair for name in PUBLISHED for kind, pair in zip("uc", PUBLISHED[name], strict=True)
-}
+COUNTS = {f"{name}_{kind}": pair for name in PUBLISHED for kind, pair in zip("uc", PUBLISHED[name], strict=True)}
 LARGE_STEPS = ("auto", "subspace", "steihaug")
 TIME_CAP = 60  # Seconds: far above any healthy run.
 

@@ -20,10 +20,7 @@ PYTHON = os.environ.get("TAO_PYTHON", "/usr/bin/python3")
 
 def installed() -> bool:
     command = [PYTHON, "-c", "from petsc4py import PETSc"]
-    return (
-        Path(PYTHON).exists()
-        and not subprocess.run(command, env=_environment(), capture_output=True).returncode
-    )
+    return Path(PYTHON).exists() and not subprocess.run(command, env=_environment(), capture_output=True).returncode
 
 
 def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:

@@ -19,7 +19,7 @@ from rule import REDUCTION, Rule
 
 from sparsetr import problems
 
-WARM_UP_SIZE = 40_000  # Unknowns: enough to take the same path through the solver as the timed run.
+WARM_UP_SIZE = 250_000  # Unknowns: enough to take the same path through the solver as the timed run.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 

@@ -91,9 +91,7 @@ def check_derivatives(
                 bounds = getattr(fun, "bounds", None) if bounds is None else bounds
                 fun, jac = fun.fun, fun.jac
             fun, jac = gradient_function(fun, jac)
-            hessians = {
-                name: given for name, given in (("hess", hess), ("hessp", hessp)) if given is not None
-            }
+            hessians = {name: given for name, given in (("hess", hess), ("hessp", hessp)) if given is not None}
             for name, given in hessians.items():
                 if not callable(given) or is_operator(given):
                     raise TypeError(f"{name}: expected a function of x, got {type(given).__name__}")
@@ -182,18 +180,12 @@ class _Check:
         def by_hessp(v: Vector) -> Any:
             return function(free.point(self._x), v, *self._args)
 
-        apply = (
-            by_hessp
-            if name == "hessp"
-            else self._caller.call(function, (free.point(self._x), *self._args), as_map)
-        )
+        apply = by_hessp if name == "hessp" else self._caller.call(function, (free.point(self._x), *self._args), as_map)
         if self._space.any(apply is None) or apply is None:
             raise self._not_finite(name)
 
         def product(v: Vector) -> Vector:
-            answer = self._caller.call(
-                apply, (free.extend(v),), lambda w: free.restrict(as_vector(w, name, size))
-            )
+            answer = self._caller.call(apply, (free.extend(v),), lambda w: free.restrict(as_vector(w, name, size)))
             if self._space.any(answer is None or not np.isfinite(answer).all()) or answer is None:
                 raise self._not_finite(name)
             return answer

@@ -63,7 +63,7 @@ class MatrixReader:
         if not self._seen_symmetric:
             require_symmetric(full, self._name)
             # A diagonal matrix, as at a start of zero, cannot show that a triangle is missing.
-            self._seen_symmetric = np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal())
+            self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
         self._latest = assembled(self._space, matrix)
         return self._latest
 
@@ -107,13 +107,12 @@ class UserCurvature:
                 if is_operator(value):
                     require_square(value.shape, "hess", self.free.full_size)
                     if self.needs_entries:
-                        raise ValueError(
-                            f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator"
-                        )
+                        raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
                     return ProductHessian(self.space, self._operator(x, value.matvec, "hess"))
                 if self.space.ranks.count > 1:
                     raise ValueError(
-                        "hess: across MPI ranks it must return a LinearOperator; or pass hessp, with the rank's diagonal block as hess_approx"
+                        "hess: across MPI ranks it must return a LinearOperator; "
+                        "or pass hessp, with the rank's diagonal block as hess_approx"
                     )
                 return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
 

@@ -85,9 +85,7 @@ def slope_finding(name: str, differenced: str, comparisons: Sequence[Comparison]
         best = min(conclusive, key=lambda each: each.doubt)
         return Finding(name, "ok", best.error, best.doubt)
     best = min(comparisons, key=lambda each: each.doubt)
-    message = (
-        f"{name} could not be tested: round-off or noise in {differenced} hides its changes. Try another x."
-    )
+    message = f"{name} could not be tested: round-off or noise in {differenced} hides its changes. Try another x."
     return Finding(name, "inconclusive", best.error, best.doubt, message=message)
 
 

@@ -56,9 +56,7 @@ class DifferencedJacobian:
                 for colour, entries in enumerate(self._entries):
                     change = fun(np.where(self._colours == colour, moved, x)) - residuals
                     values[entries] += weight[pattern.indices[entries]] * change[self._rows[entries]]
-        return (
-            values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
-        )
+        return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
     def _stencil(self, x: Vector) -> list[tuple[Vector, Vector]]:
         """Where each variable is probed, and the weight of the change there in its derivative."""

@@ -30,9 +30,7 @@ SCIPY_STATUS = {
     Status.MAX_TIME: 0,
     Status.CALLBACK_STOP: -2,
 }
-ORTHOGONAL = (
-    "Converged: the cost no longer falls, and the residuals are orthogonal to the free columns of jac."
-)
+ORTHOGONAL = "Converged: the cost no longer falls, and the residuals are orthogonal to the free columns of jac."
 
 
 class _DenseRows(Exception):
@@ -229,9 +227,7 @@ def _pattern(value: Any, size: int) -> Matrix | None:
         return None
     marks = value if issparse(value) else np.atleast_2d(real_array(value, "jac_sparsity"))
     if marks.ndim != 2 or marks.shape[1] != size:
-        raise ValueError(
-            f"jac_sparsity has shape {marks.shape}, but must have {size} columns, as x0 has entries"
-        )
+        raise ValueError(f"jac_sparsity has shape {marks.shape}, but must have {size} columns, as x0 has entries")
     # A stored zero counts, so that a Jacobian from one point serves as the pattern for all.
     pattern = csr_array(marks, copy=True)
     pattern.sum_duplicates()

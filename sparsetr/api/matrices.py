@@ -31,9 +31,7 @@ def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Mat
         matrix = matrix if copy else matrix.copy()
         matrix.sum_duplicates()
     index = np.int32 if max(matrix.nnz, shape[0]) < 2**31 else np.int64
-    matrix.indptr, matrix.indices = (
-        np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices)
-    )
+    matrix.indptr, matrix.indices = (np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices))
     matrix.data = np.ascontiguousarray(matrix.data)
     return matrix
 
@@ -64,7 +62,8 @@ def require_symmetric(matrix: Matrix, name: str) -> None:
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-8 * largest)
     if issparse(matrix):
-        i, j = first_asymmetry(*rows_of(matrix), scale, ASYMMETRY)
+        rows = rows_of(matrix)
+        i, j = first_asymmetry(*rows, scale, ASYMMETRY, rows.pointers.copy())
     else:
         wrong = np.abs(matrix - matrix.T) > ASYMMETRY * (np.abs(matrix) + np.outer(scale, scale))
         i, j = np.unravel_index(np.argmax(wrong), wrong.shape) if wrong.any() else (-1, -1)
@@ -98,9 +97,7 @@ def metric_weights(metric: Any, size: int) -> Vector:
         excess = (matrix.data**2 >= weights[rows] * weights[matrix.indices]) & (rows != matrix.indices)
         if excess.any():
             i, j = rows[np.argmax(excess)], matrix.indices[np.argmax(excess)]
-            raise ValueError(
-                f"metric is not positive definite: [{i}, {j}] = {matrix[i, j]} outweighs the diagonal"
-            )
+            raise ValueError(f"metric is not positive definite: [{i}, {j}] = {matrix[i, j]} outweighs the diagonal")
         if size and matrix.sum() <= 0:
             raise ValueError("metric is not positive definite: its entries do not have a positive sum")
         return weights * max(1.0, matrix.sum() / weights.sum()) if size else weights

@@ -27,8 +27,7 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     subproblem: Literal["auto", "subspace", "steihaug", "exact"] = "auto",
-    preconditioner: Literal["auto", "amg", "direct", "jacobi", "lowrank", "none"]
-    | Callable[..., Any] = "auto",
+    preconditioner: Literal["auto", "amg", "direct", "jacobi", "lowrank", "none"] | Callable[..., Any] = "auto",
     memory: int | None = None,
     metric: Any = None,
     tol: float | None = None,

@@ -19,7 +19,7 @@ def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[
     if not callable(fun):
         raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        return fun.fun, None  # SciPy's wrapper for jac=True, which would hide calls from the counters.
+        return vars(fun)["fun"], None  # SciPy's wrapper for jac=True, which would hide calls from the counters.
     if jac is True or jac is np.True_:
         return fun, None
     if not callable(jac):

@@ -48,10 +48,8 @@ def solve_qp(
             raise TypeError(f"solve_qp takes no {name}; use sparsetr.minimize")
     if is_operator(H):
         require_square(H.shape, "H", None)
-        apply = H.matvec
     else:
         H = symmetric_matrix(H, "H", None, copy=False)
-        apply = H.__matmul__
     n = H.shape[0]
     linear = require_finite(as_vector(c, "c", n), "c")
     start = np.zeros(n) if x0 is None else as_vector(x0, "x0", n)
@@ -60,7 +58,8 @@ def solve_qp(
 
     def value_and_gradient(x: Vector) -> tuple[float, Vector]:
         with np.errstate(all="ignore"):
-            gradient = np.ravel(apply(x.copy() if is_operator(H) else x)) + linear
+            gradient = as_vector(H.matvec(x.copy()), "H", n) if is_operator(H) else H @ x
+            gradient += linear
             return (dot(0, n, x, gradient) + dot(0, n, x, linear)) / 2, gradient
 
     return minimize(value_and_gradient, start, jac=True, hess=Constant(H), bounds=bounds, **options)

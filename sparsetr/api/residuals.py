@@ -50,9 +50,7 @@ class Evaluation:
 class SumOfSquares:
     """The callbacks that `minimize` takes. Each of the user's functions is called once at a point."""
 
-    def __init__(
-        self, fun: Callable[[Vector], Any], jac: Callable[[Vector], Any] | DifferencedJacobian
-    ) -> None:
+    def __init__(self, fun: Callable[[Vector], Any], jac: Callable[[Vector], Any] | DifferencedJacobian) -> None:
         self._fun, self._jac = fun, jac
         self._size: int | None = None
         # The last evaluation of each kind, so that a rejected trial never displaces the iterate.

@@ -126,9 +126,7 @@ class Run:
         secants = Secants(space, settings.memory or SECANT_VECTORS) if unaided else None
         source = HessianSource(space, free.box, given, objective.gradient, colouring, memory, secants)
         state = State(point, settings.initial_radius or np.inf)
-        stopping = Stopping(
-            space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size
-        )
+        stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size)
         planner = Planner(settings.subproblem, option == "auto" and stand_in is None, choice)
         return Solver(space, free.box, objective, source, Stepper(planner), stopping, state)
 
@@ -164,15 +162,14 @@ class Run:
         with self._ranks.together():
             saved = Saved(checkpoint.read(path, self._ranks))
             x = self._saved_point(saved)
-        self._objective.counts = Counts(
-            **{name: int(value) for name, value in section(saved, "counts").items()}
-        )
+        self._objective.counts = Counts(**{name: int(value) for name, value in section(saved, "counts").items()})
         point = self._objective.start(x)
         # The one check that the function is the same. A change of f in the last digits is no mismatch.
         f, fall = float(saved["fun"]), float(saved["solver.stopping.decrease"])
         if abs(point.f - f) > 1e-6 * max(abs(f), min(fall, 1.0)):
             raise ValueError(
-                f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. To start from its point, pass that as x0"
+                f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
+                "To start from its point, pass that as x0"
             )
         solver = self._assemble(point, float(saved["solver.stopping.start_size"]))
         solver.state.radius, solver.state.history = float(saved["radius"]), saved["history"].tolist()

@@ -59,9 +59,7 @@ class Settings:
     initial_radius: Any
 
     def check(self, ranks: Ranks) -> None:
-        if self.constraints is not None and not (
-            isinstance(self.constraints, tuple | list) and not self.constraints
-        ):
+        if self.constraints is not None and not (isinstance(self.constraints, tuple | list) and not self.constraints):
             raise ValueError(
                 "constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr"
             )
@@ -77,9 +75,7 @@ class Settings:
         if self.hess_sparsity is not None:
             self.hess_sparsity = as_matrix(self.hess_sparsity, "hess_sparsity", n)
         if is_operator(self.hess_approx):
-            raise TypeError(
-                "hess_approx: expected a matrix or a function that gives one, not a LinearOperator"
-            )
+            raise TypeError("hess_approx: expected a matrix or a function that gives one, not a LinearOperator")
         if self.hess_approx is not None and not callable(self.hess_approx):
             self.hess_approx = symmetric_matrix(self.hess_approx, "hess_approx", n)
         if self.subproblem == "exact" and n > LARGEST_DENSE:
@@ -122,10 +118,7 @@ class Settings:
         self.verbose = count(
             int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0, least=0
         )
-        if (
-            self.initial_radius is not None
-            and not 0 < number(self.initial_radius, "initial_radius", None) < np.inf
-        ):
+        if self.initial_radius is not None and not 0 < number(self.initial_radius, "initial_radius", None) < np.inf:
             raise ValueError(f"initial_radius must be positive and finite, not {self.initial_radius}")
         if not isinstance(self.stateful, bool | np.bool_):
             raise TypeError(f"stateful must be True or False, not {self.stateful!r}")
@@ -154,11 +147,7 @@ class Settings:
             name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
             raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
         if self.needs_entries and (self.hess is None or ranks.count > 1):
-            sources = (
-                "hess or hess_sparsity"
-                if self.subproblem == "exact"
-                else "hess, hess_sparsity or hess_approx"
-            )
+            sources = "hess or hess_sparsity" if self.subproblem == "exact" else "hess, hess_sparsity or hess_approx"
             raise ValueError(
                 f"{self.needs_entries} needs a matrix: pass {'hess_approx' if ranks.count > 1 else sources}"
             )

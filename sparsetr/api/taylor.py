@@ -49,9 +49,7 @@ class Comparison:
         return float(self.uncertainty / self.size) if self.size else 0.0
 
 
-def compare_slope(
-    claimed: float, terms: float, steps: Vector, changes: Vector, rounding: float
-) -> Comparison:
+def compare_slope(claimed: float, terms: float, steps: Vector, changes: Vector, rounding: float) -> Comparison:
     """Judge a slope.
 
     `claimed` is a sum whose terms have the 2-norm `terms`. The function changes by `changes` over the

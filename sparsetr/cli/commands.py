@@ -37,9 +37,7 @@ def _list(names: list[str], console: Console) -> Ending:
         lines.append(f"{name:<{width}}  {description}  [{as_options(parameters) or 'no parameters'}]")
     if console.out.is_terminal:  # In a pipe, each problem keeps to one line, for grep.
         columns, indent = shutil.get_terminal_size().columns, " " * (width + 2)
-        lines = [
-            textwrap.fill(line, columns, subsequent_indent=indent, break_on_hyphens=False) for line in lines
-        ]
+        lines = [textwrap.fill(line, columns, subsequent_indent=indent, break_on_hyphens=False) for line in lines]
     return Ending(ExitCode.OK, {"problems": entries}, "\n".join(lines))
 
 

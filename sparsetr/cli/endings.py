@@ -48,9 +48,7 @@ class Signals:
     @contextmanager
     def installed(self) -> Iterator[None]:
         """Handle the signals inside the block, except any that the parent process chose to ignore."""
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         previous = {
             number: signal.signal(number, self._handle)
             for number in numbers
@@ -86,9 +84,7 @@ def exit_code(error: BaseException, signals: Signals, model: str | None, *, unde
         return SIGNAL_OFFSET + (signals.received or signal.SIGINT)
     if isinstance(error, BrokenPipeError) and not _model_frames(error, model):
         return ExitCode.CLOSED_PIPE
-    expected = isinstance(error, ValueError | TypeError | SyntaxError | MemoryError) or _model_frames(
-        error, model
-    )
+    expected = isinstance(error, ValueError | TypeError | SyntaxError | MemoryError) or _model_frames(error, model)
     return ExitCode.BAD_INPUT if expected and not under_way else ExitCode.FAILED
 
 

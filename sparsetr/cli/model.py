@@ -29,9 +29,7 @@ REQUIRED = {
 BOUND_LOOKALIKES = ("lower", "upper", "lb", "ub", "bnds", "bound", "BOUNDS", "lower_bounds", "upper_bounds")
 
 
-def load_model(
-    path: str, label: str, given: Mapping[str, str | None]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def load_model(path: str, label: str, given: Mapping[str, str | None]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run the file at `path`, called `label` in messages, with the parameters `given` on the command line.
 
     Returns what it defines out of `NAMES`, and the values of all its parameters.

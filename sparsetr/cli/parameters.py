@@ -22,9 +22,7 @@ TRUTH = {
 OTHER_OPTIONS = (*SOLVER_OPTIONS, "x0", "decimal_comma", "output", "plot", "quiet", "json", "traceback")
 
 
-def convert_parameters(
-    label: str, given: Mapping[str, str | None], defaults: Mapping[str, Any]
-) -> dict[str, Any]:
+def convert_parameters(label: str, given: Mapping[str, str | None], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The value of each parameter of the problem `label`: as `given`, in the type of its default, or that."""
     values = dict(defaults)
     for name, text in given.items():

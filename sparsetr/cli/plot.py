@@ -102,9 +102,7 @@ def _draw_vector(axes: Any, x: Vector, bounds: tuple[Vector, Vector]) -> None:
 
 def _draw_active_shares(axes: Any, mask: NDArray[Any]) -> None:
     edges = _groups(mask.size)
-    lower, upper = (
-        np.add.reduceat(mask == side, edges[:-1], dtype=float) / np.diff(edges) for side in (-1, 1)
-    )
+    lower, upper = (np.add.reduceat(mask == side, edges[:-1], dtype=float) / np.diff(edges) for side in (-1, 1))
     axes.stairs(lower, edges - 0.5, fill=True, color=LOWER)
     axes.stairs(1 - upper, edges - 0.5, baseline=1, fill=True, color=UPPER)
     axes.set(title="active set", xlabel="variable", facecolor=FREE, xlim=(-0.5, mask.size - 0.5), ylim=(0, 1))

@@ -55,9 +55,7 @@ def gallery_task(arguments: argparse.Namespace) -> Task:
     problem = problems.get(name, **parameters)
     start = _start(arguments, problem.x0.size)
     keywords = {key: getattr(problem, key, None) for key in ("x0", *CHECK_KEYWORDS) if key != "args"} | start
-    return Task(
-        problem.name, parameters, problem.x0.size, problem.shape, keywords, partial(problem.solve, **start)
-    )
+    return Task(problem.name, parameters, problem.x0.size, problem.shape, keywords, partial(problem.solve, **start))
 
 
 def model_task(arguments: argparse.Namespace, path: str) -> Task:
@@ -85,9 +83,7 @@ def quadratic_task(arguments: argparse.Namespace) -> Task:
     lower = number_or_vector("--lower", arguments.lower, size, decimal_comma=comma, finite=False)
     upper = number_or_vector("--upper", arguments.upper, size, decimal_comma=comma, finite=False)
     keywords = {"bounds": Bounds(lower, upper), **_start(arguments, size)}
-    return Task(
-        arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords)
-    )
+    return Task(arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords))
 
 
 def _start(arguments: argparse.Namespace, size: int) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from sparsetr.linalg.space import Space
 
 # A direction this close to the span of the others holds more round-off than curvature.
 DEPENDENCE = 1e-5
-# The spectrum is judged once there are this many Ritz values, and again at twice as many.
+# The spectrum is judged once a solve has taken this many products, and again at twice as many.
 EVIDENCE = 12
 # It is too spread out to model if its median is above this share of its top, with a tail below.
 SPREAD = 0.1
@@ -57,7 +57,7 @@ class CurvatureMemory:
         np.multiply(v, self.space.weights, out=self._rows[2 * self._count])
         self._rows[2 * self._count + 1] = product
         self._count += 1
-        if self._count in (EVIDENCE, 2 * EVIDENCE):
+        if self._count - self._ritz.size in (EVIDENCE, 2 * EVIDENCE):
             self._analyse()
 
     def model(self) -> LowRank | None:
@@ -73,9 +73,9 @@ class CurvatureMemory:
         """The Ritz pairs. The memory steps aside if their values are spread like a differential operator's."""
         gram = weighted_gram(self.space, self._rows[: 2 * self._count], 1.0 / self.space.weights)
         ritz, mix = _ritz_pairs(np.nan_to_num(gram), self._ritz.size)
-        enough = (
-            ritz.size >= max(3, min(EVIDENCE, self.capacity) - 2) and self.space.global_size > self.capacity
-        )
+        # While solves are short the memory is doing its job, whatever the values look like.
+        long_solve = self._count - self._ritz.size >= EVIDENCE or self._count == self.capacity
+        enough = long_solve and ritz.size > 2 and self.space.global_size > self.capacity
         if enough and np.median(ritz) > SPREAD * ritz[0] > 3 * ritz[-1]:
             self.useful, self.sigma, self._count = False, float(np.mean(ritz)), 0
             self._rows, self._ritz = np.empty((0, self.space.size)), np.empty(0)
@@ -108,7 +108,7 @@ class CurvatureMemory:
 
 def _ritz_pairs(gram: Vector, old: int) -> tuple[Vector, Vector]:
     """The positive Ritz values, largest first, and the combinations of the pairs that give their vectors."""
-    vv, vy, yy = gram[0::2, 0::2], gram[0::2, 1::2], gram[1::2, 1::2]
+    vv, vy = gram[0::2, 0::2], gram[0::2, 1::2]
     lengths = np.sqrt(vv.diagonal())
     scale = np.where(lengths > 0, 1.0 / lengths, 0.0)
     vv, vy = (scale[:, None] * block * scale for block in (vv, vy))

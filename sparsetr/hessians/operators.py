@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.kernels import relaxation, sparse
+from sparsetr.kernels import relaxation, sparse, stencil
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
+
+# A smaller matrix fits in the cache, and is not worth compiling more kernels for.
+SMALLEST_STENCIL = 200_000
 
 
 class BadHessian(Exception):
@@ -131,12 +134,15 @@ class Couplings(NamedTuple):
 
 
 class SparseHessian(AssembledHessian):
+    """`stencil` is a second, quicker form of a large matrix that has only a few diagonals."""
+
     def __init__(self, space: Space, matrix: Matrix) -> None:
         super().__init__(space)
         self.matrix = matrix
-        self.rows = sparse.rows_of(matrix)
+        self._rows = sparse.rows_of(matrix)
         self.diagonal = np.empty(space.size)
-        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self.rows, self.diagonal))
+        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self._rows, self.diagonal))
+        self.stencil = self._as_stencil() if space.size >= SMALLEST_STENCIL else None
 
     @property
     def dominant(self) -> bool:
@@ -146,18 +152,30 @@ class SparseHessian(AssembledHessian):
         return self.matrix.toarray()
 
     def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        slope, curvature = self.space.sum(sparse.quadratic_terms, *self.rows, g, s)
+        kernel = stencil.quadratic_terms if self.stencil else sparse.quadratic_terms
+        slope, curvature = self.space.sum(kernel, *(self.stencil or self._rows), g, s)
         return slope, curvature
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
-        relaxed = np.empty_like(s)
-        self.space.each(relaxation.relax_sparse, *self.rows, self.diagonal, g, low, high, s, relaxed)
+        relaxed = self.space.vector()
+        if self.stencil:
+            self.space.each(stencil.relax, *self.stencil, g, low, high, s, relaxed)
+        else:
+            self.space.each(relaxation.relax_sparse, *self._rows, self.diagonal, g, low, high, s, relaxed)
         return relaxed
 
     def _apply(self, v: Vector) -> Vector:
-        out = np.empty_like(v)
-        self.space.each(sparse.product, *self.rows, v, out)
+        out = self.space.vector()
+        self.space.each(stencil.product if self.stencil else sparse.product, *(self.stencil or self._rows), v, out)
         return out
+
+    def _as_stencil(self) -> stencil.Stencil | None:
+        offsets = stencil.sampled_offsets(self.matrix)
+        if len(offsets) > stencil.MOST_BANDS:
+            return None
+        bands = np.zeros((len(offsets), self.space.size))
+        complete = all(self.space.team.run(stencil.fill_bands, self.space.size, *self._rows, offsets, bands))
+        return stencil.Stencil(offsets, bands, self.diagonal) if complete else None
 
 
 def assembled(space: Space, matrix: Matrix) -> AssembledHessian:

@@ -40,6 +40,7 @@ class HessianSource:
         """H at x, where the gradient is g. `size` is a typical |x|."""
         if self._secants is not None and (model := self._secants.model()) is not None:
             return EstimatedHessian(model)
+        hessian: Hessian
         if self._secants is not None:
             # One product gives the first model its scale.
             hessian, direction = self._differences.at(x, g, size), self._downhill(x, g, size)
@@ -53,9 +54,7 @@ class HessianSource:
         return SparseHessian(self._space, self._colouring.recover(hessian.product, probe))
 
     def differenced(self, x: Vector, g: Vector, size: float) -> Hessian:
-        self._differences.calibrate(
-            x, g, size, self._inward_probe(x, size) * (0.5 + self._space.noise(seed=4))
-        )
+        self._differences.calibrate(x, g, size, self._inward_probe(x, size) * (0.5 + self._space.noise(seed=4)))
         return self._differences.at(x, g, size)
 
     def learn(self, step: Vector, old_gradient: Vector, new_gradient: Vector) -> None:
@@ -91,9 +90,7 @@ class HessianSource:
     def _inward_probe(self, x: Vector, size: float) -> Vector:
         """Each variable's scale, signed towards its roomier side, so that a colour costs one gradient."""
         above, below = self._box.upper - x, x - self._box.lower
-        return np.where(above >= below, 1.0, -1.0) * np.minimum(
-            np.abs(x) + size, 1e7 * np.maximum(above, below)
-        )
+        return np.where(above >= below, 1.0, -1.0) * np.minimum(np.abs(x) + size, 1e7 * np.maximum(above, below))
 
     def save(self) -> Arrays:
         secants = self._secants.save() if self._secants else {}

@@ -37,9 +37,7 @@ def split_rows(
 
 
 @kernel
-def shift_level(
-    start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, saturated: Vector
-) -> None:
+def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, saturated: Vector) -> None:
     """Invert the shifted diagonal, and find c d / (c + d): the shift as the next level feels it."""
     diagonal, shift = diagonal[start:stop], shift[start:stop]
     inverse, saturated = inverse[start:stop], saturated[start:stop]

@@ -1,6 +1,6 @@
 """The affine scaling of Definition 4.1, for the entries `start:stop`. `steps/model.py` has the formulas."""
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
 # The least distance to a bound, as a share of |x| and outright: too small to matter, yet C and D stay finite.
@@ -83,3 +83,26 @@ def first_order_residuals(
         below, above = x[i] - lower[i], upper[i] - x[i]
         out[i] = lesser(abs(g[i]), below if g[i] >= 0.0 else above)
     return residuals, sizes
+
+
+@kernel
+def mark_active(
+    start: int,
+    stop: int,
+    x: Vector,
+    g: Vector,
+    lower: Vector,
+    upper: Vector,
+    stiffness: Vector,
+    near: float,
+    length: float,
+    mask: Indices,
+) -> None:
+    """-1 or 1 where -g_i / stiffness_i would cross a bound that is within the share `near` of the variable's range."""
+    x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
+    stiffness, mask = stiffness[start:stop], mask[start:stop]
+    for i in range(x.size):
+        below, above = x[i] - lower[i], upper[i] - x[i]
+        distance, side = (below, -1) if g[i] >= 0.0 else (above, 1)
+        active = (distance * abs(stiffness[i]) <= abs(g[i])) & (distance <= near * lesser(below + above, length))
+        mask[i] = side if active else 0

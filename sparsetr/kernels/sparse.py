@@ -3,7 +3,7 @@
 Index arrays are unsigned, which spares every look-up the test for a negative index.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,13 @@ def rows_of(matrix: Matrix) -> Rows:
     return Rows(matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data)
 
 
+def scattered_rows(matrix: Matrix, count: int) -> Indices:
+    """Rows at multiples of the golden ratio, which line up with no grid."""
+    return (np.arange(1, count + 1) * 0.618034 % 1 * matrix.shape[0]).astype(int)
+
+
 @kernel
-def product(
-    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, x: Vector, out: Vector
-) -> None:
+def product(start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, x: Vector, out: Vector) -> None:
     for i in range(np.uint64(start), np.uint64(stop)):
         total = 0.0
         for k in range(pointers[i], pointers[i + np.uint64(1)]):
@@ -77,22 +80,24 @@ def summarise_rows(
 
 @kernel
 def first_asymmetry(
-    pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float
-) -> tuple[int, int]:
-    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s."""
+    pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float, cursors: Indices
+) -> tuple[Any, Any]:
+    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s.
+
+    `cursors` starts as a copy of `pointers`. Rows are visited in order, so the mirror of an upper entry is
+    always the next unmatched one of its row.
+    """
     for i in range(scale.size):
-        for k in range(pointers[i], pointers[i + 1]):
-            j = np.int64(columns[k])
-            low, end = np.int64(pointers[j]), np.int64(pointers[j + 1])
-            high = end
-            while low < high:
-                middle = (low + high) >> 1
-                if np.int64(columns[middle]) < i:
-                    low = middle + 1
-                else:
-                    high = middle
-            mirror = values[low] if low < end and np.int64(columns[low]) == i else 0.0
-            if abs(values[k] - mirror) > tolerance * (abs(values[k]) + scale[i] * scale[j]):
+        for k in range(cursors[i], pointers[i + 1]):
+            j, mirror = np.int64(columns[k]), 0.0
+            while j > i and cursors[j] < pointers[j + 1] and columns[cursors[j]] <= i:
+                m = cursors[j]
+                cursors[j] += 1
+                if columns[m] == i:
+                    mirror = values[m]
+                elif abs(values[m]) > tolerance * (abs(values[m]) + scale[j] * scale[columns[m]]):
+                    return j, np.int64(columns[m])
+            if j != i and abs(values[k] - mirror) > tolerance * (abs(values[k]) + scale[i] * scale[j]):
                 return i, j
     return -1, -1
 

@@ -55,7 +55,7 @@ def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:
                 low = max(low, multiplier - curvature)
                 candidate = step + _reach(step, flattest, radius) * flattest
             for point in (candidate, step) if length < radius else (candidate,):
-                if (value := g @ point + point @ matrix @ point / 2) < best_value:
+                if (value := np.dot(g + matrix @ point / 2, point)) < best_value:
                     best, best_value = point, value
             # By duality, no point of the ball has a value below this bound.
             if best_value <= (1 - ACCURACY) * (g @ step - multiplier * radius**2) / 2:
@@ -79,10 +79,10 @@ def _inverse_iteration(factor: Vector, vector: Vector) -> tuple[Vector, float]:
         previous, vector = vector, cholesky_solve(factor, vector)
         growth = np.linalg.norm(vector)
         vector = vector / growth
-    return vector, vector @ previous / growth
+    return vector, np.dot(vector, previous) / growth
 
 
 def _reach(step: Vector, direction: Vector, radius: float) -> float:
     """The smallest move along a unit direction, forward or back, that takes `step` to the sphere."""
-    along, room = step @ direction, radius**2 - step @ step
+    along, room = np.dot(step, direction), radius**2 - np.dot(step, step)
     return room / (along + np.copysign(np.sqrt(along**2 + room), along))

@@ -31,7 +31,7 @@ class LowRank:
     def curvature(self, v: Vector) -> float:
         """v'Bv."""
         along = self.space.gram(self.rows, v)
-        return self.sigma * self.space.norm(v) ** 2 + along @ self.core @ along
+        return self.sigma * self.space.norm(v) ** 2 + np.dot(along @ self.core, along)
 
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector]:
         """(B + diag(shift))^-1."""

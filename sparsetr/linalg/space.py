@@ -1,5 +1,6 @@
 """The space that x lives in: its inner product, its threads and its ranks."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,9 @@ from sparsetr.arrays import Vector
 from sparsetr.kernels import vectors
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.linalg.team import Team
+
+# Below this size the allocator reuses memory by itself.
+SMALLEST_RECYCLED = 100_000
 
 
 class Space:
@@ -29,9 +33,29 @@ class Space:
         self.ranks = ranks or Ranks()
         self.team = team or Team()
         self.size = weights.size
+        self._spare: list[Vector] = []
         sizes = self.ranks.gather(self.size)
         self.global_size = sum(sizes)
         self._offset = sum(sizes[: self.ranks.rank])
+
+    def vector(self) -> Vector:
+        """A vector with arbitrary entries, whose memory comes back here when the last reference to it goes.
+
+        The system takes back large blocks that are freed, and mapping them again costs more than most loops.
+        """
+        if self.size < SMALLEST_RECYCLED:
+            return np.empty(self.size)
+        block = self._spare.pop() if self._spare else np.empty(self.size)
+        # Through a buffer, so that a view keeps this array alive and not merely the block.
+        vector = np.frombuffer(block.data)
+        weakref.finalize(vector, self._spare.append, block)
+        return vector
+
+    def copy(self, a: Vector | float) -> Vector:
+        """A new vector with these entries."""
+        vector = self.vector()
+        vector[:] = a
+        return vector
 
     def each(self, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Run a kernel over all entries."""
@@ -53,7 +77,7 @@ class Space:
 
     def dots(self, *pairs: tuple[Vector, ...]) -> Vector:
         """Several results of `dot` in one reduction."""
-        kernels = {2: vectors.dot, 3: vectors.weighted_dot}
+        kernels: dict[int, Callable[..., Any]] = {2: vectors.dot, 3: vectors.weighted_dot}
         local = [sum(self.team.run(kernels[len(pair)], self.size, *pair)) for pair in pairs]
         return self.ranks.sum(np.array(local))
 
@@ -80,7 +104,7 @@ class Space:
 
     def combine(self, alpha: float, a: Vector, beta: float, b: Vector, out: Vector | None = None) -> Vector:
         """alpha a + beta b."""
-        out = np.empty(self.size) if out is None else out
+        out = self.vector() if out is None else out
         self.each(vectors.combine, float(alpha), a, float(beta), b, out)
         return out
 

@@ -94,9 +94,7 @@ def as_vector(name: str, given: Any, size: int | None = None) -> Vector:
     """A private one-dimensional copy of a vector, a row or a column."""
     vector = np.asarray(given)
     if vector.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{name} must be a vector of real numbers, not {type(given).__name__} of {vector.dtype}"
-        )
+        raise TypeError(f"{name} must be a vector of real numbers, not {type(given).__name__} of {vector.dtype}")
     if vector.squeeze().ndim > 1 or vector.size == 0 or size not in (None, vector.size):
         wanted = "at least one entry" if size is None else f"{size} entries"
         raise ValueError(f"{name} has shape {vector.shape}, but must be a vector of {wanted}")

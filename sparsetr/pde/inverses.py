@@ -81,9 +81,7 @@ class MultigridInverse:
         return self._cycle if self._symmetric else _VCycle(self._matrix.T)
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
-        matrix, cycle = (
-            (self._matrix.T, self._transposed_cycle) if transposed else (self._matrix, self._cycle)
-        )
+        matrix, cycle = (self._matrix.T, self._transposed_cycle) if transposed else (self._matrix, self._cycle)
         preconditioner = LinearOperator(matrix.shape, cycle, dtype=np.float64)
         tolerance = ROUGH_RESIDUAL if rough else TIGHT_RESIDUAL
         scale = norm(rhs, check_finite=False)  # SciPy's tests for breakdown are absolute.
@@ -110,9 +108,7 @@ class UserInverse:
                 f"solves with its transpose, not {type(self._operator).__name__}"
             )
         if self._operator.shape != matrix.shape:
-            raise ValueError(
-                f"linear_solver returned shape {self._operator.shape}, but c_y has shape {matrix.shape}"
-            )
+            raise ValueError(f"linear_solver returned shape {self._operator.shape}, but c_y has shape {matrix.shape}")
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
         name, operator = "the result of linear_solver", self._operator

@@ -118,9 +118,7 @@ class ReducedProblem:
                 raise TypeError(f"{name} must be a function of (y, u), not {type(function).__name__}")
         for name, given in {"c_yy": c_yy, "c_yu": c_yu, "c_uu": c_uu}.items():
             if given is not None and (not callable(given) or isinstance(given, LinearOperator)):
-                raise TypeError(
-                    f"{name} must be a function of (y, u, p), since it is linear in the adjoint p"
-                )
+                raise TypeError(f"{name} must be a function of (y, u, p), since it is linear in the adjoint p")
         if not callable(linear_solver) and linear_solver not in ("direct", "amg"):
             raise ValueError(f"linear_solver must be 'direct', 'amg' or a function, not {linear_solver!r}")
         self.metric = metric
@@ -233,9 +231,7 @@ class ReducedProblem:
             response[rows] += matrix @ change[columns]
             if rows != columns:
                 response[columns] += transposed(block.name, matrix, change[rows])
-        return response["u"] - transposed(
-            "c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True)
-        )
+        return response["u"] - transposed("c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True))
 
     def solve(self, u0: ArrayLike, bounds: Any = None, **options: Any) -> OptimizeResult:
         """Minimise the reduced objective within bounds on the control.
@@ -288,9 +284,7 @@ class ReducedProblem:
     def _second_derivatives(self, point: _Point) -> list[tuple[Block, Matrix]]:
         if point.second is None:
             extra = {"J": (), "c": (self._adjoint(point),)}
-            point.second = [
-                (block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second
-            ]
+            point.second = [(block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second]
         return point.second
 
 

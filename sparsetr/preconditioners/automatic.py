@@ -41,19 +41,13 @@ class Automatic(MatrixPreconditioner):
 
     @property
     def patience(self) -> float:  # type: ignore[override]
-        return (
-            min(self._current.patience, self._allowance) if isinstance(self._current, Multigrid) else np.inf
-        )
+        return min(self._current.patience, self._allowance) if isinstance(self._current, Multigrid) else np.inf
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         self._hessian = hessian
         if self._current is None:
             self._current = Direct() if self._may_factorise and _easy_to_factorise(hessian) else Multigrid()
-        elif (
-            isinstance(self._current, Direct)
-            and self._factorisation_cost is None
-            and not _easy_to_factorise(hessian)
-        ):
+        elif isinstance(self._current, Direct) and self._factorisation_cost is None and not _easy_to_factorise(hessian):
             self._current = Multigrid()  # The pattern has filled in since the start.
         return self._current.invert(hessian, shift)
 
@@ -89,10 +83,7 @@ class Automatic(MatrixPreconditioner):
         assert self._hessian is not None
         if self._factorisation_cost is None:
             self._factorisation_cost = np.inf
-            if (
-                self._may_factorise
-                and (width := mean_bandwidth(self._hessian.matrix, reorder=True)) <= WIDEST
-            ):
+            if self._may_factorise and (width := mean_bandwidth(self._hessian.matrix, reorder=True)) <= WIDEST:
                 self._factorisation_cost = 40 + 2 * width**3 / max(self._hessian.matrix.nnz, 1)
         return self._factorisation_cost
 

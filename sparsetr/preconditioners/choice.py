@@ -42,9 +42,7 @@ class Choice:
         if self._from_entries is not None:
             if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:
                 # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
-                return self._from_entries if system.x.size else Jacobi(), replace(
-                    system, hessian=approximation
-                )
+                return self._from_entries if system.x.size else Jacobi(), replace(system, hessian=approximation)
             if isinstance(system.hessian, AssembledHessian):
                 return self._from_entries, system
         return self._matrix_free, system

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from sparsetr.arrays import Matrix
-from sparsetr.kernels.coarsening import jacobi_on_strong, strong_connections
-from sparsetr.kernels.sparse import rows_of
+from sparsetr.kernels.coarsening import jacobi_on_strong, strong_connections, sum_aggregates
+from sparsetr.kernels.sparse import rows_of, scattered_rows
 from sparsetr.linalg.team import Team
 
 # A level this small is solved by a dense factorisation.
@@ -20,8 +20,10 @@ STRENGTH, AGGREGATE_STRENGTH = 0.25, 0.03
 DAMPING = 2 / 3
 # A level that keeps more than this share of its unknowns is not worth its cost.
 LEAST_COARSENING = 0.85
-# About how much too stiff a 3-D level from plain aggregates is.
-OVERSTATEMENT = 1.5
+# Plain aggregates overstate the energy of a smooth vector by about this factor, so their matrix is scaled down.
+OVERSTATEMENT = 2.0
+# More levels of them than this would make the iterations grow with the mesh.
+PLAIN_LEVELS = 2
 # P'AP is formed for this many entries of P' at a time, which keeps the intermediate product small.
 PIECE = 250_000
 
@@ -38,20 +40,16 @@ def classical(matrix: Matrix, team: Team) -> Levels:
 
 
 def aggressive(matrix: Matrix, team: Team) -> Levels:
-    """Classical levels below a first one from aggregates, which halves the cost of set-up and cycle.
+    """Classical levels below aggregated ones, which at least halves the cost of set-up and cycle.
 
-    On a 3-D mesh, smoothing the aggregates would cost more set-up than the whole solve saves. Plain aggregates
-    overstate the energy of a smooth vector, so their matrix is scaled down instead.
+    On a 3-D mesh, smoothing the aggregates would cost more set-up than it saves in the whole solve.
     """
     solid = matrix.shape[0] > COARSEST and _is_solid(matrix)
-    if (
-        matrix.shape[0] > COARSEST
-        and (interpolation := _aggregate_interpolation(matrix, not solid)) is not None
-    ):
-        restriction, matrix = _galerkin(matrix, interpolation, team)
-        if solid:
-            matrix.data /= OVERSTATEMENT
-        yield interpolation, restriction, matrix
+    for _ in range(PLAIN_LEVELS if solid else 1):
+        if matrix.shape[0] <= COARSEST or (level := _aggregated(matrix, team, smooth=not solid)) is None:
+            break
+        yield level
+        matrix = level[2]
     yield from classical(matrix, team)
 
 
@@ -85,9 +83,7 @@ def _galerkin(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Matrix
     return restriction, canonical(vstack([piece for share in shares for piece in share], format="csr"))
 
 
-def _galerkin_rows(
-    start: int, stop: int, restriction: Matrix, matrix: Matrix, interpolation: Matrix
-) -> list[Matrix]:
+def _galerkin_rows(start: int, stop: int, restriction: Matrix, matrix: Matrix, interpolation: Matrix) -> list[Matrix]:
     """The rows of P'AP whose rows of P' start at the entries `start:stop`."""
     cuts = np.searchsorted(restriction.indptr, [*range(start, stop, PIECE), stop])
     if stop == restriction.nnz:
@@ -105,9 +101,7 @@ def _classical_interpolation(matrix: Matrix) -> Matrix | None:
     pointers, columns, values = _filtered(strong_connections, matrix, STRENGTH)
     back = csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc()
     is_coarse, influence = np.empty(n, dtype=np.intc), np.zeros(n, dtype=np.intc)
-    amg_core.rs_cf_splitting(
-        n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse
-    )
+    amg_core.rs_cf_splitting(n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse)
     if not 0 < (size := int(is_coarse.sum())) < LEAST_COARSENING * n:
         return None
     starts = np.empty_like(pointers)
@@ -129,33 +123,46 @@ def _classical_interpolation(matrix: Matrix) -> Matrix | None:
     return csr_array((weights, sources, starts), shape=(n, size))
 
 
-def _aggregate_interpolation(matrix: Matrix, smooth: bool) -> Matrix | None:
-    """Constants on aggregates, with or without one Jacobi sweep."""
+def _aggregated(matrix: Matrix, team: Team, smooth: bool) -> tuple[Matrix, Matrix, Matrix] | None:
+    """A level from constants on aggregates, with or without one Jacobi sweep on them."""
     from pyamg import amg_core
 
     n, roots = matrix.shape[0], np.sqrt(np.abs(matrix.diagonal()))
-    pointers, columns, values = _filtered(jacobi_on_strong, matrix, roots, AGGREGATE_STRENGTH, DAMPING)
+    pointers, columns, values = _filtered(jacobi_on_strong, matrix, roots, AGGREGATE_STRENGTH, DAMPING * smooth)
     owners, centres = np.empty(n, dtype=np.intc), np.empty(n, dtype=np.intc)
     if not 0 < (size := amg_core.standard_aggregation(n, pointers, columns, owners, centres)) < n / 2:
         return None
     # An unknown without strong connections has the owner -1, and is left to the smoother.
-    constants = csr_array(
-        ((owners >= 0) * 1.0, np.maximum(owners, 0), np.arange(n + 1, dtype=np.intc)), shape=(n, size)
+    owned = owners >= 0
+    starts = np.concatenate([np.zeros(1, np.intc), np.cumsum(owned, dtype=np.intc)])
+    interpolation = csr_array((np.ones(starts[-1]), owners[owned], starts), shape=(n, size))
+    if smooth:
+        interpolation = csr_array((values, columns, pointers), shape=(n, n)) @ interpolation
+        return interpolation, *_galerkin(matrix, interpolation, team)
+    restriction = interpolation.T.tocsr()
+    members, places = rows_of(restriction)[:2], np.full(size, -1)
+    pointers, columns, values = _filtered(sum_aggregates, matrix, *members, owners, places, rows=size)
+    return (
+        interpolation,
+        restriction,
+        canonical(csr_array((values / OVERSTATEMENT, columns.copy(), pointers), shape=(size, size))),
     )
-    return csr_array((values, columns, pointers), shape=(n, n)) @ constants if smooth else constants
 
 
-def _filtered(kernel: Callable[..., None], matrix: Matrix, *parameters: Any) -> tuple[Any, Any, Any]:
+def _filtered(kernel: Callable[..., None], matrix: Matrix, *inputs: Any, rows: int = 0) -> tuple[Any, Any, Any]:
+    """The CSR arrays that a set-up kernel writes. The room that it leaves untouched costs no memory."""
     room = matrix.nnz + matrix.shape[0]
-    pointers, columns, values = np.empty_like(matrix.indptr), np.empty(room, dtype=np.intc), np.empty(room)
-    kernel(*rows_of(matrix), *parameters, pointers, columns, values)
+    pointers = np.empty((rows or matrix.shape[0]) + 1, dtype=np.intc)
+    columns, values = np.empty(room, dtype=np.intc), np.empty(room)
+    kernel(*rows_of(matrix), *inputs, pointers, columns, values)
     return pointers, columns[: pointers[-1]], values[: pointers[-1]]
 
 
 def _is_solid(matrix: Matrix) -> bool:
     """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
     # Balls about a few scattered rows, so that one at a boundary does not decide.
-    ball, sizes = (np.arange(1, 6) * 0.618034 % 1 * matrix.shape[0]).astype(int), []
+    ball = scattered_rows(matrix, 5)
+    sizes: list[int] = []
     while len(sizes) < 8 and ball.size < 50_000:
         ball = np.union1d(ball, matrix[ball].indices)
         sizes.append(ball.size)

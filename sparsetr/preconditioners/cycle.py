@@ -1,10 +1,12 @@
 """A multigrid hierarchy whose diagonal shift changes in O(n), and its V-cycle."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import diags_array
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.kernels import multigrid, sparse
+from sparsetr.kernels import multigrid, sparse, stencil
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import COARSEST, Coarsening, canonical
@@ -16,9 +18,11 @@ class NotDefinite(Exception):
 
 
 class Level:
-    """One level's matrix, with its smoother and work vectors."""
+    """One level's matrix, with its smoother and work vectors. `quick` is the same matrix as a stencil."""
 
-    def __init__(self, matrix: Matrix, team: Team, diagonal: Vector | None = None) -> None:
+    def __init__(
+        self, matrix: Matrix, team: Team, diagonal: Vector | None = None, quick: stencil.Stencil | None = None
+    ) -> None:
         self.matrix, self.size = matrix, matrix.shape[0]
         self.diagonal = matrix.diagonal() if diagonal is None else diagonal
         if not np.all(self.diagonal > 0):
@@ -33,7 +37,8 @@ class Level:
         # Jacobi across threads converges only where the ties between their rows are weak.
         separable = all(team.run(multigrid.split_rows, self.size, *rows, self.diagonal, middle))
         self._team = team if separable else Team()
-        self._rows = (*rows, middle)
+        self._kernels = stencil if quick else multigrid
+        self._rows = (quick.offsets, quick.bands) if quick else (*rows, middle)
         self._inverse, self.x, self.out = (np.empty(self.size) for _ in range(3))
 
     def set_shift(self, shift: Vector) -> Vector:
@@ -43,13 +48,13 @@ class Level:
 
     def down(self, b: Vector) -> Vector:
         """Smooth `x` from zero, and return the residual."""
-        self._team.run(multigrid.smooth_down, self.size, *self._rows, self._inverse, b, self.x)
-        self._team.run(multigrid.residual_after_sweep, self.size, *self._rows, self.x, self.out)
+        self._team.run(self._kernels.smooth_down, self.size, *self._rows, self._inverse, b, self.x)
+        self._team.run(self._kernels.residual_after_sweep, self.size, *self._rows, self.x, self.out)
         return self.out
 
     def up(self, b: Vector) -> Vector:
         """Smooth `x` once more, and return the result."""
-        self._team.run(multigrid.smooth_up, self.size, *self._rows, self._inverse, b, self.x, self.out)
+        self._team.run(self._kernels.smooth_up, self.size, *self._rows, self._inverse, b, self.x, self.out)
         return self.out
 
 
@@ -108,15 +113,14 @@ class Hierarchy:
             shift = transfer.restrict_shift(level.set_shift(shift))
         self.levels[-1].set_shift(shift)
         solve = None if self._coarsest is None else definite_inverse(self._coarsest, shift)[0]
+        return partial(self._cycle, solve, 0)
 
-        def cycle(b: Vector, depth: int = 0) -> Vector:
-            level = self.levels[depth]
-            if depth == len(self._transfers) and solve is not None:
-                return solve(b)
-            residual = level.down(b)
-            if depth < len(self._transfers):
-                transfer = self._transfers[depth]
-                transfer.add_interpolated(cycle(transfer.restrict(residual), depth + 1), level.x)
-            return level.up(b)
-
-        return cycle
+    def _cycle(self, solve_coarsest: Inverse | None, depth: int, b: Vector) -> Vector:
+        level, last = self.levels[depth], depth == len(self._transfers)
+        if last and solve_coarsest is not None:
+            return solve_coarsest(b)
+        residual = level.down(b)
+        if not last:
+            transfer = self._transfers[depth]
+            transfer.add_interpolated(self._cycle(solve_coarsest, depth + 1, transfer.restrict(residual)), level.x)
+        return level.up(b)

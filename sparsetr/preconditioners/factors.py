@@ -122,9 +122,11 @@ def _sparse(matrix: Matrix, shift: Vector) -> Factors:
 def mean_bandwidth(matrix: Matrix, reorder: bool) -> float:
     """The mean distance from a row's first entry to the diagonal. On a mesh it is about a separator's size."""
     n = matrix.shape[0]
+    if not reorder or not matrix.nnz:
+        rows = np.arange(0, n, 1 + n // 1000)
+        filled = rows[matrix.indptr[rows + 1] > matrix.indptr[rows]]
+        return np.maximum(filled - matrix.indices[matrix.indptr[filled]], 0).sum() / rows.size
     filled = np.flatnonzero(np.diff(matrix.indptr))
-    if not reorder or not filled.size:
-        return np.maximum(filled - matrix.indices[matrix.indptr[filled]], 0).sum() / n
     place = np.empty(n, dtype=matrix.indices.dtype)
     place[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(n)
     first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[filled])

@@ -64,11 +64,7 @@ class Multigrid(MatrixPreconditioner):
         return True
 
     def _update(self, hessian: AssembledHessian) -> None:
-        own = (
-            hessian
-            if isinstance(hessian, SparseHessian)
-            else SparseHessian(hessian.space, canonical(hessian.matrix))
-        )
+        own = hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
         if self._hierarchy is None:
             if hessian is not self._hessian:
                 self._repair, self._hessian = AS_GIVEN, hessian
@@ -83,11 +79,7 @@ class Multigrid(MatrixPreconditioner):
 
 
 def _suitable_coarsening(hessian: SparseHessian) -> Coarsening:
-    return (
-        aggressive
-        if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative
-        else aggregation
-    )
+    return aggressive if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative else aggregation
 
 
 def _finest_level(hessian: SparseHessian, repair: int) -> Level:
@@ -97,4 +89,4 @@ def _finest_level(hessian: SparseHessian, repair: int) -> Level:
         others = matrix - diags_array(diagonal)
         diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
         matrix = others + diags_array(diagonal)
-    return Level(canonical(matrix), hessian.space.team, diagonal)
+    return Level(canonical(matrix), hessian.space.team, diagonal, hessian.stencil)

@@ -18,9 +18,7 @@ def gradient_products() -> Vector:
     """
     slopes = np.array([-1.0, 1.0])
     products = []
-    for x, y in itertools.product(
-        0.5 + slopes / np.sqrt(12), repeat=2
-    ):  # Gauss points, which are exact here.
+    for x, y in itertools.product(0.5 + slopes / np.sqrt(12), repeat=2):  # Gauss points, which are exact here.
         gradients = np.column_stack([np.kron(slopes, [1 - y, y]), np.kron([1 - x, x], slopes)])
         products.append(np.multiply.outer(gradients, gradients))
     return np.mean(products, axis=0)

@@ -37,9 +37,7 @@ def poisson_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0)
     return _control_problem("poisson_control", reduced, limit, shape)
 
 
-def semilinear_control(
-    *, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0, reaction: float = 100.0
-) -> Problem:
+def semilinear_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0, reaction: float = 100.0) -> Problem:
     """Control of a reaction-diffusion equation by a bounded source.
 
     The state solves -laplace(y) + reaction y^3 = u.

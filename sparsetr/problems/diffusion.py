@@ -72,9 +72,7 @@ def unstructured(*, n: int = 10_000) -> Problem:
     matrix = csr_array((entries[inside], (rows[inside], columns[inside])), shape=(n, n))
     linear = flat(-TWIST * np.bincount(triangles.ravel(), np.repeat(areas / 3, 3))[:n], (n,))
     distance = 1 - np.hypot(*points[:n].T)
-    return quadratic_problem(
-        "unstructured", matrix, linear, np.zeros(n), box(-distance, distance, (n,)), None
-    )
+    return quadratic_problem("unstructured", matrix, linear, np.zeros(n), box(-distance, distance, (n,)), None)
 
 
 def _disc_points(n: int) -> Vector:

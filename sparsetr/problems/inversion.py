@@ -56,9 +56,7 @@ def coefficient_inversion(
         c_y=stiffness,
         c_u=lambda y, a: sensitivity(y),
         c_yu=lambda y, a, p: sensitivity(p),
-        J=lambda y, a: (
-            (np.sum(misfit(y) ** 2) + np.sum((a - BACKGROUND) * (regulariser @ (a - BACKGROUND)))) / 2
-        ),
+        J=lambda y, a: (np.sum(misfit(y) ** 2) + np.sum((a - BACKGROUND) * (regulariser @ (a - BACKGROUND)))) / 2,
         J_y=lambda y, a: observe.T @ misfit(y) / sensors,
         J_u=lambda y, a: regulariser @ (a - BACKGROUND),
         J_yy=observe.T @ observe / sensors**2,

@@ -47,9 +47,7 @@ class Jet:
         return Jet(
             self.value * other.value,
             self.gradient * other.value + other.gradient * self.value,
-            self.hessian * other.value
-            + other.hessian * self.value
-            + (self._outer(other) + other._outer(self)),
+            self.hessian * other.value + other.hessian * self.value + (self._outer(other) + other._outer(self)),
         )
 
     def __radd__(self, other: Operand) -> "Jet":

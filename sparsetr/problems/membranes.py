@@ -26,9 +26,7 @@ def torsion(*, grid: int = 100) -> Problem:
     distance = np.minimum(np.minimum(x, 1 - x), np.minimum(y, 1 - y))
     matrix = diffusion_matrix(shape, (1.0, 1.0))
     linear = flat(-TWIST * h**2, shape)
-    return quadratic_problem(
-        "torsion", matrix, linear, flat(0, shape), box(-distance, distance, shape), shape
-    )
+    return quadratic_problem("torsion", matrix, linear, flat(0, shape), box(-distance, distance, shape), shape)
 
 
 def obstacle(*, grid: int = 100) -> Problem:
@@ -55,9 +53,7 @@ def bearing(*, grid: int = 100) -> Problem:
     shape = (grid, grid)
     around, along = 2 * np.pi * h, BEARING_LENGTH * h
     film = (1 + ECCENTRICITY * np.cos(around * np.arange(grid + 2)[:, None])) ** 3
-    matrix = diffusion_matrix(
-        shape, (along / around * (film[:-1] + film[1:]) / 2, around / along * film[1:-1])
-    )
+    matrix = diffusion_matrix(shape, (along / around * (film[:-1] + film[1:]) / 2, around / along * film[1:-1]))
     wedge = np.sin(2 * np.pi * turn)
     linear = flat(-ECCENTRICITY * around * along * wedge, shape)
     start = flat(np.maximum(wedge, 0), shape)

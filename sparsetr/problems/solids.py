@@ -34,9 +34,7 @@ def elastic_contact(*, grid: int = 70, poisson: float = 0.3) -> Problem:
     lower = np.full(shape, -np.inf)
     lower[:, 0, 1] = INDENTATION - x**2 / (2 * PUNCH_RADIUS) + ROUGHNESS * np.cos(24 * np.pi * x)
     start = flat(np.maximum(lower, 0), shape)
-    return quadratic_problem(
-        "elastic_contact", matrix, flat(0, shape), start, box(lower, np.inf, shape), None
-    )
+    return quadratic_problem("elastic_contact", matrix, flat(0, shape), start, box(lower, np.inf, shape), None)
 
 
 def plate(*, grid: int = 100) -> Problem:

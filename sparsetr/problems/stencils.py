@@ -68,6 +68,5 @@ def diffusion_matrix(shape: Shape, conductances: Sequence[ArrayLike], shift: flo
 
 def _having_neighbour(shape: Shape, offset: Shape) -> tuple[slice, ...]:
     return tuple(
-        slice(max(0, -step), max(0, length - max(0, step)))
-        for length, step in zip(shape, offset, strict=True)
+        slice(max(0, -step), max(0, length - max(0, step))) for length, step in zip(shape, offset, strict=True)
     )

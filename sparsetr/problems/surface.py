@@ -116,9 +116,7 @@ def _fill_hessian(heights: Vector, h: float, data: Vector) -> None:
         for j in range(grid + 1):
             after[0, j], after[1, j], after[2, j] = _couplings(far[j] - near[j], near[j + 1] - near[j], h)
         for j in range(grid + 1):
-            after[3, j], after[4, j], after[5, j] = _couplings(
-                near[j + 1] - far[j + 1], far[j] - far[j + 1], h
-            )
+            after[3, j], after[4, j], after[5, j] = _couplings(near[j + 1] - far[j + 1], far[j] - far[j + 1], h)
         if i < 0:
             continue
         for j in range(grid):

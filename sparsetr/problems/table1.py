@@ -188,9 +188,7 @@ def var(n: int = 20) -> Family:
 
     energy = Elements(n, interval, range(-1, n), (0, 1))
     start = 0.1 * t * (1 - t)
-    return Family(
-        [energy], start, lambda: _root(energy.gradient, energy.hessian, start), lower=-n / 5, upper=n / 5
-    )
+    return Family([energy], start, lambda: _root(energy.gradient, energy.hessian, start), lower=-n / 5, upper=n / 5)
 
 
 FAMILIES: tuple[Callable[[int], Family], ...] = (
@@ -243,9 +241,7 @@ def _repeat(pattern: ArrayLike, n: int, head: ArrayLike = ()) -> Vector:
     return np.concatenate([head, np.resize(pattern, n)], dtype=np.float64)[:n]
 
 
-def _root(
-    equations: Callable[[Vector], Vector], jacobian: Callable[[Vector], csr_array], x: Vector
-) -> Vector:
+def _root(equations: Callable[[Vector], Vector], jacobian: Callable[[Vector], csr_array], x: Vector) -> Vector:
     """Plain Newton, from a start at which it is known to converge."""
     for _ in range(NEWTON_STEPS):
         x = x - spsolve(jacobian(x), equations(x))

@@ -31,9 +31,7 @@ def _builder(name: str, family: Callable[[int], Family]) -> Callable[..., Proble
     def build(*, n: int = default) -> Problem:
         return _problem(name, family(n), binding)
 
-    build.__doc__ = (
-        f"{family.__doc__}; {'half the variables held off the minimiser' if binding else 'loose bounds'}."
-    )
+    build.__doc__ = f"{family.__doc__}; {'half the variables held off the minimiser' if binding else 'loose bounds'}."
     return build
 
 
@@ -54,15 +52,11 @@ def _problem(name: str, family: Family, binding: bool) -> Problem:
     def hess(x: Vector) -> csr_array:
         return sum((part.hessian(x) for part in others), first.hessian(x))
 
-    problem = Problem(
-        name, fun, jac, np.clip(family.start, bounds.lb, bounds.ub), bounds, hess, products_of(hess)
-    )
+    problem = Problem(name, fun, jac, np.clip(family.start, bounds.lb, bounds.ub), bounds, hess, products_of(hess))
     return problem if family.summed is None else _with_squared_sum(problem, hess, family)
 
 
-def _with_squared_sum(
-    problem: Problem, sparse_hess: Callable[[Vector], csr_array], family: Family
-) -> Problem:
+def _with_squared_sum(problem: Problem, sparse_hess: Callable[[Vector], csr_array], family: Family) -> Problem:
     weights = np.zeros_like(problem.x0)
     weights[family.summed] = 1
     centre, column = family.solution(), aslinearoperator(weights[:, None])

@@ -110,7 +110,5 @@ def _read(path: Path, name: str, only: tuple[str, ...] | None = None) -> Arrays:
             f"{name}: {path} is not a sparsetr checkpoint, or is truncated or damaged. It was left as it is"
         ) from error
     if version > VERSION:
-        raise ValueError(
-            f"{name}: {path} has format version {version}, from a newer sparsetr; upgrade to read it"
-        )
+        raise ValueError(f"{name}: {path} has format version {version}, from a newer sparsetr; upgrade to read it")
     return arrays

@@ -68,10 +68,8 @@ class Solver:
         subproblem = self._subproblem = self._subproblem or self._prepare()  # 1. The model, and its solve.
         model = subproblem.model
         step = self.stepper.step(subproblem, state.radius, stopping.remaining, stopping.final)  # 2.
-        x, rejected = np.empty_like(model.x), model.x if self._rejected is None else self._rejected
-        moved, new = self.space.sum(
-            trial_point, model.x, step.vector, self.box.lower, self.box.upper, rejected, x
-        )
+        x, rejected = self.space.vector(), model.x if self._rejected is None else self._rejected
+        moved, new = self.space.sum(trial_point, model.x, step.vector, self.box.lower, self.box.upper, rejected, x)
         if not moved or stopping.is_futile(subproblem, step):
             stopping.give_up(subproblem)
             return False

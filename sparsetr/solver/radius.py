@@ -97,9 +97,7 @@ def next_radius(radius: float, step: Step, trial: Trial, setbacks: int, hessian:
         return radius
     guessed = hessian.costly and hessian.surrogate is not None and step.kind is not Kind.STRAIGHT
     if guessed and np.isfinite(trial.change):
-        return min(
-            radius, max(length, radius / 2)
-        )  # The surrogate is the likelier culprit, and it is set aside.
+        return min(radius, max(length, radius / 2))  # The surrogate is the likelier culprit, and it is set aside.
     # The minimum of the parabola through f, its slope and the trial value, within limits that widen.
     best = step.slope / (2 * (step.slope - trial.change)) if np.isfinite(trial.change) else 0.25
     least, most = (0.1, 0.5) if setbacks < 3 else (0.01, 0.1)

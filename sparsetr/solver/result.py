@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Indices
+from sparsetr.kernels.scaling import mark_active
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.solver.loop import Solver
 from sparsetr.solver.state import HISTORY
@@ -31,9 +32,9 @@ def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
 
 def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> OptimizeResult:
     result = snapshot(solver, free)
-    active = free.extend(
-        _active_mask(solver), np.where(result.jac < 0, 1, -1) if free.indices is not None else 0
-    )
+    active = _active_mask(solver)
+    if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
+        active = free.extend(active, np.where(result.jac < 0, 1, -1))
     result.update(
         success=ending.status is Status.CONVERGED,
         status=ending.status,
@@ -49,9 +50,10 @@ def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> Optimiz
 
 def _active_mask(solver: Solver) -> Indices:
     """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
-    point, box = solver.state.point, solver.box
-    side = np.where(point.g < 0, 1, -1)
-    distance = np.where(point.g < 0, box.upper - point.x, point.x - box.lower)
-    active = distance * np.abs(solver.state.stiffness) <= np.abs(point.g)
-    active &= distance <= NEAR * np.minimum(box.upper - box.lower, solver.stopping.progress.length)
-    return side * active
+    point, box, stiffness = solver.state.point, solver.box, solver.state.stiffness
+    mask = np.empty(point.x.size, dtype=int)
+    stiffness = np.zeros_like(point.x) if stiffness is None else stiffness
+    solver.space.each(
+        mark_active, point.x, point.g, box.lower, box.upper, stiffness, NEAR, solver.stopping.progress.length, mask
+    )
+    return mask

@@ -73,7 +73,7 @@ class State:
     point: Point
     radius: float = np.inf
     optimality: float = np.inf
-    stiffness: Vector | float = 0.0
+    stiffness: Vector | None = None
     history: list[tuple[float, ...]] = field(default_factory=list)
 
     @property

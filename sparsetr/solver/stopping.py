@@ -95,11 +95,7 @@ class Stopping:
     @property
     def length(self) -> float:
         """A typical |x_i|. It follows x down only so far, or a solution at zero would never come closer."""
-        return (
-            max(self._largest, 1e-3 * self.progress.length)
-            if self.progress.decrease
-            else self.progress.length
-        )
+        return max(self._largest, 1e-3 * self.progress.length) if self.progress.decrease else self.progress.length
 
     @property
     def remaining(self) -> float:
@@ -178,9 +174,7 @@ class Stopping:
         progress, model = self.progress, subproblem.model
         if not step.value < 0 or (self.final and model.hessian.estimated):
             return True
-        suspect = progress.step > 100 * FLOOR and (
-            -step.value <= 1e-10 * progress.decrease or not progress.decrease
-        )
+        suspect = progress.step > 100 * FLOOR and (-step.value <= 1e-10 * progress.decrease or not progress.decrease)
         return suspect and floor.decrease_is_rounding(model, step) and floor.gradient_is_rounding(model)
 
     def give_up(self, subproblem: Subproblem) -> None:
@@ -205,31 +199,25 @@ class Stopping:
         """Measure a new iterate."""
         space, progress, point, gtol = self._space, self.progress, self._state.point, self._options.gtol
         at = point.x, point.g, self._box.lower, self._box.upper
-        self._largest, projected = space.largest(point.x), np.empty_like(point.x)
+        self._largest, projected = space.largest(point.x), space.vector()
         progress.length = max(progress.length, self._largest)
         squares = space.sum(first_order_residuals, *at, space.weights, progress.length, projected)
         progress.residual, size = np.sqrt(squares)
         progress.reference = max(progress.reference, size)
         self._scale = max(size, VANISHED * progress.reference)
         self._state.optimality = space.largest(projected)
-        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(
-            1, abs(progress.start_f)
-        ):
+        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
             self.verdict = Ending.UNBOUNDED
         elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
             self.verdict = Ending.GRADIENT
 
     def _vanishing(self, step: Vector, share: float) -> bool:
-        return (
-            self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
-        )
+        return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
 
     def _confirms(self, subproblem: Subproblem, step: Step, old_residual: float) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
         progress, model = self.progress, subproblem.model
-        if not progress.residual <= CONTRACTION * old_residual or not (
-            progress.warm or self._settled(subproblem)
-        ):
+        if not progress.residual <= CONTRACTION * old_residual or not (progress.warm or self._settled(subproblem)):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
         energy = floor.energy(model)

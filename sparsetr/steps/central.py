@@ -30,9 +30,7 @@ def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vecto
     reach = space.largest(newton)
     # Row 0 is for the lower bounds and row 1 for the upper. A far bound is brought in to keep all finite.
     sign = np.array([[1.0], [-1.0]])
-    room = np.minimum(
-        np.stack([model.x - model.box.lower, model.box.upper - model.x]), 1e3 * reach + model.length
-    )
+    room = np.minimum(np.stack([model.x - model.box.lower, model.box.upper - model.x]), 1e3 * reach + model.length)
     inset = np.minimum(reach, room.sum(axis=0) / 4)
     s = np.clip(0.0, inset - room[0], room[1] - inset)
     gradient = g + model.hessian.product(s)

@@ -20,10 +20,8 @@ def dogleg_step(model: ScaledModel, p: Vector, radius: float, margin: float) -> 
     if hit < 1:
         room = np.where(p > 0, model.box.upper - model.x, model.x - model.box.lower)
         reflected = np.where(room <= hit * (1 + 1e-12) * np.abs(p), -p, p)
-        products = space.dots(
-            *((a, b, model.region) for a, b in ((corner, corner), (corner, reflected), (p, p)))
-        )
-        t = min(ray_to_sphere(*products, radius), theta * model.first_breakpoint(reflected, model.x + corner))
+        ss, sp, pp = space.dots(*((a, b, model.region) for a, b in ((corner, corner), (corner, reflected), (p, p))))
+        t = min(ray_to_sphere(ss, sp, pp, radius), theta * model.first_breakpoint(reflected, model.x + corner))
         legs.append((corner, corner + t * reflected))
     return best_of(*(_least_on_leg(model, start, end) for start, end in legs))
 

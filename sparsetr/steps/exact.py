@@ -47,7 +47,7 @@ class Exact(Subproblem):
         return None
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
-        return Direction(self._scale * scaled, scaled @ self._matrix @ scaled, newton)
+        return Direction(self._scale * scaled, np.dot(scaled @ self._matrix, scaled), newton)
 
 
 def dense_negative_curvature(model: ScaledModel) -> Vector | None:

@@ -36,12 +36,13 @@ class ConjugateGradients:
     def __init__(self, model: ScaledModel, inverse: Inverse, b: Vector, keep_first: bool = False) -> None:
         self._model, self._inverse, self._keep_first = model, inverse, keep_first
         self.iterations = 0
-        self.s, self.p, self._r = np.zeros_like(b), np.zeros_like(b), b.copy()
+        self.s, self.p, self._r = (model.space.copy(start) for start in (0.0, 0.0, b))
         self.first_iterate: Vector | None = None
         self._energy = 0.0  # s'(H + C)s
         # |Ds|^2, and of the search direction: p'(H + C)p, |Dp|^2 and s'D^2 p.
         self._ss = self.curvature = self._pp = self._sp = np.float64(0.0)
-        self._rz = self._first_rz = self._last_rz = np.float64(np.nan)
+        self._rz: float = np.nan
+        self._first_rz = self._last_rz = self._rz
         self._direction_due = True
 
     @property

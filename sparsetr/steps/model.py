@@ -57,7 +57,7 @@ class ScaledModel:
     ) -> None:
         self.space, self.box, self.x, self.g, self.hessian, self.length = space, box, x, g, hessian, length
         self.inverse: Inverse | None = None
-        outputs = self.region, self.shift, self.force, self.descent = [np.empty_like(x) for _ in range(4)]
+        outputs = self.region, self.shift, self.force, self.descent = [space.vector() for _ in range(4)]
         # Without the diagonal of H there is no telling which variables are pinned.
         pinning = (slack, hessian.diagonal) if isinstance(hessian, AssembledHessian) else (0.0, space.weights)
         space.each(scale_variables, x, g, box.lower, box.upper, space.weights, length, *pinning, *outputs)
@@ -107,10 +107,8 @@ class ScaledModel:
 
     def path_step(self, d: Vector, t: float, reflect: bool, margin: float) -> Vector:
         """The step to the point at t of the reflective or clipped path, stepped back by `margin`."""
-        s = np.empty_like(d)
-        self.space.each(
-            paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s
-        )
+        s = self.space.vector()
+        self.space.each(paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s)
         return s
 
     def step_limits(self, margin: float) -> tuple[Vector, Vector]:

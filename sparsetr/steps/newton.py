@@ -11,7 +11,7 @@ from sparsetr.steps.krylov import ConjugateGradients, Exit
 from sparsetr.steps.model import ScaledModel
 
 # CG's relative tolerance is the square root of the step's share of x, within these limits.
-LOOSEST, TIGHTEST = 0.25, 0.03
+LOOSEST, TIGHTEST = 0.25, 0.02
 # How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
 STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
 
@@ -40,9 +40,7 @@ class NewtonSolver:
         self._choice, self._keep_first = choice, keep_first
         self.name = "none"
 
-    def precondition(
-        self, model: ScaledModel, forced: Preconditioner | None = None
-    ) -> tuple[Preconditioner, Inverse]:
+    def precondition(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
         """Prepare a preconditioner, and leave it in `model.inverse` as well."""
         model.inverse = None
         system = System(model.x, model.hessian, model.shift, model.region, model.descent)
@@ -50,9 +48,7 @@ class NewtonSolver:
         model.inverse = preconditioner.prepare(system)
         return preconditioner, model.inverse
 
-    def solve(
-        self, model: ScaledModel, radius: float, accuracy: Accuracy
-    ) -> tuple[ConjugateGradients, Exit, int]:
+    def solve(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> tuple[ConjugateGradients, Exit, int]:
         """Run CG, and start again whenever the preconditioner is replaced. The count covers all attempts."""
         fallbacks = [Preconditioner(), self._choice.fallback(model.hessian)]
         forced, iterations = None, 0

@@ -6,6 +6,7 @@ q <= psi, so the winner has the decrease that (AS.3) asks for.
 
 import numpy as np
 
+from sparsetr.arrays import Vector
 from sparsetr.hessians.operators import AssembledHessian
 from sparsetr.kernels.vectors import direction_terms
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
@@ -34,9 +35,7 @@ class Search:
         The decrease of psi that p would give if there were no box to stay in.
     """
 
-    def __init__(
-        self, model: ScaledModel, direction: Direction, radius: float, margin: float, products: int
-    ) -> None:
+    def __init__(self, model: ScaledModel, direction: Direction, radius: float, margin: float, products: int) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
         self._products = products
         self._slope, pull, self._barrier, scaled, plain = model.space.sum(
@@ -53,7 +52,7 @@ class Search:
         t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
         best = Step(
-            self._p if t == 1 else t * self._p,
+            self._p if t == 1 else self._scaled(self._p, t),
             t * self._slope,
             t * t * self._curvature,
             Kind.STRAIGHT,
@@ -72,7 +71,10 @@ class Search:
         t = min(self._radius / length, (1 - self._margin) * model.first_breakpoint(d))
         if curvature > 0:
             t = min(t, -slope / curvature)
-        return Step(t * d, t * slope, t * t * curvature, Kind.CAUCHY, t * length)
+        return Step(self._scaled(d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length)
+
+    def _scaled(self, d: Vector, t: float) -> Vector:
+        return self._model.space.combine(t, d, 0.0, d)
 
     @property
     def _affordable(self) -> bool:

@@ -36,9 +36,7 @@ class Stepper:
         self.newton = direction.newton
         # 1 - theta_k vanishes with the Newton step, as (4.8) requires.
         margin = min(MARGIN, remaining) if direction.newton else MARGIN
-        search = Search(
-            model, direction, radius, margin, 1 + int(CANDIDATE_SHARE * self.planner.latest_iterations)
-        )
+        search = Search(model, direction, radius, margin, 1 + int(CANDIDATE_SHARE * self.planner.latest_iterations))
         step = search.best()
         if isinstance(subproblem, Exact):
             step = best_of(step, dogleg_step(model, direction.vector, radius, margin))
@@ -70,9 +68,7 @@ class Stepper:
         return Step(s, *model.terms(s), Kind.RELAXED, model.space.norm(s))
 
     def save(self) -> Arrays:
-        return sections(
-            planner=self.planner.save(), centring=self.centring.save(), stretch=self.stretch.save()
-        )
+        return sections(planner=self.planner.save(), centring=self.centring.save(), stretch=self.stretch.save())
 
     def restore(self, saved: Arrays) -> None:
         self.planner.restore(section(saved, "planner"))

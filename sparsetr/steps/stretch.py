@@ -44,9 +44,7 @@ class Stretch:
 
     def observe(self, step: Step, newton: bool, ratio: float) -> None:
         if step.kind is Kind.STRETCHED:
-            self._limit = (
-                min(2 * self._limit, MOST_LIMIT) if ratio >= 0.95 else max(self._limit / 4, LEAST_LIMIT)
-            )
+            self._limit = min(2 * self._limit, MOST_LIMIT) if ratio >= 0.95 else max(self._limit / 4, LEAST_LIMIT)
         creeping = newton and step.kind is not Kind.STRETCHED and CREEPING[0] < ratio < CREEPING[1]
         self._previous, self._ratio = step.vector if creeping else None, ratio
 

@@ -26,7 +26,7 @@ class Subspace(Subproblem):
         y = minimise_in_ball(matrix, slope, radius)
         along, across = basis @ y
         vector = self.model.space.combine(along, self.first.vector, across, self.model.descent)
-        return Direction(vector, y @ matrix @ y, newton=False)
+        return Direction(vector, np.dot(y @ matrix, y), newton=False)
 
     @cached_property
     def _plane(self) -> tuple[Vector, Vector, Vector]:

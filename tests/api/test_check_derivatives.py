@@ -61,9 +61,7 @@ RIGHT = {
 
 
 @pytest.mark.parametrize("name", RIGHT)
-@pytest.mark.parametrize(
-    "x", [point(2), point(50), np.zeros(5), np.ones(5)], ids=["2", "50", "zeros", "ones"]
-)
+@pytest.mark.parametrize("x", [point(2), point(50), np.zeros(5), np.ones(5)], ids=["2", "50", "zeros", "ones"])
 def test_right_derivatives_raise_no_alarm(name, x):
     assert "wrong" not in verdicts(RIGHT[name], x)
 
@@ -123,9 +121,7 @@ def test_a_million_variables_raise_no_alarm_and_hide_no_single_wrong_entry():
     assert (test.verdict, test.factor) == ("wrong", None)
 
 
-@pytest.mark.parametrize(
-    ("factor", "words"), [(2, "2 times"), (-1, "wrong sign"), (1e-4, "0.0001 times"), (0, "zero")]
-)
+@pytest.mark.parametrize(("factor", "words"), [(2, "2 times"), (-1, "wrong sign"), (1e-4, "0.0001 times"), (0, "zero")])
 @pytest.mark.parametrize(("name", "row"), [("jac", 0), ("hessp", 1)])
 def test_a_constant_factor_is_reported_as_such(name, row, factor, words):
     report = check_derivatives(x=point(30), **ROSEN | {name: times(factor, ROSEN[name])})

@@ -78,9 +78,7 @@ def test_global_state_is_left_alone(name, options):
     assert state() == before
 
 
-@pytest.mark.parametrize(
-    "setting, threads, others", [("1", None, 0), ("2", None, 1), ("2", 1, 0), ("1", 2, 1)]
-)
+@pytest.mark.parametrize("setting, threads, others", [("1", None, 0), ("2", None, 1), ("2", 1, 0), ("1", 2, 1)])
 def test_threads_overrides_omp_num_threads(setting, threads, others, small_shares, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
     seen = []

@@ -91,9 +91,7 @@ def jennrich_sampson_jac(x):
     return -i * np.exp(i * x)
 
 
-@pytest.mark.parametrize(
-    "jac", ["2-point", jennrich_sampson_jac, lambda x: aslinearoperator(jennrich_sampson_jac(x))]
-)
+@pytest.mark.parametrize("jac", ["2-point", jennrich_sampson_jac, lambda x: aslinearoperator(jennrich_sampson_jac(x))])
 def test_a_minimum_with_large_residuals_and_a_singular_jacobian_is_a_success(jac):
     result = sparsetr.least_squares(jennrich_sampson, [0.3, 0.4], jac)
     assert result.success

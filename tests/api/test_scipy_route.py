@@ -33,9 +33,7 @@ def test_each_form_of_bounds(bounds):
 
 @pytest.mark.parametrize("x0", [3, [3], np.array([3], dtype=np.float32)])
 def test_one_variable(x0):
-    result = minimize(
-        lambda x: (x - 1) ** 2, x0, jac=lambda x: 2 * (x - 1), hess=lambda x: 2, bounds=[(2, 4)]
-    )
+    result = minimize(lambda x: (x - 1) ** 2, x0, jac=lambda x: 2 * (x - 1), hess=lambda x: 2, bounds=[(2, 4)])
     assert_solved(result, [2.0])
 
 

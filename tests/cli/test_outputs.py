@@ -102,8 +102,6 @@ def test_a_plot_shows_both_active_sets(command, model, shape):
     model(f"TARGET = np.linspace(-1, 2, 3600)\nx0 = 0 * TARGET + 0.5\nshape = {shape}\ndel hess")
     assert command("run model.py --plot x.png").code == 0
     pixels = imread("x.png")[..., :3]
-    lower, upper = (
-        np.isclose(pixels, to_rgb(colour), atol=0.01).all(axis=2) for colour in (plot.LOWER, plot.UPPER)
-    )
+    lower, upper = (np.isclose(pixels, to_rgb(colour), atol=0.01).all(axis=2) for colour in (plot.LOWER, plot.UPPER))
     assert lower.mean() > 0.02  # A third of the variables are at each bound.
     assert upper.mean() == pytest.approx(lower.mean(), rel=0.2)

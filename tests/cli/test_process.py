@@ -81,9 +81,7 @@ def test_a_closed_pipe_ends_the_run_quietly_unless_it_has_a_file_to_write(proces
 
 def test_json_has_null_for_numbers_that_it_cannot_hold():
     out = io.StringIO()
-    Console(out, as_json=True).answer(
-        {"fun": -np.inf, "rest": [np.float32("nan"), np.int64(2), np.True_]}, ""
-    )
+    Console(out, as_json=True).answer({"fun": -np.inf, "rest": [np.float32("nan"), np.int64(2), np.True_]}, "")
     assert out.getvalue() == '{"fun": null, "rest": [null, 2, true]}\n'
 
 

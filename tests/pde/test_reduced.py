@@ -99,9 +99,7 @@ def test_callbacks_may_overwrite_their_inputs_and_refill_one_output():
                 vector[:] = np.nan
             if not held:
                 held.append(value)
-            (held[0].data if sp.issparse(value) else held[0])[...] = (
-                value.data if sp.issparse(value) else value
-            )
+            (held[0].data if sp.issparse(value) else held[0])[...] = value.data if sp.issparse(value) else value
             return held[0]
 
         return call

@@ -46,9 +46,7 @@ def manufactured(cells, element, lumped):
 
 
 def test_the_control_converges_at_second_order_with_active_bounds():
-    results, errors, _ = zip(
-        *(manufactured(n, skfem.ElementTriP1(), True) for n in (16, 32, 64)), strict=True
-    )
+    results, errors, _ = zip(*(manufactured(n, skfem.ElementTriP1(), True) for n in (16, 32, 64)), strict=True)
     np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.15)
     assert np.mean(results[-1].active_mask == -1) > 0.1 < np.mean(results[-1].active_mask == 1)
 

@@ -136,9 +136,7 @@ def test_the_anisotropic_membrane_is_stiff_along_its_fibres():
     assert (matrix @ across**2)[centre] == pytest.approx(-2 / ratio)
 
 
-@pytest.mark.parametrize(
-    "name", ["obstacle_3d", "composite", "anisotropic", "elastic_contact", "plate", "deblurring"]
-)
+@pytest.mark.parametrize("name", ["obstacle_3d", "composite", "anisotropic", "elastic_contact", "plate", "deblurring"])
 def test_hard_quadratics_have_many_active_and_many_inactive_bounds(name):
     problem = problems.get(name, grid=10 if name == "obstacle_3d" else 24)
     x, bounds = minimiser(problem), problem.bounds

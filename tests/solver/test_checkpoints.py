@@ -158,9 +158,7 @@ def test_checkpoint_never_replaces_a_file_of_another_kind(tmp_path):
     assert_refused(tmp_path / "notes.txt", "not a sparsetr checkpoint", ways=[["checkpoint"]])
 
 
-@pytest.mark.parametrize(
-    "option, name", [("resume", "absent"), ("checkpoint", "absent/run"), ("checkpoint", "")]
-)
+@pytest.mark.parametrize("option, name", [("resume", "absent"), ("checkpoint", "absent/run"), ("checkpoint", "")])
 def test_bad_path_is_refused_before_any_evaluation(option, name, tmp_path):
     with pytest.raises(ValueError, match=option):
         solve(planted(8), "sparse", fun=lambda x: pytest.fail("fun was called"), **{option: tmp_path / name})

@@ -52,12 +52,8 @@ def test_small_qps_agree_with_enumeration_of_the_active_sets(kind, subproblem, c
         lower, upper = rng.uniform(-2, 0, n), rng.uniform(0.1, 2, n)
         if convex:
             lower[rng.random(n) < 0.3], upper[rng.random(n) < 0.3] = -np.inf, np.inf
-        result = solve(
-            quadratic(matrix, linear, rng.uniform(-2, 2, n), lower, upper), kind, subproblem=subproblem
-        )
-        x, sides = min(
-            local_minimisers(matrix, linear, lower, upper), key=lambda m: np.abs(m[0] - result.x).max()
-        )
+        result = solve(quadratic(matrix, linear, rng.uniform(-2, 2, n), lower, upper), kind, subproblem=subproblem)
+        x, sides = min(local_minimisers(matrix, linear, lower, upper), key=lambda m: np.abs(m[0] - result.x).max())
         assert_solved(result, x)
         assert np.array_equal(result.active_mask, sides), seed
 

@@ -98,9 +98,7 @@ def test_wrong_hessian_gives_no_false_success(kind, n, factor):
 
 @every_kind
 @both_sizes
-@pytest.mark.parametrize(
-    "error", [lambda g: -g, lambda g: g + 1, lambda g: g[::-1]], ids=["sign", "offset", "order"]
-)
+@pytest.mark.parametrize("error", [lambda g: -g, lambda g: g + 1, lambda g: g[::-1]], ids=["sign", "offset", "order"])
 def test_wrong_gradient_ends_promptly_and_is_named(kind, n, error):
     case = planted(n)
     result = solve(case, kind, jac=lambda x: error(case.jac(x)))
@@ -125,18 +123,14 @@ def test_noise_in_f_ends_promptly_at_the_solution_or_is_named(kind, n, level):
 @both_sizes
 def test_noise_in_the_gradient_ends_promptly(kind, n):
     case = planted(n)
-    result = solve(
-        case, kind, jac=lambda x: case.jac(x) + 1e-4 * np.sin(1e4 * noise(x) * np.arange(1, n + 1))
-    )
+    result = solve(case, kind, jac=lambda x: case.jac(x) + 1e-4 * np.sin(1e4 * noise(x) * np.arange(1, n + 1)))
     assert result.status in (Status.STALLED, Status.CONVERGED) and result.njev <= 500
     assert np.abs(result.x - case.solution).max() <= 1e-2
 
 
 @both_sizes
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt, StopIteration])
-@pytest.mark.parametrize(
-    "kind, name", [("dense", "fun"), ("sparse", "hess"), ("hessp", "hessp"), ("gradient", "jac")]
-)
+@pytest.mark.parametrize("kind, name", [("dense", "fun"), ("sparse", "hess"), ("hessp", "hessp"), ("gradient", "jac")])
 def test_other_exceptions_reach_the_caller_with_the_best_point(kind, name, n, error):
     case, raised, seen = valleys(n), error(), []
     with pytest.raises(error) as caught:

@@ -46,9 +46,7 @@ def test_minimiser_far_closer_to_the_bound_than_any_fixed_offset(kind, n, size):
 
 def test_tiny_box_away_from_zero(kind, n):
     solution = 1 + 1e-10 * np.linspace(0.2, 0.8, n)
-    case = separable(
-        lambda x: (x - solution) ** 2, lambda x: 2 * (x - solution), lambda x: np.full(n, 2.0), np.ones(n)
-    )
+    case = separable(lambda x: (x - solution) ** 2, lambda x: 2 * (x - solution), lambda x: np.full(n, 2.0), np.ones(n))
     assert_solved(solve(case.but(lower=1.0, upper=1 + 1e-10), kind), solution, 1e-13)
 
 
@@ -79,9 +77,7 @@ def test_variable_that_f_ignores_stays_where_it_was(kind, n, bound):
     used = diagonal(np.arange(n) != 2)
     matrix, solution = used @ chain(n) @ used, np.linspace(1, 2, n)
     solution[2] = 0.5
-    assert_solved(
-        solve(quadratic(matrix, -matrix @ solution, np.full(n, 0.5), -bound, bound), kind), solution
-    )
+    assert_solved(solve(quadratic(matrix, -matrix @ solution, np.full(n, 0.5), -bound, bound), kind), solution)
 
 
 def test_constant_objective(kind, n):
@@ -129,9 +125,7 @@ def test_line_of_minimisers(kind, n):
 @pytest.mark.parametrize("start", [0.0, 5.0])
 def test_entropy_whose_slope_is_infinite_on_the_bound(kind, n, start):
     c = np.linspace(-1, 3, n)
-    case = separable(
-        lambda x: x * (np.log(x) + c), lambda x: np.log(x) + 1 + c, np.reciprocal, np.full(n, start)
-    )
+    case = separable(lambda x: x * (np.log(x) + c), lambda x: np.log(x) + 1 + c, np.reciprocal, np.full(n, start))
     assert_solved(solve(case.but(lower=0.0), kind), np.exp(-1 - c), 1e-5)
 
 

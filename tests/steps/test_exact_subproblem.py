@@ -64,6 +64,4 @@ def test_zero_matrix_gives_steepest_descent():
 @pytest.mark.parametrize("scale", [1e-40, 1e40])
 def test_scaling_the_quadratic_leaves_the_step_alone(scale):
     matrix, g = np.array([[1.0, 2], [2, -1]]), np.array([1.0, 0.3])
-    assert minimise_in_ball(scale * matrix, scale * g, 1.0) == pytest.approx(
-        minimise_in_ball(matrix, g, 1.0), rel=1e-5
-    )
+    assert minimise_in_ball(scale * matrix, scale * g, 1.0) == pytest.approx(minimise_in_ball(matrix, g, 1.0), rel=1e-5)

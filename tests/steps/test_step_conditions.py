@@ -58,9 +58,7 @@ def recorded(monkeypatch):
 
         def step(self, subproblem, radius, *others):
             model, taken = subproblem.model, original(self, subproblem, radius, *others)
-            proposed.append(
-                Record(case, model.x.copy(), model.length, radius, taken, model.hessian.surrogate)
-            )
+            proposed.append(Record(case, model.x.copy(), model.length, radius, taken, model.hessian.surrogate))
             return taken
 
         monkeypatch.setattr(Stepper, "step", step)

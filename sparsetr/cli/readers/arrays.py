@@ -32,9 +32,7 @@ def read_vector(path: str, size: int, *, decimal_comma: bool = False, finite: bo
     return vector
 
 
-def number_or_vector(
-    option: str, text: str, size: int, *, decimal_comma: bool = False, finite: bool = True
-) -> Vector:
+def number_or_vector(option: str, text: str, size: int, *, decimal_comma: bool = False, finite: bool = True) -> Vector:
     """The vector that an option gives, as one number for all entries or as the name of a file."""
     value = parse_number(plain(text).replace(",", ".") if decimal_comma else plain(text))
     if value is None:
@@ -42,9 +40,7 @@ def number_or_vector(
             return read_vector(text, size, decimal_comma=decimal_comma, finite=finite)
         except ValueError as error:
             numeric = parse_number(text.replace(",", ".")) is not None
-            raise ValueError(
-                f"{option}: {error}{'; write a number with a decimal point' * numeric}"
-            ) from None
+            raise ValueError(f"{option}: {error}{'; write a number with a decimal point' * numeric}") from None
     if np.isnan(value) or (finite and np.isinf(value)):
         raise ValueError(f"{option}: {text} is not a finite number")
     return np.full(size, value)
@@ -59,12 +55,8 @@ def read_hessian(path: str, *, triangle: bool = False, decimal_comma: bool = Fal
     bad = np.flatnonzero(~np.isfinite(entries.data))
     if bad.size:
         first = bad[0]
-        raise ValueError(
-            f"{path}: entry [{entries.row[first]}, {entries.col[first]}] is {entries.data[first]}"
-        )
-    below, above = (
-        entries.data[side].any() for side in (entries.row > entries.col, entries.row < entries.col)
-    )
+        raise ValueError(f"{path}: entry [{entries.row[first]}, {entries.col[first]}] is {entries.data[first]}")
+    below, above = (entries.data[side].any() for side in (entries.row > entries.col, entries.row < entries.col))
     if below == above:
         return matrix
     if not triangle:

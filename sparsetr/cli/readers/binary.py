@@ -59,9 +59,7 @@ def read_npz(stream: IO[bytes], path: str) -> sparse.csr_array | NDArray[Any]:
 def _checked_header(stream: IO[bytes], path: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     try:
         oldest = npy.read_magic(stream) == (1, 0)
-        shape, fortran_order, dtype = (npy.read_array_header_1_0 if oldest else npy.read_array_header_2_0)(
-            stream
-        )
+        shape, fortran_order, dtype = (npy.read_array_header_1_0 if oldest else npy.read_array_header_2_0)(stream)
     except (ValueError, SyntaxError, TypeError, TokenError):
         raise ValueError(f"{path}: the NumPy header is damaged or cut short") from None
     if dtype.hasobject:

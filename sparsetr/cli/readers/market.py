@@ -111,9 +111,7 @@ def _read_entries(lines: Iterator[str], header: Header, reader: FieldReader) -> 
     reader.finish()
     if remaining:
         found = header.entries - remaining
-        raise reader.error(
-            header.line, f"{header.entries} entries are declared, but the file ends after {found}"
-        )
+        raise reader.error(header.line, f"{header.entries} entries are declared, but the file ends after {found}")
     return np.concatenate(tables)
 
 
@@ -138,13 +136,9 @@ def _parse_slowly(
             expected = "a row, a column and a value" if header.coordinate else "one value"
             raise reader.error(number, f"expected {expected}, not {quote(line)}")
         if (remaining := remaining - 1) < 0:
-            raise reader.error(
-                number, f"more entries than the {header.entries} declared on line {header.line}"
-            )
+            raise reader.error(number, f"more entries than the {header.entries} declared on line {header.line}")
         entry = [reader.value(number, field) for field in fields]
-        for name, index, limit in zip(
-            ("row", "column"), entry[:-1], (header.rows, header.columns), strict=False
-        ):
+        for name, index, limit in zip(("row", "column"), entry[:-1], (header.rows, header.columns), strict=False):
             if not 1 <= index <= limit or index % 1:
                 hint = "; Matrix Market counts from 1" if index == 0 else ""
                 raise reader.error(number, f"{name} {index:.15g} is not one of 1 to {limit}{hint}")

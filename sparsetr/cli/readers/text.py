@@ -41,9 +41,7 @@ def read_text_vector(
         _explain_no_data(reader, titles)
     indexed = any(_heads_index(text) for _, text in titles)
     separator = (
-        ","
-        if indexed and titles[-1][1].count(",") and len(data) > 1
-        else _separator(reader, data, decimal_comma)
+        "," if indexed and titles[-1][1].count(",") and len(data) > 1 else _separator(reader, data, decimal_comma)
     )
     # Spreadsheets that separate by semicolons are those that write decimal commas.
     reader = FieldReader(path, decimal_comma=decimal_comma or separator == ";", finite=finite)
