@@ -19,6 +19,8 @@ from sparsetr.steps.newton import Accuracy
 VANISHED = 1e-13
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
+# In a curved valley the gradient rises and falls by turns, so it has to beat its recent best, not just its last.
+FORGETTING = 1.2
 # A stagnant run is at a stationary point if its Newton step is this short against x.
 FLOOR = 1e-7
 # Iterations without progress after which round-off is suspected, and after which the run is given up.
@@ -41,8 +43,10 @@ class Progress:
         A typical |x_i| at the start; the largest since; and the largest norm of x so far.
     decrease
         The fall of f since the start, free of any constant in f.
-    residual, least_residual, least_f
-        The norm of (4.2) now, and the records of it and of f.
+    marked_f, marked_decrease
+        f and `decrease` at the last progress.
+    residual, least_residual, recent_residual
+        The norm of (4.2) now; its least earlier value; and the same with old values slowly forgotten.
     step
         The latest Newton step as a share of x, or infinity if there was none.
     warm
@@ -57,12 +61,14 @@ class Progress:
 
     start_size: float
     start_f: float
+    marked_f: float
     length: float
     reference: float = 0.0
     decrease: float = 0.0
     residual: float = np.inf
     least_residual: float = np.inf
-    least_f: float = np.inf
+    recent_residual: float = np.inf
+    marked_decrease: float = 0.0
     step: float = np.inf
     warm: bool = True
     idle: int = 0
@@ -78,7 +84,7 @@ class Stopping:
     def __init__(self, space: Space, box: Box, options: Options, state: State, size: float) -> None:
         self._space, self._box, self._options, self._state = space, box, options, state
         self._tol = max(options.tol, 4 * EPS)
-        self.progress = Progress(start_size=size, start_f=state.point.f, length=size)
+        self.progress = Progress(start_size=size, start_f=state.point.f, marked_f=state.point.f, length=size)
         self.verdict: Ending | None = None if space.global_size else Ending.ALL_FIXED
         self._ratios: list[float] = []
         self._arrive()
@@ -124,13 +130,13 @@ class Stopping:
 
     def observe(self, before: Point, subproblem: Subproblem, step: Step, trial: Trial) -> None:
         """Hear the outcome of a step from `before`. The state has already moved if it was accepted."""
-        progress, residual, setbacks = self.progress, self.progress.residual, self.progress.setbacks
+        progress, setbacks = self.progress, self.progress.setbacks
         self._tally(before, step, trial)
         if self.verdict is not None:
             return
         unresolved = -step.value <= ROUND_OFF * abs(before.f)
         stagnant = (progress.idle >= SUSPECT and self.below_last_saddle) or progress.step <= 4 * EPS
-        if trial.point is not None and self.final and self._confirms(subproblem, step, residual):
+        if trial.point is not None and self.final and self._confirms(subproblem, step):
             self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
         elif stagnant and self._at_floor(subproblem):
             self.verdict = Ending.ROUND_OFF
@@ -148,12 +154,14 @@ class Stopping:
             progress.disputes += bool(abs(trial.change) > resolution)
             return
         progress.decrease -= trial.change
-        progress.least_f = min(progress.least_f, before.f)
         progress.least_residual = min(progress.least_residual, progress.residual)
+        progress.recent_residual = min(FORGETTING * progress.recent_residual, progress.residual)
         self._arrive()
-        fell = min(progress.least_f - trial.point.f, -step.value) > resolution
+        # Both f and the gradients must show a fall, so that noise in either is not taken for progress.
+        fell = min(progress.marked_f - trial.point.f, progress.decrease - progress.marked_decrease) > resolution
         if fell or progress.residual < 0.5 * progress.least_residual:
             progress.idle = progress.disputes = 0
+            progress.marked_f, progress.marked_decrease = min(progress.marked_f, trial.point.f), progress.decrease
             self._ratios = self._ratios if progress.setbacks else []
         if trial.ratio >= POOR and step.length < self._state.radius / 20:
             progress.failures = 0  # The failures no longer hold the steps back.
@@ -184,7 +192,7 @@ class Stopping:
             self.verdict = Ending.ROUND_OFF
         elif self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any():
             self.verdict = Ending.FAILED_TRIALS
-        elif not ratios.size:
+        elif not ratios.size or max(self.progress.setbacks, self.progress.disputes) < 3:
             self.verdict = Ending.NO_PROGRESS
         else:
             # A wrong slope gives the same ratio for every short step, and noise an ever larger one.
@@ -214,10 +222,12 @@ class Stopping:
     def _vanishing(self, step: Vector, share: float) -> bool:
         return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
 
-    def _confirms(self, subproblem: Subproblem, step: Step, old_residual: float) -> bool:
+    def _confirms(self, subproblem: Subproblem, step: Step) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
         progress, model = self.progress, subproblem.model
-        if not progress.residual <= CONTRACTION * old_residual or not (progress.warm or self._settled(subproblem)):
+        if not progress.residual <= CONTRACTION * progress.recent_residual or not (
+            progress.warm or self._settled(subproblem)
+        ):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
         energy = floor.energy(model)

@@ -10,6 +10,8 @@ from sparsetr.steps.model import ScaledModel
 JAMMED = 0.3
 # A remembered multiplier fades by this factor an iteration, and is dropped after this many without a jam.
 FADE, CALM = 0.2, 3
+# Too much slack can itself jam a step, so a jam scales it down, and each free step back up.
+STIFFEN, SOFTEN, LEAST_EASING = 0.03, 1.2, 1e-4
 
 
 class Centring:
@@ -29,7 +31,7 @@ class Centring:
     """
 
     def __init__(self) -> None:
-        self.slack = 0.0
+        self.slack, self._easing = 0.0, 1.0
         self.jams = self._calm = 0
         # Positive for a lower bound and negative for an upper one.
         self._multipliers: Vector | None = None
@@ -46,7 +48,8 @@ class Centring:
     def observe(self, model: ScaledModel, step: Vector, jammed: bool) -> None:
         """Hear of an accepted step."""
         largest = model.space.largest(step)
-        self.slack = largest * min(largest / model.length, 1.0)
+        self._easing = max(self._easing * STIFFEN, LEAST_EASING) if jammed else min(self._easing * SOFTEN, 1.0)
+        self.slack = self._easing * largest * min(largest / model.length, 1.0)
         self.jams += jammed
         self._calm = 0 if jammed else self._calm + 1
         if self._calm > CALM or (self._calm and self._multipliers is None):
@@ -58,8 +61,9 @@ class Centring:
 
     def save(self) -> Arrays:
         remembered = {} if self._multipliers is None else {"multipliers": self._multipliers}
-        return {"slack": self.slack, "jams": self.jams, "calm": self._calm, **remembered}
+        return {"slack": self.slack, "easing": self._easing, "jams": self.jams, "calm": self._calm, **remembered}
 
     def restore(self, saved: Arrays) -> None:
         self.slack, self.jams, self._calm = float(saved["slack"]), int(saved["jams"]), int(saved["calm"])
+        self._easing = float(saved["easing"])
         self._multipliers = saved.get("multipliers")

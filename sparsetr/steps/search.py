@@ -19,6 +19,8 @@ POOR = 0.1
 SHORTEN, MOST_SHORTENINGS = 0.4, 12
 # Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
 OVERRUN = 1.2
+# Pairs of Gauss-Seidel sweeps. On a fine grid the second saves about two iterations, and a third little.
+RELAXATIONS = 2
 
 
 class Search:
@@ -117,7 +119,9 @@ class Search:
         """
         model, hessian = self._model, self._model.hessian
         if isinstance(hessian, AssembledHessian):
-            s = hessian.relax(model.g, *model.step_limits(self._margin), step.vector)
+            s, limits = step.vector, model.step_limits(self._margin)
+            for _ in range(RELAXATIONS):
+                s = hessian.relax(model.g, *limits, s)
         elif hessian.surrogate is not None:
             s = hessian.surrogate.minimise_in_box(model.g, *model.step_limits(self._margin), step.vector)
         else:
