@@ -53,7 +53,7 @@ def control(alpha: float, calls: Counter) -> problems.Problem:
 
 
 def run(build, solver: str) -> Counter | None:
-    """The calls and seconds of `solver` on ``build(calls)``, or None if it stops short of the rule."""
+    """The calls and seconds of `solver` on ``build(calls)``, or None if sparsetr stops short of the rule."""
     calls = Counter()
     problem, rule = build(calls), Rule.of(build(Counter()))
 
@@ -71,6 +71,11 @@ def run(build, solver: str) -> Counter | None:
         keywords = {"tol": 0, "maxiter": peers.UNLIMITED, "callback": rule.callback}
         counted.solve(hess=None, hessp=hessp, hess_sparsity=pattern, **keywords)
     calls["seconds"] = time.perf_counter() - start
+    if not rule.met and solver == "L-BFGS-B":
+        print(
+            f"L-BFGS-B gave up on {problem.name} at a reduction of {rule.reduction:.1e}. Its cost is counted to there."
+        )
+        return calls
     return calls if rule.met else None
 
 

@@ -87,7 +87,7 @@ def minimize(
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
     tol : float, optional
-        Stop after a Newton step that is at most this share of x. The default is 1e-7, or 0 if `gtol` is
+        Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
         given. With 0, the run goes on until round-off or something else stops it.
     gtol : float, optional
         Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.

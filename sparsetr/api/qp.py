@@ -52,7 +52,8 @@ def solve_qp(
         H = symmetric_matrix(H, "H", None, copy=False)
     n = H.shape[0]
     linear = require_finite(as_vector(c, "c", n), "c")
-    start = np.zeros(n) if x0 is None else as_vector(x0, "x0", n)
+    start = np.zeros(n) if x0 is None else x0
+    as_vector(start, "x0", n)  # Checks its length.
     if is_operator(H):
         _require_symmetric_products(H)
 

@@ -20,7 +20,7 @@ from sparsetr.preconditioners import choice
 from sparsetr.steps import planner
 
 # The last Newton step is taken after it has met this, so the error is usually far smaller.
-DEFAULT_TOL = 1e-7
+DEFAULT_TOL = 1e-8
 # As for L-BFGS-B, whose iteration counts a run from gradients alone resembles.
 DEFAULT_MAXITER = 15_000
 # The exact step holds a few dense matrices, of 200 MB each at this size.

@@ -54,8 +54,9 @@ def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:
                 flattest, curvature = _inverse_iteration(factor, flattest)
                 low = max(low, multiplier - curvature)
                 candidate = step + _reach(step, flattest, radius) * flattest
-            for point in (candidate, step) if length < radius else (candidate,):
-                if (value := np.dot(g + matrix @ point / 2, point)) < best_value:
+            # Going out to the sphere must gain more than round-off, or a singular matrix would drift.
+            for point in (step, candidate) if length < radius else (candidate,):
+                if (value := np.dot(g + matrix @ point / 2, point)) < (1 + 1e-10) * best_value:
                     best, best_value = point, value
             # By duality, no point of the ball has a value below this bound.
             if best_value <= (1 - ACCURACY) * (g @ step - multiplier * radius**2) / 2:

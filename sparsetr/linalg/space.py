@@ -51,6 +51,10 @@ class Space:
         weakref.finalize(vector, self._spare.append, block)
         return vector
 
+    def release(self) -> None:
+        """Give the spare memory back."""
+        self._spare.clear()
+
     def copy(self, a: Vector | float) -> Vector:
         """A new vector with these entries."""
         vector = self.vector()

@@ -11,7 +11,7 @@ from sparsetr.hessians.source import HessianSource
 from sparsetr.kernels.paths import trial_point
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.solver.radius import POOR, SHORT, Trial, falls_further, judge, next_radius
+from sparsetr.solver.radius import POOR, SHORT, Trial, judge, next_radius, slope_is_missed
 from sparsetr.solver.state import Objective, State
 from sparsetr.solver.status import Ending, Status, Stop
 from sparsetr.solver.stopping import Stopping
@@ -155,7 +155,7 @@ class Solver:
         """A zero of a wrong gradient is no success."""
         if ending.status is not Status.CONVERGED or self._surprise is None:
             return ending
-        wrong = falls_further(self.objective, self.box, self.state.point, *self._surprise)
+        wrong = slope_is_missed(self.objective, self.space, self.box, self.state.point, *self._surprise)
         return Ending.WRONG_GRADIENT if wrong else ending
 
     def _leave_saddle(self, ending: Ending) -> bool:

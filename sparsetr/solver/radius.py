@@ -7,6 +7,7 @@ import numpy as np
 from sparsetr.arrays import EPS, Vector
 from sparsetr.hessians.operators import Hessian
 from sparsetr.linalg.box import Box
+from sparsetr.linalg.space import Space
 from sparsetr.solver.state import Objective, Point
 from sparsetr.steps.model import Kind, ScaledModel, Step
 
@@ -18,8 +19,8 @@ POOR, GOOD = 0.25, 0.75
 ROUND_OFF = 100 * EPS
 # Over a Newton step this short against x, the gradients measure the change of f better than f itself.
 SHORT = 1e-3
-# A change this many times its prediction is noise or a wrong gradient. A step this many times longer tells which.
-SURPRISING, MAGNIFY = 30.0, 100.0
+# A surprise is tested on this share of its step. A missed slope shrinks with the step, and noise does not.
+RETRY = 0.01
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Trial:
     change
         The best estimate of the change of f, or NaN if f or g failed.
     surprise
-        The computed change of f, if the step was accepted although that was far beyond its prediction.
+        The part of the change of f that the gradients do not account for, if it outweighs the prediction.
     """
 
     point: Point | None
@@ -55,19 +56,20 @@ def judge(objective: Objective, model: ScaledModel, f: float, x: Vector, step: S
     point = objective.point(x, trial_f)
     if point is None:
         return Trial(None, -np.inf, np.nan)
-    surprise = change if short and abs(change) > -SURPRISING * predicted else 0.0
-    if blind or (short and (ratio < POOR or surprise)):
+    surprise = 0.0
+    if blind or (short and not POOR <= ratio <= 2):
         # The trapezoidal rule is exact for a quadratic, and is blind to a constant or to noise in f.
         integral = (step.slope + model.space.dot(point.g, step.vector)) / 2
         if blind or 0.5 < integral / predicted < 1.5:
-            change, ratio = integral, integral / predicted
+            surprise, change, ratio = change - integral, integral, integral / predicted
     return Trial(point if ratio > ACCEPT else None, ratio, change, surprise)
 
 
-def falls_further(objective: Objective, box: Box, start: Point, step: Vector, surprise: float) -> bool:
-    """Whether a surprising change of f grows with the step that gave it. Noise does not; a missed slope does."""
-    x = box.clip(start.x - np.copysign(MAGNIFY, surprise) * step)
-    return objective.value(x) < start.f - MAGNIFY / 4 * abs(surprise)
+def slope_is_missed(objective: Objective, space: Space, box: Box, start: Point, step: Vector, surprise: float) -> bool:
+    """Whether the surprise over `step` came from a slope that the gradient does not show. It takes one value."""
+    x = box.clip(start.x - np.copysign(RETRY, surprise) * step)
+    unexplained = objective.value(x) - start.f - space.dot(start.g, x - start.x)
+    return 0.3 < -unexplained / (RETRY * abs(surprise)) < 1.5
 
 
 def _ratio(model: ScaledModel, step: Step, change: float) -> float:

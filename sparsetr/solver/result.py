@@ -31,6 +31,7 @@ def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
 
 
 def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> OptimizeResult:
+    solver.space.release()
     result = snapshot(solver, free)
     active = _active_mask(solver)
     if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.

@@ -43,8 +43,8 @@ class Progress:
         A typical |x_i| at the start; the largest since; and the largest norm of x so far.
     decrease
         The fall of f since the start, free of any constant in f.
-    marked_f, marked_decrease
-        f and `decrease` at the last progress.
+    marked_f, unmarked_decrease
+        f at the last progress, and the part of `decrease` since then.
     residual, least_residual, recent_residual
         The norm of (4.2) now; its least earlier value; and the same with old values slowly forgotten.
     step
@@ -68,7 +68,7 @@ class Progress:
     residual: float = np.inf
     least_residual: float = np.inf
     recent_residual: float = np.inf
-    marked_decrease: float = 0.0
+    unmarked_decrease: float = 0.0
     step: float = np.inf
     warm: bool = True
     idle: int = 0
@@ -154,14 +154,15 @@ class Stopping:
             progress.disputes += bool(abs(trial.change) > resolution)
             return
         progress.decrease -= trial.change
+        progress.unmarked_decrease -= trial.change
         progress.least_residual = min(progress.least_residual, progress.residual)
         progress.recent_residual = min(FORGETTING * progress.recent_residual, progress.residual)
         self._arrive()
         # Both f and the gradients must show a fall, so that noise in either is not taken for progress.
-        fell = min(progress.marked_f - trial.point.f, progress.decrease - progress.marked_decrease) > resolution
+        fell = min(progress.marked_f - trial.point.f, progress.unmarked_decrease) > resolution
         if fell or progress.residual < 0.5 * progress.least_residual:
             progress.idle = progress.disputes = 0
-            progress.marked_f, progress.marked_decrease = min(progress.marked_f, trial.point.f), progress.decrease
+            progress.marked_f, progress.unmarked_decrease = min(progress.marked_f, trial.point.f), 0.0
             self._ratios = self._ratios if progress.setbacks else []
         if trial.ratio >= POOR and step.length < self._state.radius / 20:
             progress.failures = 0  # The failures no longer hold the steps back.
@@ -192,7 +193,7 @@ class Stopping:
             self.verdict = Ending.ROUND_OFF
         elif self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any():
             self.verdict = Ending.FAILED_TRIALS
-        elif not ratios.size or max(self.progress.setbacks, self.progress.disputes) < 3:
+        elif ratios.size < 3:
             self.verdict = Ending.NO_PROGRESS
         else:
             # A wrong slope gives the same ratio for every short step, and noise an ever larger one.

@@ -10,6 +10,8 @@ from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
 # Curvature this small against the diagonal may be round-off in a singular matrix, whatever its sign.
 FLAT = 1e-8
+# With that much added to the diagonal, round-off in g gives a step below this share of x.
+NOISE_STEP = 1e-6
 
 
 class Exact(Subproblem):

@@ -9,7 +9,7 @@ from sparsetr.hessians.operators import AssembledHessian, EstimatedHessian
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.preconditioners.factors import Direct
 from sparsetr.steps.central import Solve, central_step
-from sparsetr.steps.exact import Exact, dense_negative_curvature
+from sparsetr.steps.exact import NOISE_STEP, Exact, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 from sparsetr.steps.newton import Accuracy, NewtonSolver
@@ -51,7 +51,11 @@ class Planner:
         self.latest_iterations = 0
         if self._is_exact(model):
             self.method = "exact"
-            return Exact(model, radius if radius < np.inf else natural_radius(model), accuracy.negligible)
+            return Exact(
+                model,
+                radius if radius < np.inf else natural_radius(model),
+                max(accuracy.negligible, NOISE_STEP * accuracy.scale),
+            )
         cg, reason, self.latest_iterations = self._newton.solve(
             model, np.inf if model.hessian.estimated else radius, accuracy
         )
