@@ -171,6 +171,8 @@ class Run:
                 f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
                 "To start from its point, pass that as x0"
             )
+        if self._space.any(point.g != self._free.restrict(saved["jac"])):
+            saved["solver.stopping.tolerance_met"] = np.inf  # The saved verdict was on another gradient.
         solver = self._assemble(point, float(saved["solver.stopping.start_size"]))
         solver.state.radius, solver.state.history = float(saved["radius"]), saved["history"].tolist()
         solver.restore(section(saved, "solver"))

@@ -22,7 +22,9 @@ class Colouring:
 
     def __init__(self, pattern: Matrix) -> None:
         n = pattern.shape[0]
-        marks = csr_array(pattern != 0)
+        # A stored zero counts, since the pattern may be the Hessian at a point where that entry vanishes.
+        given = csr_array(pattern)
+        marks = csr_array((np.ones(given.nnz, dtype=bool), given.indices, given.indptr), shape=given.shape)
         self._pattern = csr_array(marks + marks.T + eye_array(n, dtype=bool, format="csr"))
         self._pattern.sort_indices()
         self._colours = colour_columns(self._pattern)

@@ -80,12 +80,8 @@ class Solver:
         trial = judge(self.objective, model, state.point.f, x, step, short)  # 3. The ratio.
         before, self._rejected = state.point, x
         if trial.point is not None:  # 4.
-            state.point, self._subproblem, self._rejected, self._hessian_failed = (
-                trial.point,
-                None,
-                None,
-                False,
-            )
+            state.point = trial.point
+            self._subproblem, self._rejected, self._hessian_failed = None, None, False
         state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks, model.hessian)  # 5.
         stopping.observe(before, subproblem, step, trial)
         self._learn(model, step, trial)
@@ -191,6 +187,7 @@ class Solver:
             source=self.source.save(),
             stepper=self.stepper.save(),
             direction=pending,
+            surprise=dict(zip(("step", "change"), self._surprise or (), strict=False)),
         )
 
     def restore(self, saved: Arrays) -> None:
@@ -199,3 +196,5 @@ class Solver:
         self.stepper.restore(section(saved, "stepper"))
         self._restored = section(saved, "direction")
         self._rejected = self._restored.pop("rejected", None)
+        if surprise := section(saved, "surprise"):
+            self._surprise = surprise["step"], float(surprise["change"])

@@ -189,9 +189,11 @@ class Stopping:
     def give_up(self, subproblem: Subproblem) -> None:
         """No step is left to try: say whether that is because the point is stationary."""
         ratios = np.array(self._ratios)
-        if not self.below_last_saddle or self._at_floor(subproblem):
+        failing = self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any()
+        # Negative curvature that gave no descent was round-off, unless f could not be evaluated along it.
+        if self._at_floor(subproblem) if self.below_last_saddle else not failing:
             self.verdict = Ending.ROUND_OFF
-        elif self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any():
+        elif failing:
             self.verdict = Ending.FAILED_TRIALS
         elif ratios.size < 3:
             self.verdict = Ending.NO_PROGRESS
@@ -226,9 +228,8 @@ class Stopping:
     def _confirms(self, subproblem: Subproblem, step: Step) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
         progress, model = self.progress, subproblem.model
-        if not progress.residual <= CONTRACTION * progress.recent_residual or not (
-            progress.warm or self._settled(subproblem)
-        ):
+        contracted = progress.residual <= CONTRACTION * progress.recent_residual
+        if not (contracted and (progress.warm or self._settled(subproblem))):
             return False
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
         energy = floor.energy(model)

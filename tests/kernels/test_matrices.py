@@ -1,0 +1,104 @@
+"""The compiled matrix loops against dense algebra, in both storage forms and across threads."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import sparsetr
+from sparsetr.hessians import operators
+from sparsetr.kernels.sparse import first_asymmetry, rows_of
+from sparsetr.linalg import space as space_module
+from sparsetr.linalg import team as team_module
+from sparsetr.linalg.space import Space
+from sparsetr.linalg.team import Team
+from sparsetr.preconditioners.cycle import Level
+
+N = 90
+
+
+@pytest.fixture
+def large_paths(monkeypatch):
+    """Send small problems down the paths that are meant for large ones."""
+    monkeypatch.setattr(operators, "SMALLEST_STENCIL", 1)
+    monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
+
+
+def banded(offsets, rng):
+    lower = sparse.diags([-rng.random(N - offset) for offset in offsets], [-offset for offset in offsets])
+    return sparse.csr_array(lower + lower.T + sparse.diags(6 + rng.random(N)))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("storage", ["stencil", "rows"])
+@pytest.mark.parametrize("offsets", [(1, 9), (4, 37)])
+def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, offsets, storage, threads):
+    rng = np.random.default_rng(0)
+    matrix = banded(offsets, rng)
+    a, (g, s, shift) = matrix.toarray(), rng.random((3, N))
+    owner = np.arange(N) * threads // N
+    own = np.where(owner[:, None] == owner, a, 0.0) + np.diag(shift)
+    with closing(Team(threads)) as team:
+        hessian = operators.SparseHessian(Space(np.ones(N), team=team), matrix)
+        assert hessian.stencil is not None
+        hessian.stencil = hessian.stencil if storage == "stencil" else None
+        np.testing.assert_allclose(hessian.product(s), a @ s)
+        np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ a @ s))
+
+        level = Level(matrix, team, hessian.diagonal, hessian.stencil)
+        level.set_shift(shift)
+        x = np.linalg.solve(np.tril(own), g)
+        residual = g - a @ x - shift * x
+        np.testing.assert_allclose(level.down(g), residual, atol=1e-14)
+        np.testing.assert_allclose(level.up(g), x + np.linalg.solve(np.triu(own), residual))
+
+        expected = s.copy()
+        for i in (*range(N), *reversed(range(N))):
+            seen = np.where(owner == owner[i], expected, s)
+            expected[i] = np.clip(expected[i] - (g[i] + a[i] @ seen) / a[i, i], -0.05, 0.05)
+        np.testing.assert_allclose(hessian.relax(g, np.full(N, -0.05), np.full(N, 0.05), s), expected)
+
+
+def test_one_stray_entry_rules_out_the_stencil_form(large_paths):
+    matrix = banded((1, 9), np.random.default_rng(0)).tolil()
+    matrix[3, 0] = matrix[0, 3] = -0.5
+    hessian = operators.SparseHessian(Space(np.ones(N)), sparse.csr_array(matrix))
+    np.testing.assert_allclose(hessian.product(np.ones(N)), matrix @ np.ones(N))
+
+
+@pytest.mark.parametrize("name, grid", [("obstacle", 40), ("minimal_surface", 40), ("obstacle_3d", 20)])
+def test_paths_for_large_problems_give_the_same_answer(request, name, grid):
+    problem = sparsetr.problems.get(name, grid=grid)
+    expected = problem.solve(preconditioner="direct")
+    request.getfixturevalue("large_paths")
+    result = problem.solve(threads=3)
+    assert result.success and result.preconditioner == "amg" and result.cg_niter < 80
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
+
+
+def test_recycled_vector_is_not_reused_while_a_view_of_it_lives(large_paths):
+    space = Space(np.ones(N))
+    view = space.copy(1.0)[5:]
+    address = view.ctypes.data - 5 * view.itemsize
+    other = space.copy(2.0)
+    assert (view == 1).all()
+    del view
+    assert space.vector().ctypes.data == address != other.ctypes.data
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_asymmetry_is_found(seed):
+    rng = np.random.default_rng(seed)
+    a = np.triu(rng.uniform(1, 2, (9, 9)) * (rng.random((9, 9)) < 0.4))
+    a += a.T
+    i, j = rng.choice(9, 2, replace=False)
+
+    def found():
+        rows = rows_of(sparse.csr_array(a))
+        return first_asymmetry(*rows, np.ones(9), 1e-4, rows.pointers.copy())
+
+    assert found() == (-1, -1)
+    a[i, j] = 0.0 if a[i, j] else 1.0
+    assert set(found()) == {i, j}

@@ -1,0 +1,57 @@
+"""The manual's Python runs, its links lead somewhere, and it covers the whole interface."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+from support import ROOT
+
+import sparsetr
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+# The Python on the command line's page is a model file, which the tests of the commands run.
+SOLVING = [page for page in PAGES if blocks(page) and page.name != "command-line.md"]
+
+
+@pytest.mark.parametrize("page", SOLVING, ids=lambda page: page.name)
+def test_python_blocks_run_and_reach_a_solution(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for block in blocks(page):
+        exec(compile(block, str(page), "exec"), names)
+    assert any(isinstance(value, dict) and value.get("success") for value in names.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_interface_page_names_every_option_field_and_status():
+    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    options = set(inspect.signature(sparsetr.minimize).parameters) - {"x0", "unknown"}
+    result = sparsetr.solve_qp([[1.0]], [1.0])
+    names = {*options, *result, *result.history.dtype.names, *sparsetr.Status.__members__}
+    assert not {name for name in names if f"`{name}`" not in text}
+
+
+@pytest.mark.parametrize("name", ["minimize", "solve_qp", "least_squares", "check_derivatives", "problems"])
+def test_docstring_examples_give_what_they_show(name):
+    [example] = doctest.DocTestFinder(recurse=False).find(getattr(sparsetr, name), globs={})
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
