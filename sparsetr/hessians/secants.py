@@ -24,6 +24,11 @@ class Secants:
         self._ss = np.zeros((self.capacity, self.capacity))
         self._sy = np.zeros((self.capacity, self.capacity))
 
+    @property
+    def overdue(self) -> bool:
+        """Whether the steps so far would have paid for several whole Hessians, as when scaling is very bad."""
+        return self._recorded > 50 + 5 * self.space.global_size
+
     def record(self, s: Vector, y: Vector) -> None:
         weights = self.space.weights
         ss, sy, yy = self.space.dots((s, s, weights), (s, y), (y, y / weights))

@@ -38,6 +38,8 @@ class HessianSource:
 
     def at(self, x: Vector, g: Vector, size: float) -> Hessian:
         """H at x, where the gradient is g. `size` is a typical |x|."""
+        if self._secants is not None and self._secants.overdue:
+            self.stop_estimating()
         if self._secants is not None and (model := self._secants.model()) is not None:
             return EstimatedHessian(model)
         hessian: Hessian

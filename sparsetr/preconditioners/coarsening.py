@@ -57,7 +57,7 @@ def aggregation(matrix: Matrix, team: Team) -> Levels:
     """Smoothed-aggregation levels, for systems such as elasticity and for other positive couplings."""
     import pyamg
 
-    if matrix.shape[0] <= COARSEST:
+    if matrix.shape[0] <= COARSEST or _is_meshless(matrix):
         return
     block = _block_size(matrix)
     # pyamg changes the matrix that it is given, and only local weighting keeps it off the global generator.
@@ -158,15 +158,26 @@ def _filtered(kernel: Callable[..., None], matrix: Matrix, *inputs: Any, rows: i
     return pointers, columns[: pointers[-1]], values[: pointers[-1]]
 
 
-def _is_solid(matrix: Matrix) -> bool:
-    """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
-    # Balls about a few scattered rows, so that one at a boundary does not decide.
+def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
+    """The unknowns within 1, 2, ... steps of a few scattered ones. The list ends early once they are very many."""
     ball = scattered_rows(matrix, 5)
     sizes: list[int] = []
-    while len(sizes) < 8 and ball.size < 50_000:
+    while len(sizes) < radius and ball.size < 50_000:
         ball = np.union1d(ball, matrix[ball].indices)
         sizes.append(ball.size)
+    return sizes
+
+
+def _is_solid(matrix: Matrix) -> bool:
+    """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
+    sizes = _ball_growth(matrix, 8)
     return len(sizes) < 8 or sizes[7] > 4.5 * sizes[3]
+
+
+def _is_meshless(matrix: Matrix) -> bool:
+    """Whether a ball grows faster than on any mesh. Coarse levels would then be dense, and smoothing is enough."""
+    sizes = _ball_growth(matrix, 3)
+    return len(sizes) == 3 and sizes[2] > 4 * sizes[1]
 
 
 def _block_size(matrix: Matrix) -> int:

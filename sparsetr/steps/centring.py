@@ -12,6 +12,10 @@ JAMMED = 0.3
 FADE, CALM = 0.2, 3
 # Too much slack can itself jam a step, so a jam scales it down, and each free step back up.
 STIFFEN, SOFTEN, LEAST_EASING = 0.03, 1.2, 1e-4
+# A step that is this short against x, yet keeps this much of the last one's length, shows an active set that crawls.
+SHORT, CRAWL = 0.01, 0.4
+# Each such step multiplies the slack, up to a share of the step itself. Any other step takes some of that back.
+LOOSEN, MOST_SLACK, RELEASE = 10.0, 0.1, 2.0
 
 
 class Centring:
@@ -26,13 +30,13 @@ class Centring:
     slack
         The square of the last step over the size of x: about how close to its bound Newton's method would
         have brought an active variable. It vanishes fast enough to keep quadratic convergence.
-    jams
-        The jammed steps so far.
+    jams, crawls
+        The jammed steps so far, and the latest steps in a row that hardly shrank.
     """
 
     def __init__(self) -> None:
-        self.slack, self._easing = 0.0, 1.0
-        self.jams = self._calm = 0
+        self.slack, self._easing, self._last_step = 0.0, 1.0, np.inf
+        self.jams = self.crawls = self._calm = 0
         # Positive for a lower bound and negative for an upper one.
         self._multipliers: Vector | None = None
 
@@ -48,8 +52,15 @@ class Centring:
     def observe(self, model: ScaledModel, step: Vector, jammed: bool) -> None:
         """Hear of an accepted step."""
         largest = model.space.largest(step)
-        self._easing = max(self._easing * STIFFEN, LEAST_EASING) if jammed else min(self._easing * SOFTEN, 1.0)
-        self.slack = self._easing * largest * min(largest / model.length, 1.0)
+        share = largest / model.length
+        self.crawls = self.crawls + 1 if CRAWL * self._last_step < largest and 0 < share < SHORT else 0
+        if jammed:
+            self._easing = max(min(self._easing, 1.0) * STIFFEN, LEAST_EASING)
+        elif self.crawls:
+            self._easing = min(self._easing * LOOSEN, MOST_SLACK / share)
+        else:
+            self._easing = min(self._easing * SOFTEN, max(self._easing / RELEASE, 1.0))
+        self.slack, self._last_step = largest * min(self._easing * share, 1.0), largest
         self.jams += jammed
         self._calm = 0 if jammed else self._calm + 1
         if self._calm > CALM or (self._calm and self._multipliers is None):
@@ -61,9 +72,18 @@ class Centring:
 
     def save(self) -> Arrays:
         remembered = {} if self._multipliers is None else {"multipliers": self._multipliers}
-        return {"slack": self.slack, "easing": self._easing, "jams": self.jams, "calm": self._calm, **remembered}
+        return {
+            "slack": self.slack,
+            "easing": self._easing,
+            "last_step": self._last_step,
+            "jams": self.jams,
+            "crawls": self.crawls,
+            "calm": self._calm,
+            **remembered,
+        }
 
     def restore(self, saved: Arrays) -> None:
         self.slack, self.jams, self._calm = float(saved["slack"]), int(saved["jams"]), int(saved["calm"])
-        self._easing = float(saved["easing"])
+        self._easing, self._last_step = float(saved["easing"]), float(saved["last_step"])
+        self.crawls = int(saved["crawls"])
         self._multipliers = saved.get("multipliers")

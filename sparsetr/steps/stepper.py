@@ -14,8 +14,8 @@ from sparsetr.steps.stretch import Stretch
 
 # 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
-# A central step costs some twenty solves, so it waits until remembered multipliers have had their chance.
-JAMS_BEFORE_CENTRAL = 2
+# A central step costs some twenty solves, so it waits until the cheaper cures of `Centring` have had their chance.
+JAMS_BEFORE_CENTRAL, CRAWLS_BEFORE_CENTRAL = 2, 4
 # Of the costly products that an iterate's solve took, this share may be spent again on candidate steps.
 CANDIDATE_SHARE = 0.25
 
@@ -54,7 +54,8 @@ class Stepper:
 
     def _wants_central(self, hessian: Hessian, step: Step, blocked: bool) -> bool:
         if isinstance(hessian, AssembledHessian):
-            return self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
+            crawling = blocked and self.centring.crawls % (CRAWLS_BEFORE_CENTRAL + 1) == CRAWLS_BEFORE_CENTRAL
+            return crawling or (self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL)
         # On a surrogate it costs no product, so it stands in whenever the relaxation has failed.
         return hessian.costly and hessian.surrogate is not None and blocked and step.kind is not Kind.RELAXED
 
