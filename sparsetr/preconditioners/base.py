@@ -15,13 +15,16 @@ Inverse: TypeAlias = Callable[[Vector], Vector]
 
 @dataclass(frozen=True)
 class System:
-    """H + diag(shift) at the point x. `region` is the diagonal of D^2, and `descent` is -D^-2 g."""
+    """H + diag(shift) at the point x.
+
+    `region` is the diagonal of D^2. `first_product` makes a Hessian product that the iteration has a use for anyway.
+    """
 
     x: Vector
     hessian: Hessian
     shift: Vector
     region: Vector
-    descent: Vector
+    first_product: Callable[[], Vector]
 
 
 class Preconditioner:

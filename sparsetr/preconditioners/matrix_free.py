@@ -23,7 +23,7 @@ class LowRankPreconditioner(Preconditioner):
         model = self._memory.model()
         if model is None:
             # A first product gives the model its scale.
-            hessian.product(system.descent)
+            system.first_product()
             model = self._memory.model()
         return super().prepare(system) if model is None else model.shifted_inverse(system.shift)
 

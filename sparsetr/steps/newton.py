@@ -43,7 +43,7 @@ class NewtonSolver:
     def precondition(self, model: ScaledModel, forced: Preconditioner | None = None) -> tuple[Preconditioner, Inverse]:
         """Prepare a preconditioner, and leave it in `model.inverse` as well."""
         model.inverse = None
-        system = System(model.x, model.hessian, model.shift, model.region, model.descent)
+        system = System(model.x, model.hessian, model.shift, model.region, lambda: model.descent_product)
         preconditioner, system = (forced, system) if forced else self._choice.for_system(system)
         model.inverse = preconditioner.prepare(system)
         return preconditioner, model.inverse

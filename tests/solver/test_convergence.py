@@ -182,5 +182,5 @@ def test_hard_quadratics_take_at_most_60_iterations(name, size):
 def test_edge_of_the_active_set_does_not_crawl_on_a_very_fine_line():
     n = 60_000
     lower = -0.5 + 0.1 * np.sin(20 * np.arange(1, n + 1) / (n + 1))
-    result = sparsetr.solve_qp(chain(n, 2.0), np.full(n, 8 / n**2), bounds=Bounds(lower, np.inf))
+    result = solve(quadratic(chain(n, 2.0), np.full(n, 8 / n**2), np.zeros(n), lower), "sparse")
     assert result.success and result.nit <= 25
