@@ -65,12 +65,16 @@ class Transfer:
         if not np.isfinite(interpolation.data).all():
             raise NotDefinite
         self._team = team
-        self._interpolation, self._restriction = sparse.rows_of(interpolation), sparse.rows_of(restriction)
+        # Single precision is plenty for these weights. Both are rounded alike, so the cycle stays symmetric.
+        self._interpolation, self._restriction = (
+            sparse.rows_of(matrix)._replace(values=matrix.data.astype(np.float32))
+            for matrix in (interpolation, restriction)
+        )
         self._coarse = np.empty(restriction.shape[0])
         # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
         self._sizes, self._spread = self._restriction, None
         if interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6:
-            self._sizes = self._restriction._replace(values=np.abs(restriction.data))
+            self._sizes = self._restriction._replace(values=np.abs(self._restriction.values))
             self._spread = np.ravel(abs(interpolation).sum(axis=1))
 
     def restrict(self, fine: Vector) -> Vector:

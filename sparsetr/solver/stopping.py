@@ -231,6 +231,7 @@ class Stopping:
         contracted = progress.residual <= CONTRACTION * progress.recent_residual
         if not (contracted and (progress.warm or self._settled(subproblem))):
             return False
+        self._space.release()  # The run is about to end, and the temporaries below would set its peak memory.
         # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
         energy = floor.energy(model)
         if energy > 0 and abs(step.curvature) > (10 * self._tol) ** 2 * energy:
