@@ -70,7 +70,7 @@ def minimize(
     hess_sparsity : sparse matrix, optional
         Nonzero wherever the Hessian may be. The matrix is then recovered from a few products or gradients.
     hess_approx : sparse matrix or callable, optional
-        A matrix close to the Hessian, or ``hess_approx(x, *args)``. It only builds the preconditioner.
+        A matrix close to the Hessian, or ``hess_approx(x, *args)``. It affects the speed, not the answer.
     bounds : scipy.optimize.Bounds or sequence, optional
         A ``Bounds``, one ``(lower, upper)`` pair for each variable, or one pair of scalars for all. None
         means no bound, and equal bounds fix a variable.

@@ -27,6 +27,8 @@ class Hessian:
         If set, it is given every pair (v, Hv).
     surrogate
         If set, a model of H whose products are free.
+    stand_in
+        If set, the user's sparse matrix that is close to H.
     """
 
     # Whether a product is too dear to spend on every candidate step.
@@ -38,6 +40,7 @@ class Hessian:
         self.space = space
         self.recorder: Callable[[Vector, Vector], None] | None = None
         self.surrogate: LowRank | None = None
+        self.stand_in: AssembledHessian | None = None
 
     def product(self, v: Vector) -> Vector:
         """Hv, as a new vector."""

@@ -41,6 +41,7 @@ class Choice:
         """The preconditioner, and the system to prepare it from."""
         if self._from_entries is not None:
             if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:
+                system.hessian.stand_in = approximation
                 # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
                 return self._from_entries if system.x.size else Jacobi(), replace(system, hessian=approximation)
             if isinstance(system.hessian, AssembledHessian):

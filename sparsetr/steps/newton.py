@@ -14,6 +14,8 @@ from sparsetr.steps.model import ScaledModel
 LOOSEST, TIGHTEST = 0.25, 0.02
 # How far the error of an unfinished solve may exceed its residual, with a strong and a weak preconditioner.
 STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
+# With a stand-in, a slow solve is more often its fault than multigrid's, and a restart wastes true products.
+STAND_IN_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,7 @@ class NewtonSolver:
         space, strong = model.space, preconditioner.strong and not self._choice.has_stand_in
         # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
         most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
-        # Over MPI each rank has a preconditioner of its own, and all must stop for the least patient.
-        tolerance, patience = LOOSEST, -space.ranks.max(-preconditioner.patience)
+        tolerance, patience = LOOSEST, self._patience(model, preconditioner)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), trusting=strong)
             if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
@@ -97,4 +98,9 @@ class NewtonSolver:
                 return reason
             if space.any(preconditioner.improve(indefinite=False)):
                 return None
-            patience = max(-space.ranks.max(-preconditioner.patience), 2 * cg.iterations)
+            patience = max(self._patience(model, preconditioner), 2 * cg.iterations)
+
+    def _patience(self, model: ScaledModel, preconditioner: Preconditioner) -> float:
+        # Over MPI each rank has a preconditioner of its own, and all must stop for the least patient.
+        patience = -model.space.ranks.max(-preconditioner.patience)
+        return patience * STAND_IN_PATIENCE if self._choice.has_stand_in else patience

@@ -112,16 +112,18 @@ class Search:
         return Step(s, *self._model.terms(s), kind, t * self.length)
 
     def _relaxed(self, step: Step) -> Step:
-        """`step`, improved by minimising q in the stepped-back box, where that needs no costly product.
+        """`step`, improved by minimising q in the stepped-back box, where a matrix or a model makes that cheap.
 
         Folding leaves kinks along the edge of the active set, and C holds back variables that should leave
         their bound. This mends both.
         """
         model, hessian = self._model, self._model.hessian
         if isinstance(hessian, AssembledHessian):
-            s, limits = step.vector, model.step_limits(self._margin)
-            for _ in range(RELAXATIONS):
-                s = hessian.relax(model.g, *limits, s)
+            s = self._swept(hessian, model.g, step.vector)
+        elif hessian.stand_in is not None and self.blocked:
+            # The stand-in supplies the curvature about the step, where one true product gives the slope.
+            slope = model.g + hessian.product(step.vector) - hessian.stand_in.product(step.vector)
+            s = self._swept(hessian.stand_in, slope, step.vector)
         elif hessian.surrogate is not None:
             s = hessian.surrogate.minimise_in_box(model.g, *model.step_limits(self._margin), step.vector)
         else:
@@ -130,3 +132,9 @@ class Search:
         if not size <= self._reach:
             return step
         return best_of(step, Step(s, *model.terms(s), Kind.RELAXED, max(step.length, size)))
+
+    def _swept(self, matrix: AssembledHessian, g: Vector, s: Vector) -> Vector:
+        limits = self._model.step_limits(self._margin)
+        for _ in range(RELAXATIONS):
+            s = matrix.relax(g, *limits, s)
+        return s
