@@ -78,6 +78,10 @@ class Automatic(MatrixPreconditioner):
             self._current = Multigrid(kind)
         return self._current is not current
 
+    def sharpen(self) -> None:
+        if isinstance(self._current, Multigrid) and self._cost_of_factorising() <= CHEAP_FACTORISATION:
+            self._current = Direct()
+
     def _cost_of_factorising(self) -> float:
         """In iterations: a fixed part, and the dense work on a separator against the work of a cycle."""
         assert self._hessian is not None

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsetr.problems.problem import Problem, Vector, box, products_of
+from sparsetr.problems.problem import Problem, Vector, box, flat, products_of
 from sparsetr.problems.table1 import FAMILIES, Family
 
 BINDING_RANGE = (
@@ -36,9 +36,10 @@ def _builder(name: str, family: Callable[[int], Family]) -> Callable[..., Proble
 
 
 def _problem(name: str, family: Family, binding: bool) -> Problem:
-    bounds = box(family.lower, family.upper, family.start.shape)
+    lower, upper = (flat(side, family.start.shape) for side in (family.lower, family.upper))
     if binding:
-        bounds.lb[::2], bounds.ub[::2] = np.add.outer(BINDING_RANGE, family.solution()[::2])
+        lower[::2], upper[::2] = np.add.outer(BINDING_RANGE, family.solution()[::2])
+    bounds = box(lower, upper, family.start.shape)
     first, *others = family.elements
 
     @np.errstate(all="ignore")

@@ -16,6 +16,8 @@ LOOSEST, TIGHTEST = 0.25, 0.02
 STRONG_DOUBT, WEAK_DOUBT = 30.0, 1e4
 # With a stand-in, a slow solve is more often its fault than multigrid's, and a restart wastes true products.
 STAND_IN_PATIENCE = 3
+# Still, after a solve this long, inverting the stand-in exactly saves about a third of the later products.
+MANY_PRODUCTS = 12
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class NewtonSolver:
                     forced = fallbacks.pop()
                     continue
             if reason is not None:
+                if self._choice.has_stand_in and cg.iterations > MANY_PRODUCTS:
+                    preconditioner.sharpen()
                 return cg, reason, iterations
 
     def _attempt(
