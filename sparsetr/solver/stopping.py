@@ -259,8 +259,8 @@ class Stopping:
         )
         if short or predicted <= min(resolution, EPS * progress.decrease):
             return not floor.creeping(subproblem)
-        if model.hessian.costly and progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
-            return False  # Ordinary rejections, which are not worth a product.
+        if progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
+            return False  # Ordinary rejections: a shorter step may well succeed.
         return floor.gradient_is_rounding(model)
 
     def save(self) -> Arrays:
