@@ -11,7 +11,7 @@ import numpy as np
 from report import argument_parser, print_table
 
 from sparsetr import problems
-from sparsetr.hessians.operators import SparseHessian
+from sparsetr.hessians.matrices import SparseHessian
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.team import Team, default_threads
 from sparsetr.preconditioners.cycle import Level

@@ -19,7 +19,9 @@ from sparsetr.api.matrices import (
 from sparsetr.api.objective import UserObjective
 from sparsetr.api.vectors import as_vector
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.operators import AssembledHessian, BadHessian, Hessian, ProductHessian, assembled
+from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.hessians.matrices import AssembledHessian, assembled
+from sparsetr.hessians.products import ProductHessian
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
@@ -89,8 +91,8 @@ class UserCurvature:
     caller: Caller
     needs_entries: str | None
 
-    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Hessian]:
-        def at(x: Vector) -> Hessian:
+    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Curvature]:
+        def at(x: Vector) -> Curvature:
             def product(v: Vector) -> Any:
                 self.objective.counts.nhev += 1
                 return hessp(self.free.point(x), v, *self.args)
@@ -99,11 +101,11 @@ class UserCurvature:
 
         return at
 
-    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Curvature]:
         reader = MatrixReader("hess", self.free, self.space)
 
-        def at(x: Vector) -> Hessian:
-            def read(value: Any) -> Hessian | None:
+        def at(x: Vector) -> Curvature:
+            def read(value: Any) -> Curvature | None:
                 if is_operator(value):
                     require_square(value.shape, "hess", self.free.full_size)
                     if self.needs_entries:

@@ -1,6 +1,11 @@
-"""The Jacobian of a vector of residuals by differences, with every probe inside the box."""
+"""The Jacobian of a vector of residuals by differences, with every probe inside the box.
+
+A step starts as a fixed share of its variable's size, which suits an exact model. When a difference does not
+register, or the solver finds the gradient wanting, each variable's step is found by trial instead.
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,25 +15,46 @@ from sparsetr.hessians.colouring import colour_columns
 from sparsetr.hessians.differences import ROOM_USED
 from sparsetr.linalg.box import Box
 
+Residuals: TypeAlias = Callable[[Vector], Vector]
+
 # For each scheme, the relative step that balances truncation against round-off.
 STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3)}
-# A narrow box suggests a small unit, so a step spans at most this share of it.
+# A narrow box suggests a small unit, so an untried step spans at most this share of it.
 WIDTH_USED = 1e-4
+# A change of the residuals below the first share of their norm has not registered. One above the second is no probe.
+FAINT, VIOLENT = 1e3 * EPS, 1e-3
+# The search by powers of ten ends when two steps give the same column to this accuracy, or after so many.
+AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 24
+# It lengthens a step up to this share of the variable's size.
+LONGEST = 0.1
 
 
 class DifferencedJacobian:
     """Moves one variable at a time or, given a pattern, all those whose columns share no row.
 
-    The columns of fixed variables cannot be probed, and are zero.
+    The step of a variable is `relative * max(|x|, floor)`. The columns of fixed variables cannot be probed, and
+    are zero.
     """
 
     def __init__(
-        self, scheme: str, box: Box, relative_step: Vector | None, unit: Vector | None, pattern: Matrix | None
+        self,
+        scheme: str,
+        box: Box,
+        x0: Vector,
+        relative_step: Vector | None,
+        unit: Vector | None,
+        pattern: Matrix | None,
     ) -> None:
-        self._central = scheme == "3-point"
-        self._box = box
-        self._relative_step = STEPS[scheme] if relative_step is None else relative_step
-        self._unit = 1.0 if unit is None else unit
+        self._scheme, self._box, self._free = scheme, box, box.lower < box.upper
+        self._relative = np.full(x0.size, STEPS[scheme]) if relative_step is None else relative_step
+        size = np.abs(box.clip(x0.copy())) if unit is None else unit
+        self._guessed = size < 1e-99
+        self._floor = np.where(self._guessed, 1.0, size)
+        # Whether the steps are still the first guess, and whether the user has a part in that.
+        self._untried, self._chosen = True, relative_step is not None or unit is not None
+        # The columns that no step has brought to life, and the points of the last search and the last thorough one.
+        self._dead = np.zeros(x0.size, dtype=bool)
+        self._revived_at = self._sharpened_at = np.full(x0.size, np.inf)
         self._pattern = pattern
         if pattern is not None:
             self._colours = colour_columns(pattern)
@@ -37,7 +63,7 @@ class DifferencedJacobian:
             order = np.argsort(entry_colours, kind="stable")
             self._entries: list[Indices] = np.split(order, np.cumsum(np.bincount(entry_colours))[:-1])
 
-    def at(self, fun: Callable[[Vector], Vector], x: Vector, residuals: Vector) -> Matrix:
+    def at(self, fun: Residuals, x: Vector, residuals: Vector) -> Matrix:
         """The Jacobian of `fun`, whose value at x is `residuals`."""
         pattern = self._pattern
         if pattern is not None and pattern.shape[0] != residuals.size:
@@ -45,28 +71,109 @@ class DifferencedJacobian:
                 f"jac_sparsity has shape {pattern.shape}, but must have shape {(residuals.size, x.size)}: "
                 "a row for each residual and a column for each variable"
             )
+        step, size = self._step(x), np.linalg.norm(residuals)
+        values = self._quotients(fun, x, residuals, step, self._free)
+        norms = self._norms(values)
+        faint = self._free & ~self._dead & (norms * step <= FAINT * size)
+        violent = self._guessed & ~(norms * step <= VIOLENT * size)
+        # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
+        single = self._untried and np.all((norms == 0) | np.isfinite(norms)) and _is_single(residuals)
+        doubtful = self._free if single or (self._untried and np.any(faint & (norms == 0))) else faint | violent
+        self._guessed = np.zeros(x.size, dtype=bool)
+        if doubtful.any():
+            self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(self._floor, faint)))
+            values = self._quotients(fun, x, residuals, self._step(x), self._free)
+            self._dead = self._free & ((self._norms(values) * self._step(x) <= FAINT * size) | self._dead & ~doubtful)
+        else:
+            self._dead &= norms * step <= FAINT * size
+            if self._untried and not self._chosen:
+                # A variable that has shrunk for good must not keep the step of its start. Its column tells.
+                reach = np.divide(max(size, np.max(norms * np.abs(x))), norms, out=self._floor.copy(), where=norms > 0)
+                self._floor = np.minimum(self._floor, np.maximum(reach, 1e-99))
+        return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+    def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool) -> bool:
+        """Before a run ends at x, look for better steps. False if there are none to be had.
+
+        `wanting` says that the gradient's error matters. A column of zeros is never taken on trust.
+        """
+        before, size = self._step(x), np.maximum(np.abs(x), self._floor)
+        if wanting and np.any(np.abs(x - self._sharpened_at) > 100 * before):
+            self._scheme, self._sharpened_at = "3-point", x.copy()
+            self._search(fun, x, residuals, self._free, LONGEST * size)
+            return True
+        if not self._dead.any() or np.all(np.abs(x - self._revived_at) <= 100 * before):
+            return False
+        # Only a variable that is still at zero has no size to limit the search.
+        self._revived_at = x.copy()
+        longest = np.where(np.abs(x) < 1e-9, np.inf, LONGEST * size)
+        return bool(np.any(self._search(fun, x, residuals, self._dead, longest) < 1))
+
+    def _step(self, x: Vector) -> Vector:
+        step = self._relative * np.maximum(np.abs(x), self._floor)
+        room = ROOM_USED * (self._box.upper - x) + ROOM_USED * (x - self._box.lower)
+        return np.maximum(np.minimum(step, room * (WIDTH_USED if self._untried else 0.25)), 2 * np.spacing(np.abs(x)))
+
+    def _search(self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector) -> Vector:
+        """Give these columns the step that agrees best with one ten times as long. Return that disagreement."""
+        first = self._step(x)
+        longest = np.minimum(longest, (self._box.upper - self._box.lower) / 8)
+        start = self._quotients(fun, x, residuals, first, columns)
+        best, least = first.copy(), np.ones(x.size)
+        factor = np.where(self._norms(start) * first <= VIOLENT * np.linalg.norm(residuals), 10.0, 0.1)
+        for direction in (factor, 1 / factor):
+            step, values = first, start
+            active = columns & (least > AGREEMENT[self._scheme]) & ((best == first) | (least > 0.1))
+            for _ in range(MOST_TRIALS):
+                onward = step * direction
+                active = active & np.where(direction > 1, onward <= longest, onward >= 2 * np.spacing(np.abs(x)))
+                if not active.any():
+                    break
+                others = self._quotients(fun, x, residuals, onward, active)
+                norms = self._norms(others)
+                error = np.fmin(_quotient(self._norms(others - values), norms, 1.0), 1.0)
+                better = active & (error < least)
+                best[better], least[better] = np.minimum(step, onward)[better], error[better]
+                active &= (least > AGREEMENT[self._scheme]) & (error <= 5 * least)
+                active &= np.where(direction > 1, np.isfinite(norms), norms != 0)
+                step, values = onward, others
+        # The disagreement is about the step's share of the distance over which the residuals bend.
+        found, share = columns & (least < 1), np.maximum(least ** (0.5 if self._scheme == "3-point" else 1), 1e-8)
+        self._floor = np.where(found, best / np.maximum(share, STEPS[self._scheme]), self._floor)
+        self._relative = np.where(found, best / np.maximum(np.abs(x), self._floor), self._relative)
+        self._untried &= not found.any()
+        return least
+
+    def _norms(self, values: Vector) -> Vector:
+        """Of each column."""
+        if self._pattern is None:
+            return np.linalg.norm(values, axis=0)
+        return np.sqrt(np.bincount(self._pattern.indices, values * values, self._pattern.shape[1]))
+
+    def _quotients(self, fun: Residuals, x: Vector, residuals: Vector, step: Vector, columns: Indices) -> Vector:
+        """The entries of these columns of the Jacobian. The others are zero."""
+        pattern = self._pattern
         values = np.zeros((residuals.size, x.size) if pattern is None else pattern.nnz)
-        for moved, weight in self._stencil(x):
+        for moved, weight in self._stencil(x, step * columns):
             if pattern is None:
                 for column in np.flatnonzero(weight):
                     probe = x.copy()
                     probe[column] = moved[column]
                     values[:, column] += weight[column] * (fun(probe) - residuals)
             else:
-                for colour, entries in enumerate(self._entries):
+                for colour in np.unique(self._colours[weight != 0]):
+                    entries = self._entries[colour]
                     change = fun(np.where(self._colours == colour, moved, x)) - residuals
                     values[entries] += weight[pattern.indices[entries]] * change[self._rows[entries]]
-        return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+        return values
 
-    def _stencil(self, x: Vector) -> list[tuple[Vector, Vector]]:
+    def _stencil(self, x: Vector, step: Vector) -> list[tuple[Vector, Vector]]:
         """Where each variable is probed, and the weight of the change there in its derivative."""
         above, below = ROOM_USED * (self._box.upper - x), ROOM_USED * (x - self._box.lower)
-        step = self._relative_step * np.maximum(np.abs(x), self._unit)
-        step = np.minimum(step, np.maximum(WIDTH_USED * (above + below), 2 * np.spacing(np.abs(x))))
         inward = np.where((above >= 2 * step) | (above >= below), step, -step)
         near = self._box.clip(x + inward)
         a = near - x  # The step as rounded, which is zero for a fixed variable.
-        if not self._central:
+        if self._scheme == "2-point":
             return [(near, _quotient(np.ones(x.size), a))]
         far = self._box.clip(x + np.where(np.minimum(above, below) >= step, -inward, 2 * inward))
         b = far - x
@@ -74,5 +181,11 @@ class DifferencedJacobian:
         return [(near, _quotient(_quotient(b, b - a), a)), (far, _quotient(_quotient(a, a - b), b))]
 
 
-def _quotient(numerator: Vector, denominator: Vector) -> Vector:
-    return np.divide(numerator, denominator, out=np.zeros(numerator.size), where=denominator != 0)
+def _is_single(residuals: Vector) -> bool:
+    """Whether all are float32 numbers, and not merely round ones."""
+    fractions = np.frexp(residuals)[0]
+    return not np.any(fractions * 2**24 % 1) and bool(np.any(fractions * 2**12 % 1))
+
+
+def _quotient(numerator: Vector, denominator: Vector, otherwise: float = 0.0) -> Vector:
+    return np.divide(numerator, denominator, out=np.full(numerator.size, otherwise), where=denominator != 0)

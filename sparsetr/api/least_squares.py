@@ -11,10 +11,11 @@ from scipy.sparse import csr_array, issparse
 
 from sparsetr.api.jacobians import STEPS, DifferencedJacobian
 from sparsetr.api.minimize import minimize
+from sparsetr.api.objective import Refinable
 from sparsetr.api.reporting import listener
 from sparsetr.api.residuals import SumOfSquares
 from sparsetr.api.settings import count
-from sparsetr.api.vectors import as_bounds, as_vector, real_array, require_finite
+from sparsetr.api.vectors import as_bounds, as_vector, positive_vector, real_array, require_finite
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.linalg.box import Box
 from sparsetr.preconditioners.choice import NEED_ENTRIES
@@ -30,7 +31,6 @@ SCIPY_STATUS = {
     Status.MAX_TIME: 0,
     Status.CALLBACK_STOP: -2,
 }
-ORTHOGONAL = "Converged: the cost no longer falls, and the residuals are orthogonal to the free columns of jac."
 
 
 class _DenseRows(Exception):
@@ -79,9 +79,10 @@ def least_squares(
     gtol : float, optional
         As in `minimize`. The usual stop is the option `tol`.
     x_scale : array_like, optional
-        The unit of each variable. It sets the size of differences, and the `metric` unless that is given.
+        As in `minimize`: a hint that is never needed.
     diff_step : array_like, optional
-        The step of a difference is ``diff_step * max(abs(x), x_scale)``.
+        The step of a difference relative to x, or to `x_scale` or the start if that is larger. A step that
+        proves too short or too long is replaced.
     jac_sparsity : array_like or sparse matrix, optional
         Nonzero wherever the Jacobian may be. Differences then take a few calls, and give a sparse matrix.
     max_nfev : int, optional
@@ -143,15 +144,13 @@ def least_squares(
 
     x0 = require_finite(as_vector(x0, "x0"), "x0")
     lower, upper = _lower_and_upper(bounds, x0.size)
-    unit = _positive(x_scale, "x_scale", x0.size)
-    if unit is not None:
-        options.setdefault("metric", (unit.min() / unit) ** 2)
+    unit = positive_vector(x_scale, "x_scale", x0.size)
     args, kwargs = tuple(args) if isinstance(args, tuple | list) else (args,), kwargs or {}
     if callable(jac):
         squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), lambda x: jac(x, *args, **kwargs))
     elif isinstance(jac, str) and jac in STEPS:
-        step, pattern = _positive(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
-        differences = DifferencedJacobian(jac, Box.inside(lower, upper), step, unit, pattern)
+        step, pattern = positive_vector(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
+        differences = DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
         squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), differences)
     else:
         raise ValueError(f"jac must be a function, '2-point' or '3-point', not {jac!r:.60}")
@@ -159,7 +158,7 @@ def least_squares(
         listen = listener(callback)
         options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result, squares))
     maxfev = count(max_nfev, "max_nfev", None, least=1)
-    options.update(bounds=Bounds(lower, upper), gtol=gtol, maxfev=maxfev, verbose=verbose)
+    options.update(bounds=Bounds(lower, upper), gtol=gtol, x_scale=unit, maxfev=maxfev, verbose=verbose)
     try:
         result = _minimize(squares, x0, options)
     except BaseException as error:
@@ -167,8 +166,6 @@ def least_squares(
         if best is not None and squares.remembered(best.x):  # Or else it is from a solve nested in fun.
             _as_scipy(best, squares)
         raise
-    if result.status is Status.STALLED and squares.is_stationary(result.x, result.jac, lower, upper):
-        result.update(success=True, status=Status.CONVERGED, message=ORTHOGONAL)
     return _as_scipy(result, squares)
 
 
@@ -187,11 +184,12 @@ def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> Opt
         may_restart = False
         return squares.hessian(x)
 
+    gradient = Refinable(squares.gradient, squares.sharpen)
     try:
-        return minimize(squares.cost, x0, jac=squares.gradient, hess=hessian, **options)
+        return minimize(squares.cost, x0, jac=gradient, hess=hessian, **options)
     except _DenseRows:
         options = options | {"hess_approx": squares.hessian_of_sparse_rows}
-    return minimize(squares.cost, x0, jac=squares.gradient, hess=squares.hessian, **options)
+    return minimize(squares.cost, x0, jac=gradient, hess=squares.hessian, **options)
 
 
 def _as_scipy(result: OptimizeResult, squares: SumOfSquares) -> OptimizeResult:
@@ -211,15 +209,6 @@ def _lower_and_upper(bounds: Any, size: int) -> tuple[Vector, Vector]:
         sides, bounds = bounds, Bounds()
         bounds.lb, bounds.ub = sides  # Past SciPy's own check of their shapes, which names no argument.
     return as_bounds(bounds, size)
-
-
-def _positive(value: Any, name: str, size: int) -> Vector | None:
-    if value is None:
-        return None
-    vector = require_finite(np.resize(as_vector(value, name, size if np.size(value) != 1 else 1), size), name)
-    if (bad := vector <= 0).any():
-        raise ValueError(f"{name}[{np.argmax(bad)}] = {vector[np.argmax(bad)]} is not positive")
-    return vector
 
 
 def _pattern(value: Any, size: int) -> Matrix | None:

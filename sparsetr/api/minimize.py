@@ -30,6 +30,7 @@ def minimize(
     preconditioner: Literal["auto", "amg", "direct", "jacobi", "lowrank", "none"] | Callable[..., Any] = "auto",
     memory: int | None = None,
     metric: Any = None,
+    x_scale: ArrayLike | None = None,
     tol: float | None = None,
     gtol: float | None = None,
     maxiter: int | None = None,
@@ -86,6 +87,9 @@ def minimize(
         The most vectors of length n that the curvature memory, or the limited-memory updates, may hold.
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
+    x_scale : array_like, optional
+        A typical size of each variable, or one for all. It is a hint that may save a few calls, and is never
+        needed: the solver finds the units by itself.
     tol : float, optional
         Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
         given. With 0, the run goes on until round-off or something else stops it.
@@ -118,7 +122,8 @@ def minimize(
     scipy.optimize.OptimizeResult
         With ``x``, ``fun`` and ``jac`` at the best point, ``success``, ``status`` (a `Status`), ``message``,
         the counts ``nit``, ``nfev``, ``njev``, ``nhev`` and ``cg_niter``, ``optimality``, ``active_mask``,
-        ``multipliers``, ``history``, and the names of the ``subproblem`` and ``preconditioner`` last used.
+        ``multipliers``, ``history``, the ``noise`` found in f and the ``jac_noise`` found in the gradient, and
+        the names of the ``subproblem`` and ``preconditioner`` last used.
 
     Raises
     ------

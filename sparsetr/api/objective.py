@@ -1,6 +1,7 @@
 """The user's `fun` and `jac`, as a function of the free variables."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,17 @@ def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[
             f"jac=True if fun returns (value, gradient). Got {jac!r:.60}"
         )
     return fun, jac
+
+
+@dataclass(frozen=True)
+class Refinable:
+    """A `jac` from differences, whose `sharpen(x, wanting)` does the work of `Objective.sharpen`."""
+
+    gradient: Callable[[Vector], Vector]
+    sharpen: Callable[[Vector, bool], bool]
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.gradient(x)
 
 
 class UserObjective:
@@ -87,6 +99,13 @@ class UserObjective:
         elif not np.isfinite(self.value(x)):
             return np.full_like(x, np.nan)
         return self._free.restrict(self._gradient(x))
+
+    def sharpen(self, point: Point, wanting: bool) -> Point | None:
+        if not isinstance(self._jac, Refinable):
+            return None
+        self.check_time()
+        sharpened = self._caller.call(self._jac.sharpen, (self._free.point(point.x), wanting), bool)
+        return self.point(point.x, point.f) if sharpened else None
 
     def return_to(self, x: Vector) -> None:
         """Before a Hessian is used at x, put a stateful model back there: its state, then its adjoint."""

@@ -66,11 +66,11 @@ def _mean_size(values: Vector, space: Space) -> float:
 def _ray(x: Vector, scale: Vector, box: Box, space: Space, seed: int) -> Ray:
     below, above = x - box.lower, box.upper - x
     down, up = np.minimum(below, scale), np.minimum(above, scale)
-    chance = _away_from_zero(space.noise(seed))
+    chance = _away_from_zero(space.random(seed))
     upward = np.where(chance > 0, CRAMPED * up >= down, CRAMPED * down < up)
     direction = np.abs(chance) * np.where(upward, up, -down)
     reach = 1 / space.largest(direction / np.where(upward, above, below))
-    return Ray(direction, _away_from_zero(space.noise(seed + 1)) * np.abs(direction), reach)
+    return Ray(direction, _away_from_zero(space.random(seed + 1)) * np.abs(direction), reach)
 
 
 def _away_from_zero(uniform: Vector) -> Vector:

@@ -22,10 +22,6 @@ FILL = 32
 FEW_ROWS = 20
 # The share of its diagonal that keeps the rest of J'J definite when those rows are left out.
 DEFINITE = 1e-8
-# A cosine of 1e-6 between r and J's columns: a hundred times the error of one-sided differences.
-STATIONARY_GAIN = 1e-12
-# Random products that give the lengths of an operator's columns to within a factor of about two.
-LENGTH_PROBES = 8
 
 
 @dataclass
@@ -93,18 +89,16 @@ class SumOfSquares:
             shift = np.where(diagonal > 0, DEFINITE * diagonal, shift)
         return normal + diags(shift)
 
-    def is_stationary(self, x: Vector, gradient: Vector, lower: Vector, upper: Vector) -> bool:
-        """Whether the best moves of the variables one by one, added up, gain a negligible share of the cost.
-
-        Like MINPACK's test of the angle between r and J's columns, it depends on no unit. It recognises a
-        minimum where the Gauss-Newton step cannot: where J is singular, or holds the noise of differences.
-        """
+    def sharpen(self, x: Vector, wanting: bool) -> bool:
+        """Look for better difference steps at x. If there are any, the Jacobians so far are void."""
+        if not isinstance(self._jac, DifferencedJacobian):
+            return False
         point = self.linearised(x)
-        curvature = _squared_column_lengths(point.jacobian)
-        free_move = np.divide(-gradient, curvature, out=np.zeros(x.size), where=curvature > 0)
-        move = np.clip(free_move, lower - x, upper - x)
-        gain = -np.sum(move * (gradient + curvature * move / 2))
-        return bool(gain <= STATIONARY_GAIN * np.sum(np.square(point.residuals)) / 2)
+        with np.errstate(all="ignore"):  # The search for a step may well overflow in the user's code.
+            if not self._jac.sharpen(self._residuals, x, point.residuals, wanting):
+                return False
+        self._recent = {"cost": Evaluation(point.x, point.residuals)}
+        return True
 
     def remembered(self, x: Vector) -> Evaluation | None:
         return next((point for point in self._recent.values() if np.array_equal(point.x, x)), None)
@@ -114,7 +108,9 @@ class SumOfSquares:
         point = self.remembered(x) or Evaluation(x, self._residuals(x))
         if point.jacobian is None:
             if isinstance(self._jac, DifferencedJacobian):
-                point.jacobian = self._jac.at(self._residuals, x, point.residuals)
+                fun = np.errstate(**np.geterr())(self._residuals)
+                with np.errstate(all="ignore"):
+                    point.jacobian = self._jac.at(fun, x, point.residuals)
             else:
                 point.jacobian = _as_jacobian(self._jac(x.copy()), (point.residuals.size, x.size))
         return point
@@ -131,14 +127,6 @@ def _normal_matrix(jacobian: Matrix) -> Matrix:
         return (jacobian.T @ jacobian).tocsr()
     with np.errstate(all="ignore"):
         return jacobian.T @ jacobian
-
-
-def _squared_column_lengths(jacobian: Matrix | LinearOperator) -> Any:
-    if not isinstance(jacobian, LinearOperator):
-        return (jacobian * jacobian).sum(axis=0)
-    rng = np.random.default_rng(0)
-    images = (jacobian.rmatvec(rng.standard_normal(jacobian.shape[0])) for _ in range(LENGTH_PROBES))
-    return sum(np.square(image) for image in images) / LENGTH_PROBES
 
 
 def _as_jacobian(value: Any, shape: tuple[int, int]) -> Matrix | LinearOperator:

@@ -15,16 +15,19 @@ from sparsetr.arrays import Arrays, Saved, Vector, section, sections
 from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.hessians.secants import Secants
-from sparsetr.hessians.source import HessianSource
+from sparsetr.hessians.source import Given, HessianSource
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.linalg.space import Space
+from sparsetr.linalg.spans import Spans
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.solver import checkpoint
 from sparsetr.solver.loop import Solver
+from sparsetr.solver.migration import migrated
+from sparsetr.solver.referee import Referee
 from sparsetr.solver.result import final_result, snapshot
-from sparsetr.solver.state import HISTORY, Counts, Options, Point, State
+from sparsetr.solver.state import HISTORY, Counts, Options, State
 from sparsetr.solver.status import Ending
 from sparsetr.solver.stopping import Stopping
 from sparsetr.steps.planner import Planner
@@ -34,6 +37,8 @@ from sparsetr.steps.stepper import Stepper
 LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
 # Limited-memory updates gain little from more than ten pairs.
 SECANT_VECTORS = 20
+# Up to this size, the products that give the whole matrix are about as many as one solve by CG takes.
+FEW = 10
 
 
 def run(settings: Settings, ranks: Ranks) -> OptimizeResult:
@@ -50,7 +55,7 @@ def run(settings: Settings, ranks: Ranks) -> OptimizeResult:
 def _require_same_options(settings: Settings, ranks: Ranks) -> None:
     """Ranks with different options would take different decisions, and wait for each other for ever."""
     values = ("tol", "gtol", "maxiter", "maxfev", "memory", "subproblem", "stateful", "initial_radius")
-    present = ("jac", "hess", "hessp", "hess_approx", "checkpoint", "resume")
+    present = ("jac", "hess", "hessp", "hess_approx", "x_scale", "checkpoint", "resume")
     own = {name: getattr(settings, name) for name in values}
     own |= {name: (getattr(settings, name) is None, callable(getattr(settings, name))) for name in present}
     own["preconditioner"] = callable(settings.preconditioner) or settings.preconditioner
@@ -67,7 +72,8 @@ class Run:
         self._free = free = FreeVariables(settings.bounds)
         if not self._ranks.sum(free.full_size):
             raise ValueError("x0 is empty: there is nothing to minimise over")
-        self._space = Space(free.restrict(settings.metric), self._ranks, team)
+        weights = settings.metric if settings.x_scale is None else settings.metric / settings.x_scale**2
+        self._space = Space(free.restrict(weights), self._ranks, team)
         self._objective = UserObjective(
             settings.fun,
             settings.jac,
@@ -98,37 +104,44 @@ class Run:
         return result
 
     def _fresh(self) -> Solver:
-        space, box = self._space, self._free.box
-        x0, self._settings.x0 = self._free.restrict(self._settings.x0), None
-        clipped = box.clip(x0.copy())
-        size = space.largest(np.where(np.abs(clipped) > 1e-99, clipped, 0.0))
-        if size == 0:  # The start gives no scale.
-            size = space.largest(np.minimum(box.upper - box.lower, 1.0))
-        return self._assemble(self._objective.start(box.moved_inside(x0, size)), size)
+        settings, space, free = self._settings, self._space, self._free
+        x0, settings.x0 = free.restrict(settings.x0), None
+        spans = Spans.at_start(free.box, x0, None if settings.x_scale is None else free.restrict(settings.x_scale))
+        point = self._objective.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
+        return self._assemble(State(point, spans, point.f, radius=settings.initial_radius or np.inf))
 
-    def _assemble(self, point: Point, size: float) -> Solver:
+    def _assemble(self, state: State) -> Solver:
         settings, space, free, objective = self._settings, self._space, self._free, self._objective
         user = UserCurvature(objective, settings.args, free, space, self._caller, settings.needs_entries)
-        given = None
+        hessian = None
         if settings.hess is not None:
-            given = user.from_hess(settings.hess)
+            hessian = user.from_hess(settings.hess)
         elif settings.hessp is not None:
-            given = user.from_hessp(settings.hessp)
-        colouring = None
-        if settings.hess_sparsity is not None and space.size:
-            colouring = Colouring(free.restrict_matrix(settings.hess_sparsity))
-        fits = MEMORY_ENTRIES // max(space.global_size, 1)
-        memory = CurvatureMemory(space, settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY))
-        option = settings.preconditioner
+            hessian = user.from_hessp(settings.hessp)
+        option, pattern = settings.preconditioner, settings.hess_sparsity
         stand_in = None if settings.hess_approx is None else user.stand_in(settings.hess_approx)
+        automatic = option == "auto" and stand_in is None
+        colouring = None
+        if pattern is not None and space.size:
+            colouring = Colouring(free.restrict_matrix(pattern))
+        elif automatic and 0 < space.size <= FEW and self._ranks.count == 1:
+            colouring = Colouring(np.ones((space.size, space.size)))
+        memory = secants = None
+        if automatic or option == "lowrank":
+            fits = MEMORY_ENTRIES // max(space.global_size, 1)
+            vectors = settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY)
+            memory = CurvatureMemory(space, vectors, always=not automatic)
+            if hessian is None and pattern is None:
+                secants = Secants(space, settings.memory or SECANT_VECTORS)
         choice = Choice(user.preconditioner(option) if callable(option) else option, memory, stand_in)
-        unaided = given is None and colouring is None and stand_in is None and option in ("auto", "lowrank")
-        secants = Secants(space, settings.memory or SECANT_VECTORS) if unaided else None
-        source = HessianSource(space, free.box, given, objective.gradient, colouring, memory, secants)
-        state = State(point, settings.initial_radius or np.inf)
-        stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, size)
-        planner = Planner(settings.subproblem, option == "auto" and stand_in is None, choice)
-        return Solver(space, free.box, objective, source, Stepper(planner), stopping, state)
+        given = Given(
+            objective.gradient, hessian, stand_in, colouring, lambda: objective.counts.njev + objective.counts.nhev
+        )
+        source = HessianSource(space, free.box, state.spans, given, memory, secants)
+        referee = Referee(objective, state, source.hear_of_noise)
+        stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, referee)
+        stepper = Stepper(Planner(settings.subproblem, automatic, choice))
+        return Solver(free.box, objective, source, stepper, referee, stopping, state)
 
     def _report(self) -> None:
         self._save()
@@ -151,6 +164,9 @@ class Run:
             "fun": state.point.f,
             "jac": state.point.full_gradient,
             "radius": state.radius,
+            "fall": state.fall,
+            "least_fun": state.least_f,
+            **sections(spans=vars(state.spans)),
             "history": np.array(state.history, dtype=HISTORY),
             "bounds": checkpoint.fingerprint(self._settings.bounds),
             **sections(counts=asdict(self._objective.counts), solver=self._solver.save()),
@@ -160,12 +176,13 @@ class Run:
     def _resumed(self) -> Solver:
         path = self._settings.resume
         with self._ranks.together():
-            saved = Saved(checkpoint.read(path, self._ranks))
+            saved: Arrays = Saved(checkpoint.read(path, self._ranks))
             x = self._saved_point(saved)
+            saved = migrated(saved, x, self._space.weights)
         self._objective.counts = Counts(**{name: int(value) for name, value in section(saved, "counts").items()})
         point = self._objective.start(x)
         # The one check that the function is the same. A change of f in the last digits is no mismatch.
-        f, fall = float(saved["fun"]), float(saved["solver.stopping.decrease"])
+        f, fall = float(saved["fun"]), float(saved["fall"])
         if abs(point.f - f) > 1e-6 * max(abs(f), min(fall, 1.0)):
             raise ValueError(
                 f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
@@ -173,8 +190,9 @@ class Run:
             )
         if self._space.any(point.g != self._free.restrict(saved["jac"])):
             saved["solver.stopping.tolerance_met"] = np.inf  # The saved verdict was on another gradient.
-        solver = self._assemble(point, float(saved["solver.stopping.start_size"]))
-        solver.state.radius, solver.state.history = float(saved["radius"]), saved["history"].tolist()
+        spans, least = Spans(saved["spans.size"], saved["spans.travel"]), float(saved["least_fun"]) + (point.f - f)
+        state = State(point, spans, least, fall, float(saved["radius"]), history=saved["history"].tolist())
+        solver = self._assemble(state)
         solver.restore(section(saved, "solver"))
         return solver
 

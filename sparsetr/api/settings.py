@@ -11,7 +11,7 @@ import numpy as np
 from sparsetr.api.curvature import is_operator
 from sparsetr.api.matrices import as_matrix, metric_weights, symmetric_matrix
 from sparsetr.api.objective import gradient_function
-from sparsetr.api.vectors import as_bounds, as_vector, require_finite
+from sparsetr.api.vectors import as_bounds, as_vector, positive_vector, require_finite
 from sparsetr.files import check_writable
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
@@ -45,6 +45,7 @@ class Settings:
     preconditioner: Any
     memory: Any
     metric: Any
+    x_scale: Any
     tol: Any
     gtol: Any
     maxiter: Any
@@ -72,6 +73,7 @@ class Settings:
         n = self.x0.size
         self.bounds = Box.inside(*as_bounds(self.bounds, n))
         self.metric = metric_weights(self.metric, n)
+        self.x_scale = positive_vector(self.x_scale, "x_scale", n)
         if self.hess_sparsity is not None:
             self.hess_sparsity = as_matrix(self.hess_sparsity, "hess_sparsity", n)
         if is_operator(self.hess_approx):

@@ -40,6 +40,16 @@ def require_finite(vector: Vector, name: str) -> Vector:
     return vector
 
 
+def positive_vector(value: Any, name: str, size: int) -> Vector | None:
+    """An optional vector of finite, positive numbers, for which one number may stand."""
+    if value is None:
+        return None
+    vector = require_finite(np.resize(as_vector(value, name, size if np.size(value) != 1 else 1), size), name)
+    if (bad := vector <= 0).any():
+        raise ValueError(f"{name}[{np.argmax(bad)}] = {vector[np.argmax(bad)]} is not positive")
+    return vector
+
+
 def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     """The lower and upper bounds, from a `Bounds`, `size` pairs or one pair of scalars."""
     if bounds is None:

@@ -27,6 +27,7 @@ class Colouring:
         marks = csr_array((np.ones(given.nnz, dtype=bool), given.indices, given.indptr), shape=given.shape)
         self._pattern = csr_array(marks + marks.T + eye_array(n, dtype=bool, format="csr"))
         self._pattern.sort_indices()
+        self.full = self._pattern.nnz == n * n
         self._colours = colour_columns(self._pattern)
         self._rows = np.repeat(np.arange(n, dtype=self._pattern.indices.dtype), np.diff(self._pattern.indptr))
         entry_colours = self._colours[self._pattern.indices]
@@ -39,11 +40,8 @@ class Colouring:
         values = np.empty(self._pattern.nnz)
         for colour, entries in enumerate(self._entries):
             values[entries] = product(np.where(self._colours == colour, probe, 0.0))[self._rows[entries]]
-        # Of the two estimates of an entry, the one from the larger probe has less round-off.
-        size = probe[self._pattern.indices]
-        weight = size * size
-        values *= size
-        return self._with_values((values + values[self._mirror]) / (weight + weight[self._mirror]))
+        values /= probe[self._pattern.indices]
+        return self._with_values((values + values[self._mirror]) / 2)
 
     def _with_values(self, values: Vector | Indices) -> Matrix:
         return csr_array((values, self._pattern.indices, self._pattern.indptr), shape=self._pattern.shape)

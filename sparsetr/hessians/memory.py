@@ -9,9 +9,10 @@ It suits a compact operator plus a regulariser, whose spectrum falls quickly to 
 """
 
 import numpy as np
-import scipy.linalg
 
 from sparsetr.arrays import Arrays, Vector
+from sparsetr.hessians.equilibration import log_spread
+from sparsetr.linalg.dense import eigen
 from sparsetr.linalg.lowrank import BLOCK, LowRank, weighted_gram
 from sparsetr.linalg.space import Space
 
@@ -30,17 +31,33 @@ BELOW_LEAST = 0.9
 
 
 class CurvatureMemory:
-    """Holds at most `vectors` vectors, two to a pair."""
+    """Holds at most `vectors` vectors, two to a pair. With `always`, it serves an assembled H too.
 
-    def __init__(self, space: Space, vectors: int) -> None:
-        self.space = space
+    Attributes
+    ----------
+    edition
+        Rises whenever the models that were handed out become void.
+    """
+
+    def __init__(self, space: Space, vectors: int, always: bool = False) -> None:
         self.capacity = max(1, min(vectors // 2, 2 * space.global_size))
+        self.always, self.edition = always, 0
+        self.restart(space)
+
+    def restart(self, space: Space) -> None:
+        """Forget everything, and work in the inner product of `space` from now on."""
+        self.space = space
         self.useful = True
         self.sigma = np.nan
         # Rows 2i and 2i + 1 are Wv and Hv. The first `len(self._ritz)` pairs are compressed.
         self._rows = np.empty((0, space.size))
         self._count = 0
         self._ritz = np.empty(0)
+
+    def adapt(self, space: Space) -> None:
+        """Start again in `space`, unless its units are much like those of the pairs."""
+        if self.always and log_spread(space, space.weights / self.space.weights) > 1.0:
+            self.restart(space)
 
     @property
     def in_use(self) -> bool:
@@ -84,6 +101,7 @@ class CurvatureMemory:
 
     def _compress(self, ritz: Vector, mix: Vector) -> None:
         rows, keep = self._rows[: 2 * self._count], int(KEPT * self.capacity)
+        self.edition += 1
         if ritz.size:
             self.sigma = BELOW_LEAST * ritz[min(keep, ritz.size - 1)]
         self._ritz, mix = ritz[:keep], mix[:, :keep]
@@ -117,10 +135,10 @@ def _ritz_pairs(gram: Vector, old: int) -> tuple[Vector, Vector]:
     asymmetry = np.nan_to_num(np.abs(vy - vy.T) / np.outer(sizes, sizes), posinf=0.0)
     first = old if asymmetry[:old, old:].max(initial=0.0) > DISAGREEMENT else 0
     noise = min(max(DEPENDENCE, asymmetry[first:, first:].max(initial=0.0)), DISAGREEMENT)
-    spread, basis = scipy.linalg.eigh(vv[first:, first:], check_finite=False)
+    spread, basis = eigen(vv[first:, first:])
     independent = spread > noise**2
     basis = basis[:, independent] / np.sqrt(spread[independent])
     basis = np.vstack([np.zeros((first, basis.shape[1])), basis])
-    ritz, rotation = np.linalg.eigh(basis.T @ ((vy + vy.T) / 2) @ basis)
+    ritz, rotation = eigen(basis.T @ ((vy + vy.T) / 2) @ basis)
     positive = np.flatnonzero(ritz > 1e-15 * ritz.max(initial=0.0))[::-1]
     return ritz[positive], scale[:, None] * (basis @ rotation[:, positive])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
+from sparsetr.linalg.dense import pseudo_inverse
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
 
@@ -14,20 +15,22 @@ class Secants:
     """The latest pairs of a step s and the change y of the gradient, in at most `vectors` vectors."""
 
     def __init__(self, space: Space, vectors: int) -> None:
-        self.space = space
-        self.capacity = max(1, vectors // 2)
-        self.sigma = np.nan
+        self.capacity, self._steps = max(1, vectors // 2), 0
         # A ring: rows 2i and 2i + 1 are Ws and y, scaled to |s| = 1.
         self._rows = np.empty((2 * self.capacity, space.size))
-        self._recorded = 0
         # Entry (i, j) of these is s_i'Ws_j and s_i'y_j, where pair i is no older than pair j.
         self._ss = np.zeros((self.capacity, self.capacity))
         self._sy = np.zeros((self.capacity, self.capacity))
+        self.restart(space)
+
+    def restart(self, space: Space) -> None:
+        """Forget the pairs, and work in the inner product of `space` from now on."""
+        self.space, self.sigma, self._recorded = space, np.nan, 0
 
     @property
     def overdue(self) -> bool:
         """Whether the steps so far would have paid for several whole Hessians, as when scaling is very bad."""
-        return self._recorded > 50 + 5 * self.space.global_size
+        return self._steps > 50 + 5 * self.space.global_size
 
     def record(self, s: Vector, y: Vector) -> None:
         weights = self.space.weights
@@ -37,7 +40,7 @@ class Secants:
             self.sigma /= 2
             return
         slot, length = self._recorded % self.capacity, np.sqrt(ss)
-        self._recorded += 1
+        self._recorded, self._steps = self._recorded + 1, self._steps + 1
         self.sigma = yy / sy
         unit = s / length
         self._rows[2 * slot], self._rows[2 * slot + 1] = weights * unit, y / length
@@ -58,15 +61,18 @@ class Secants:
         middle[0::2, 0::2], middle[0::2, 1::2] = -ss / self.sigma, -lower
         middle[1::2, 0::2], middle[1::2, 1::2] = -lower.T, np.diag(sy.diagonal())
         scale = 1.0 / np.sqrt(np.abs(middle.diagonal()))
-        core = scale[:, None] * np.linalg.pinv(scale[:, None] * middle * scale, hermitian=True) * scale
+        if not np.isfinite(scale).all() or not np.isfinite(middle).all():
+            return None
+        core = scale[:, None] * pseudo_inverse(scale[:, None] * middle * scale) * scale
         return LowRank(self.space, self.sigma, self._rows[: 2 * count], core, middle)
 
     def save(self) -> Arrays:
         rows = self._rows[: 2 * self._recorded]
-        return {"rows": rows, "recorded": self._recorded, "sigma": self.sigma, "ss": self._ss, "sy": self._sy}
+        counts = {"recorded": self._recorded, "steps": self._steps}
+        return {"rows": rows, "sigma": self.sigma, "ss": self._ss, "sy": self._sy, **counts}
 
     def restore(self, saved: Arrays) -> None:
         if len(saved["ss"]) == self.capacity:
             self._rows[: len(saved["rows"])] = saved["rows"]
             self._recorded, self.sigma = int(saved["recorded"]), float(saved["sigma"])
-            self._ss, self._sy = saved["ss"], saved["sy"]
+            self._ss, self._sy, self._steps = saved["ss"], saved["sy"], int(saved["steps"])

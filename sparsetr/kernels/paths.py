@@ -71,20 +71,24 @@ def path_step(
 
 @kernel
 def trial_point(
-    start: int, stop: int, x: Vector, step: Vector, lower: Vector, upper: Vector, other: Vector, out: Vector
-) -> tuple[int, int]:
-    """out = x + step, kept in the box in spite of round-off. Count where it differs from x and from `other`."""
+    start: int, stop: int, x: Vector, g: Vector, step: Vector, lower: Vector, upper: Vector, other: Vector, out: Vector
+) -> tuple[float, int, int]:
+    """out = x + step, kept in the box in spite of round-off.
+
+    Return g'(out - x), and the numbers of entries in which `out` differs from x and from `other`.
+    """
     x, step, other, out = x[start:stop], step[start:stop], other[start:stop], out[start:stop]
-    lower, upper = lower[start:stop], upper[start:stop]
-    moved = different = 0
+    g, lower, upper = g[start:stop], lower[start:stop], upper[start:stop]
+    slope, moved, different = 0.0, 0, 0
     for i in range(x.size):
         y = x[i] + step[i]
         y = lower[i] if y < lower[i] else y
         y = upper[i] if y > upper[i] else y
+        slope += g[i] * (y - x[i])
         moved += y != x[i]
         different += y != other[i]
         out[i] = y
-    return moved, different
+    return slope, moved, different
 
 
 @kernel

@@ -1,5 +1,7 @@
 """The affine scaling of Definition 4.1, for the entries `start:stop`. `steps/model.py` has the formulas."""
 
+import numpy as np
+
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
@@ -7,6 +9,8 @@ from sparsetr.kernels.jit import kernel, summing_kernel
 UNRESOLVED, TINY = 1e-19, 1e-101
 # No box counts as narrower than this share of |x|, because floats could not resolve a small part of it.
 NARROWEST = 1e-8
+# A variable that has not moved yet counts as spanning this share of its size. The rest may be an offset.
+OFFSET = 1e-6
 
 
 @kernel
@@ -46,43 +50,70 @@ def scale_variables(
         distance, width = below if g[i] >= 0.0 else above, below + above
         eased = greater(distance, UNRESOLVED * abs(x[i]) + TINY)
         pinned = (size > distance * stiffness[i]) & (stiffness[i] >= 0.0)
-        eased = greater(eased, lesser(slack, 0.1 * width)) if pinned else eased
-        region[i] = weight * greater(length / eased, 1.0)
+        unit = 1.0 / np.sqrt(weight)
+        reach = length * unit
+        eased = greater(eased, lesser(slack * unit, 0.1 * width)) if pinned else eased
+        region[i] = weight * greater(reach / eased, 1.0)
         shift[i] = size / eased
         force[i] = -g[i] * (distance / eased if eased > distance else 1.0)
-        descent[i] = -g[i] * lesser(distance / length, 1.0) / weight
+        descent[i] = -g[i] * (distance / reach if distance < reach else 1.0) / weight
+
+
+@kernel
+def add_travel(start: int, stop: int, old: Vector, new: Vector, travel: Vector) -> None:
+    old, new, travel = old[start:stop], new[start:stop], travel[start:stop]
+    for i in range(old.size):
+        travel[i] += abs(new[i] - old[i])
 
 
 @summing_kernel
-def first_order_residuals(
-    start: int,
-    stop: int,
-    x: Vector,
-    g: Vector,
-    lower: Vector,
-    upper: Vector,
-    weights: Vector,
-    length: float,
-    out: Vector,
-) -> tuple[float, float]:
-    """The squared norms of v g, which is the residual of (4.2), and of x with each entry capped at its range.
-
-    `out` gets |x - P(x - g)|, with P the projection onto the box.
-    """
-    x, g, weights, out = x[start:stop], g[start:stop], weights[start:stop], out[start:stop]
+def squared_residual(
+    start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, travel: Vector
+) -> float:
+    """The squared norm of v g, which is the residual of (4.2), with v capped at the variable's own span."""
+    x, g, travel = x[start:stop], g[start:stop], travel[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
-    residuals = sizes = 0.0
+    total = 0.0
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
-        distance = below if g[i] >= 0.0 else above
-        residual = g[i] * lesser(distance / length, 1.0)
-        residuals += residual * residual / weights[i]
-        size = lesser(abs(x[i]), greater(below + above, NARROWEST * abs(x[i])))
-        sizes += size * size * weights[i]
+        residual = g[i] * lesser(below if g[i] >= 0.0 else above, travel[i] + OFFSET * abs(x[i]))
+        total += residual * residual
+    return total
+
+
+@kernel
+def largest_projected(start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector) -> float:
+    """max |x - P(x - g)|, with P the projection onto the box."""
+    x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
+    most = 0.0
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
-        out[i] = lesser(abs(g[i]), below if g[i] >= 0.0 else above)
-    return residuals, sizes
+        most = greater(lesser(abs(g[i]), below if g[i] >= 0.0 else above), most)
+    return most
+
+
+@summing_kernel
+def squared_size(start: int, stop: int, x: Vector, lower: Vector, upper: Vector, weights: Vector) -> float:
+    """The squared norm of x, with each entry capped at its range."""
+    x, weights, lower, upper = x[start:stop], weights[start:stop], lower[start:stop], upper[start:stop]
+    total = 0.0
+    for i in range(x.size):
+        size = lesser(abs(x[i]), greater(upper[i] - lower[i], NARROWEST * abs(x[i])))
+        total += size * weights[i] * size
+    return total
+
+
+@summing_kernel
+def unsettled(
+    start: int, stop: int, step: Vector, travel: Vector, weights: Vector, shift: Vector, stiffness: float, least: float
+) -> float:
+    """The sum of (step / travel)^2 over the variables that no bound pins. No travel is below `least` units."""
+    step, travel, weights, shift = step[start:stop], travel[start:stop], weights[start:stop], shift[start:stop]
+    total = 0.0
+    for i in range(step.size):
+        share = step[i] * step[i] / (travel[i] * travel[i] + least * least / weights[i])
+        total += share if (shift[i] < stiffness * weights[i]) & (step[i] != 0.0) else 0.0
+    return total
 
 
 @kernel
@@ -93,16 +124,18 @@ def mark_active(
     g: Vector,
     lower: Vector,
     upper: Vector,
-    stiffness: Vector,
+    weights: Vector,
+    stiffness: float,
     near: float,
     length: float,
     mask: Indices,
 ) -> None:
-    """-1 or 1 where -g_i / stiffness_i would cross a bound that is within the share `near` of the variable's range."""
+    """-1 or 1 where the variable's own Newton step would cross a bound within the share `near` of its range."""
     x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
-    stiffness, mask = stiffness[start:stop], mask[start:stop]
+    weights, mask = weights[start:stop], mask[start:stop]
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
         distance, side = (below, -1) if g[i] >= 0.0 else (above, 1)
-        active = (distance * abs(stiffness[i]) <= abs(g[i])) & (distance <= near * lesser(below + above, length))
+        scale = lesser(below + above, greater(length / np.sqrt(weights[i]), abs(x[i])))
+        active = (distance * stiffness * weights[i] <= abs(g[i])) & (distance <= near * scale)
         mask[i] = side if active else 0

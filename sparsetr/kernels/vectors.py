@@ -26,6 +26,16 @@ def weighted_dot(start: int, stop: int, a: Vector, b: Vector, weights: Vector) -
 
 
 @kernel
+def largest_square(start: int, stop: int, a: Vector, weights: Vector) -> float:
+    a, weights = a[start:stop], weights[start:stop]
+    most = 0.0
+    for i in range(a.size):
+        square = a[i] * weights[i] * a[i]
+        most = square if square > most else most
+    return most
+
+
+@kernel
 def combine(start: int, stop: int, alpha: float, a: Vector, beta: float, b: Vector, out: Vector) -> None:
     """out = alpha a + beta b. `out` may be `a` or `b`."""
     a, b, out = a[start:stop], b[start:stop], out[start:stop]

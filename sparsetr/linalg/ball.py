@@ -4,26 +4,14 @@ It uses Cholesky factors alone. Unlike eigenvalues, they stay accurate when the 
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sparsetr.arrays import EPS, Vector
+from sparsetr.linalg.dense import cholesky, cholesky_solve
 
 # The step's length, or in the hard case its model value, is right to this relative accuracy.
 ACCURACY = 1e-6
 # The bracket of the multiplier at least halves every other round, so this is never the limit in practice.
 MOST_ROUNDS = 200
-
-
-def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
-    """The lower factor of matrix + diag(shift), or None if that is not positive definite."""
-    shifted = np.array(matrix, order="F")
-    shifted[np.diag_indices_from(shifted)] += shift
-    factor, info = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
-    return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
-
-
-def cholesky_solve(factor: Vector, b: Vector) -> Vector:
-    return lapack.dpotrs(factor, b, lower=True)[0]
 
 
 def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:

@@ -31,12 +31,12 @@ class Box:
         """Move x into the box, in place."""
         return np.minimum(np.maximum(x, self.lower, out=x), self.upper, out=x)
 
-    def moved_inside(self, x: Vector, size: float) -> Vector:
-        """A copy of x whose entries on or outside the bounds are a little inside. `size` is a typical |x|."""
+    def moved_inside(self, x: Vector, size: Vector) -> Vector:
+        """A copy of x whose entries on or outside the bounds are a little inside. `size` is their scale."""
         x = x.copy()
         for outside, bound, sign in ((x < self.lower, self.lower, 1.0), (x > self.upper, self.upper, -1.0)):
             width = self.upper[outside] - self.lower[outside]
-            x[outside] = bound[outside] + sign * START_OFFSET * np.minimum(width, size)
+            x[outside] = bound[outside] + sign * START_OFFSET * np.minimum(width, size[outside])
         return x
 
 

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,12 @@ class Space:
         self.global_size = sum(sizes)
         self._offset = sum(sizes[: self.ranks.rank])
 
+    def weighted(self, weights: Vector) -> "Space":
+        """The same space with another inner product."""
+        other = copy(self)
+        other.weights = weights
+        return other
+
     def vector(self) -> Vector:
         """A vector with arbitrary entries, whose memory comes back here when the last reference to it goes.
 
@@ -73,6 +80,9 @@ class Space:
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
         return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
 
+    def max(self, kernel: Callable[..., Any], *arguments: Any) -> float:
+        return np.float64(self.ranks.max(max(self.team.run(kernel, self.size, *arguments))))
+
     def dot(self, a: Vector, b: Vector, weights: Vector | None = None) -> float:
         """a'b, or a' diag(weights) b."""
         if weights is None:
@@ -99,6 +109,15 @@ class Space:
         """max |a_i|. It is not finite if an entry is not."""
         return np.float64(self.ranks.max(abs(max(a.max(initial=0.0), -a.min(initial=0.0)))))
 
+    def extent(self, step: Vector) -> float:
+        """The largest entry of a step, each measured in its unit 1 / sqrt(weight)."""
+        return np.sqrt(self.max(vectors.largest_square, step, self.weights))
+
+    def mean(self, a: Vector) -> float:
+        """The mean of the entries, of which a rank may hold any number. NaN if there is none."""
+        total, count = self.ranks.sum(np.array([a.sum(dtype=float), a.size]))
+        return total / count
+
     def finite(self, a: Vector) -> bool:
         return bool(np.isfinite(self.largest(a)))
 
@@ -112,6 +131,6 @@ class Space:
         self.each(vectors.combine, float(alpha), a, float(beta), b, out)
         return out
 
-    def noise(self, seed: int) -> Vector:
+    def random(self, seed: int) -> Vector:
         """A fixed pseudo-random vector in [0, 1), the same for every partition over ranks."""
         return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).random(self.size)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operators import AssembledHessian, SparseHessian
+from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import Coarsening, aggregation, classical
 from sparsetr.preconditioners.factors import Direct, MatrixPreconditioner, mean_bandwidth

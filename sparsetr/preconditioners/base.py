@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operators import Hessian
+from sparsetr.hessians.curvature import Curvature
 
 # Returns a vector that the caller may read until the next call.
 Inverse: TypeAlias = Callable[[Vector], Vector]
@@ -21,7 +21,7 @@ class System:
     """
 
     x: Vector
-    hessian: Hessian
+    hessian: Curvature
     shift: Vector
     region: Vector
     first_product: Callable[[], Vector]
@@ -49,7 +49,8 @@ class Preconditioner:
 
     def prepare(self, system: System) -> Inverse:
         """A symmetric positive definite approximation to the inverse of the system's matrix."""
-        return lambda r: r / system.region
+        region = system.region
+        return lambda r: r / region
 
     def record(self, iterations: int, digits: float) -> None:
         """Hear that a solve took `iterations` to cut the residual by `digits` powers of ten."""

@@ -7,6 +7,7 @@ from scipy.sparse import diags_array
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels import multigrid, sparse, stencil
+from sparsetr.linalg.dense import cholesky
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import COARSEST, Coarsening, canonical
@@ -104,7 +105,7 @@ class Hierarchy:
         self._coarsest = last.matrix.toarray() if last.size <= COARSEST else None
         if self._coarsest is not None:
             scale = last.diagonal**-0.5
-            if not np.linalg.eigvalsh(np.nan_to_num(scale[:, None] * self._coarsest * scale))[0] > -1e-6:
+            if cholesky(scale[:, None] * self._coarsest * scale, 1e-6) is None:
                 raise NotDefinite
 
     def shifted_inverse(self, shift: Vector) -> Inverse:

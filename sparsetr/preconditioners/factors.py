@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.operators import AssembledHessian
-from sparsetr.linalg.ball import cholesky, cholesky_solve
+from sparsetr.hessians.matrices import AssembledHessian
+from sparsetr.linalg.dense import cholesky, cholesky_solve
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 
 # Multiples of the row sizes to add to the diagonal until the matrix is positive definite. The last is sure.

@@ -8,7 +8,7 @@ from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 
 
 class LowRankPreconditioner(Preconditioner):
-    """Inverts the curvature memory's model, with the shift, and has the memory hear of every product."""
+    """Inverts the curvature memory's model, with the shift."""
 
     name = "lowrank"
 
@@ -16,16 +16,19 @@ class LowRankPreconditioner(Preconditioner):
         self._memory = memory
 
     def prepare(self, system: System) -> Inverse:
-        hessian = system.hessian
-        if hessian.estimated and hessian.surrogate is not None:
-            return hessian.surrogate.shifted_inverse(system.shift)
-        hessian.recorder = self._memory.record
-        model = self._memory.model()
-        if model is None:
-            # A first product gives the model its scale.
-            system.first_product()
-            model = self._memory.model()
-        return super().prepare(system) if model is None else model.shifted_inverse(system.shift)
+        if not self._memory.in_use and self._memory.model() is None:
+            system.first_product()  # It gives the model its scale.
+        memory, shift, region = self._memory, system.shift, system.region
+        editions: dict[int, Inverse] = {}
+
+        def inverse(r: Vector) -> Vector:
+            if memory.edition not in editions:
+                model = memory.model()
+                editions.clear()
+                editions[memory.edition] = (lambda r: r / region) if model is None else model.shifted_inverse(shift)
+            return editions[memory.edition](r)
+
+        return inverse
 
 
 class UserPreconditioner(Preconditioner):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operators import AssembledHessian, SparseHessian
+from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import Coarsening, aggregation, aggressive, canonical
 from sparsetr.preconditioners.cycle import Hierarchy, Level, NotDefinite

@@ -9,6 +9,7 @@ from sparsetr.arrays import Indices
 from sparsetr.kernels.scaling import mark_active
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.solver.loop import Solver
+from sparsetr.solver.referee import Referee
 from sparsetr.solver.state import HISTORY
 from sparsetr.solver.status import Ending, Status
 
@@ -31,7 +32,7 @@ def snapshot(solver: Solver, free: FreeVariables) -> OptimizeResult:
 
 
 def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> OptimizeResult:
-    solver.space.release()
+    solver.source.space.release()
     result = snapshot(solver, free)
     active = _active_mask(solver)
     if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
@@ -39,7 +40,9 @@ def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> Optimiz
     result.update(
         success=ending.status is Status.CONVERGED,
         status=ending.status,
-        message=ending.message,
+        message=_message(ending, solver.referee),
+        noise=float(solver.referee.allowance),
+        jac_noise=float(solver.referee.noise.jac),
         active_mask=active,
         multipliers=np.where(active != 0, result.jac, 0.0),
         history=np.array(solver.state.history, dtype=HISTORY),
@@ -49,12 +52,17 @@ def final_result(solver: Solver, free: FreeVariables, ending: Ending) -> Optimiz
     return result
 
 
+def _message(ending: Ending, referee: Referee) -> str:
+    if not referee.noise.fun or not (ending.status is Status.CONVERGED or ending in (Ending.NOISE, Ending.NO_PROGRESS)):
+        return ending.message
+    return (
+        f"{ending.message} The noise found is {referee.allowance:.1e} in f and {referee.noise.jac:.1e} in the gradient."
+    )
+
+
 def _active_mask(solver: Solver) -> Indices:
     """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
-    point, box, stiffness = solver.state.point, solver.box, solver.state.stiffness
-    mask = np.empty(point.x.size, dtype=int)
-    stiffness = np.zeros_like(point.x) if stiffness is None else stiffness
-    solver.space.each(
-        mark_active, point.x, point.g, box.lower, box.upper, stiffness, NEAR, solver.stopping.progress.length, mask
-    )
+    point, box, units = solver.state.point, solver.box, solver.source.units
+    mask, at = np.empty(point.x.size, dtype=int), (point.x, point.g, box.lower, box.upper, units.space.weights)
+    units.space.each(mark_active, *at, float(units.stiffness), NEAR, float(solver.state.length), mask)
     return mask

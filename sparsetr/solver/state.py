@@ -6,6 +6,13 @@ from typing import Protocol
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.linalg.box import Box
+from sparsetr.linalg.space import Space
+from sparsetr.linalg.spans import Spans
+from sparsetr.steps.model import ScaledModel
+
+# An x below the first multiple of its travel is on its way to zero, and one above the second is mostly an offset.
+SHRUNK, OFFSET = 1e-3, 1e2
 
 HISTORY = np.dtype(
     [
@@ -52,6 +59,12 @@ class Objective(Protocol):
     def point(self, x: Vector, f: float) -> Point | None:
         """Add the gradient to the value just computed, or return None if that fails."""
 
+    def sharpen(self, point: Point, wanting: bool) -> Point | None:
+        """The point with a better gradient, if that is from differences and better steps can be found.
+
+        `wanting` says that the gradient's error matters, which makes a costly search worth while.
+        """
+
 
 @dataclass(frozen=True)
 class Options:
@@ -66,16 +79,43 @@ class State:
 
     Attributes
     ----------
-    stiffness
-        The diagonal of H, or an estimate of it, which tells an active bound from a nearby minimum.
+    fall
+        The decrease since the start, free of any constant in f.
+    least_f
+        The least f of any iterate. The current one is above it by no more than the noise.
+    length
+        The typical entry of x, in units, that distances to the bounds are measured against.
     """
 
     point: Point
+    spans: Spans
+    least_f: float
+    fall: float = 0.0
     radius: float = np.inf
+    length: float = 1.0
     optimality: float = np.inf
-    stiffness: Vector | None = None
     history: list[tuple[float, ...]] = field(default_factory=list)
 
     @property
     def nit(self) -> int:
         return len(self.history)
+
+    def measure(self, space: Space, box: Box) -> None:
+        """Set `length` for these units."""
+        size, travel = space.extent(self.point.x), space.extent(self.spans.travel)
+        if travel:
+            self.length = np.clip(size, SHRUNK * travel, OFFSET * travel)
+        elif space.any(self.spans.size):
+            self.length = size
+        else:
+            self.length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
+
+    def travel_norm(self, model: ScaledModel) -> float:
+        """The way that x has come. A variable that has since grown very stiff counts for no more than f has shown."""
+        travel = model.space.norm(self.spans.travel)
+        return min(travel, np.sqrt(self.fall / model.stiffness)) if model.stiffness > 0 else travel
+
+    def move(self, space: Space, point: Point, change: float) -> None:
+        """Go to `point`, where f has changed by `change`."""
+        self.spans.add(space, self.point.x, point.x)
+        self.point, self.least_f, self.fall = point, min(self.least_f, point.f), self.fall - change

@@ -9,13 +9,14 @@ class Status(IntEnum):
     Attributes
     ----------
     CONVERGED
-        The point is a minimiser to within `tol` or `gtol`, or to within round-off.
+        The point is a minimiser to within `tol` or `gtol`, or to within the noise of f and its gradient.
     MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
         A budget ran out.
     UNBOUNDED
         f falls without limit.
     STALLED
-        f no longer falls although the point is not stationary: f is noisy or a derivative is wrong.
+        f no longer falls although the point is not stationary: noise hides a real part of the descent, or
+        a derivative is wrong.
     EVALUATION_FAILED
         The callbacks fail at every point that the solver tries next.
     INTERRUPTED
@@ -40,7 +41,7 @@ class Ending(Enum):
 
     TOLERANCE = Status.CONVERGED, "Converged: the Newton step is within tol."
     GRADIENT = Status.CONVERGED, "Converged: the projected gradient is within gtol."
-    ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off."
+    ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off and noise."
     ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."
     ITERATIONS = Status.MAX_ITERATIONS, "Reached maxiter before converging. Raise it, or go on from x."
     EVALUATIONS = Status.MAX_EVALUATIONS, "Reached maxfev before converging. Raise it, or go on from x."
@@ -53,13 +54,13 @@ class Ending(Enum):
     )
     NOISE = (
         Status.STALLED,
-        "Stalled: f changes erratically over short steps, so it probably holds noise. Compute f more "
-        "accurately, or loosen tol. If f is exact, run sparsetr.check_derivatives on the gradient.",
+        "Stalled: noise hides a real part of the descent. Compute f and the gradient more accurately, or "
+        "loosen tol. If they are exact, run sparsetr.check_derivatives.",
     )
     NO_PROGRESS = (
         Status.STALLED,
         "Stalled: neither f nor the gradient is falling, yet the point is not stationary. The likely causes "
-        "are noise in the gradient, a wrong Hessian, or bad scaling. Run sparsetr.check_derivatives.",
+        "are noise in the gradient, a wrong Hessian, or an f that is not smooth. Run sparsetr.check_derivatives.",
     )
     FAILED_TRIALS = (
         Status.EVALUATION_FAILED,

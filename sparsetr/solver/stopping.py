@@ -1,36 +1,39 @@
 """The one place that decides whether a run is over. docs/method.md gives the reasons for each test."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from sparsetr.arrays import EPS, Arrays, Vector
-from sparsetr.kernels.scaling import first_order_residuals
+from sparsetr.arrays import EPS, Arrays, Vector, restored
+from sparsetr.kernels import scaling
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.solver import floor
-from sparsetr.solver.radius import POOR, ROUND_OFF, Trial
+from sparsetr.solver.noise import Line
+from sparsetr.solver.referee import GOOD, POOR, TRIFLING, Referee, Trial
 from sparsetr.solver.state import Options, Point, State
-from sparsetr.solver.status import Ending
-from sparsetr.steps.model import ZERO, Direction, Step, Subproblem
+from sparsetr.solver.status import Ending, Status
+from sparsetr.steps.model import Direction, ScaledModel, Step, Subproblem
 from sparsetr.steps.newton import Accuracy
 
-# An x this much smaller than it has been counts as zero, where no relative accuracy can be had.
+# An x this much smaller than its travel counts as zero, where no relative accuracy can be had.
 VANISHED = 1e-13
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
 # In a curved valley the gradient rises and falls by turns, so it has to beat its recent best, not just its last.
 FORGETTING = 1.2
-# A stagnant run is at a stationary point if its Newton step is this short against x.
-FLOOR = 1e-7
-# Iterations without progress after which round-off is suspected, and after which the run is given up.
+# Noise may hide this share of the descent in a success.
+NEGLIGIBLE = 1e-5
+# Iterations without progress after which the noise is measured, and after which the run is given up.
 SUSPECT, HOPELESS = 2, 50
-# After this many shrinkings in a row, a step too short for f to judge means that the radius has collapsed.
-COLLAPSE = 6
-# Failures, or one and the same poor ratio, this close to x will not end with a still shorter step.
-WALL = 1e-9
+# After this many failures, one within this share of x will not end with a still shorter step.
+FAILURES, WALL = 6, 1e-9
 # Beyond this size a bound is commonly taken to be no bound.
 HUGE = 1e19
+
+
+def unbounded_from(size: float) -> float:
+    """The |x_i| that shows a problem to be unbounded, if x is known to reach this size."""
+    return max(HUGE, 1e6 * size)
 
 
 @dataclass
@@ -39,74 +42,78 @@ class Progress:
 
     Attributes
     ----------
-    start_size, length, reference
-        A typical |x_i| at the start; the largest since; and the largest norm of x so far.
-    decrease
-        The fall of f since the start, free of any constant in f.
-    marked_f, unmarked_decrease
-        f at the last progress, and the part of `decrease` since then.
+    huge
+        The |x_i| from which the problem counts as unbounded.
+    marked_f, unmarked_fall
+        f at the last progress, and the fall since then.
     residual, least_residual, recent_residual
         The norm of (4.2) now; its least earlier value; and the same with old values slowly forgotten.
     step
         The latest Newton step as a share of x, or infinity if there was none.
-    warm
-        Whether every Newton step so far was within the tolerance.
-    idle, setbacks, disputes
-        Iterations since the last progress; shrinkings in a row; and rejections by f while idle.
-    failures
-        Trial points at which f or g failed, since that last limited the steps.
-    saddle_decrease
-        `decrease` where negative curvature was last found.
+    idle, patience
+        Iterations since the last progress, and how many of them call for a survey of the noise.
+    setbacks, failures
+        Shrinkings in a row; and failed trial points since those last limited the steps.
+    retried
+        Whether the radius has been lifted since the last progress.
+    damping
+        Whether a singular matrix may still be damped to get a Newton step.
+    left
+        What the last survey found still to gain.
+    since_saddle
+        The fall since negative curvature was last found.
     """
 
-    start_size: float
-    start_f: float
+    huge: float
     marked_f: float
-    length: float
-    reference: float = 0.0
-    decrease: float = 0.0
+    unmarked_fall: float = 0.0
     residual: float = np.inf
     least_residual: float = np.inf
     recent_residual: float = np.inf
-    unmarked_decrease: float = 0.0
     step: float = np.inf
-    warm: bool = True
     idle: int = 0
+    patience: int = SUSPECT
     setbacks: int = 0
-    disputes: int = 0
     failures: int = 0
-    saddle_decrease: float = -np.inf
+    retried: bool = False
+    damping: bool = True
+    left: float = 0.0
+    since_saddle: float = np.inf
 
 
 class Stopping:
-    """Hears of every step, and says when the run is over and why. `size` is a typical |x_i| at the start."""
+    """Hears of every step, and says when the run is over and why."""
 
-    def __init__(self, space: Space, box: Box, options: Options, state: State, size: float) -> None:
-        self._space, self._box, self._options, self._state = space, box, options, state
+    def __init__(self, space: Space, box: Box, options: Options, state: State, referee: Referee) -> None:
+        self._space, self._box, self._options, self._state, self._referee = space, box, options, state, referee
         self._tol = max(options.tol, 4 * EPS)
-        self.progress = Progress(start_size=size, start_f=state.point.f, marked_f=state.point.f, length=size)
+        self._scale = self._travel = self._grain = 0.0
+        self.progress = Progress(unbounded_from(space.largest(state.point.x)), state.point.f)
         self.verdict: Ending | None = None if space.global_size else Ending.ALL_FIXED
-        self._ratios: list[float] = []
-        self._arrive()
+        self.arrive()
 
     def check(self) -> Ending | None:
         if self.verdict is None and self._state.nit >= self._options.maxiter:
             return Ending.ITERATIONS
         return self.verdict
 
-    @property
-    def accuracy(self) -> Accuracy:
+    def accuracy(self, model: ScaledModel) -> Accuracy:
+        """Measure x in the units of a new model."""
+        at = model.x, model.box.lower, model.box.upper, model.space.weights
+        size, self._travel = np.sqrt(model.space.sum(scaling.squared_size, *at)), self._state.travel_norm(model)
+        self._grain = model.stiffness * (2 * EPS * max(model.space.norm(model.x), self._travel)) ** 2
+        self._scale = max(size, VANISHED * self._travel)
         return Accuracy(self._scale, self._tol * self._scale)
 
-    @property
-    def length(self) -> float:
-        """A typical |x_i|. It follows x down only so far, or a solution at zero would never come closer."""
-        return max(self._largest, 1e-3 * self.progress.length) if self.progress.decrease else self.progress.length
+    def consider(self, model: ScaledModel, first: Direction) -> None:
+        """Measure the Newton step of a new model."""
+        size = model.space.norm(first.vector) if first.newton else np.inf
+        self.progress.step = size / self._scale if size else 0.0
 
     @property
     def remaining(self) -> float:
-        """The Newton step as a share of the largest x so far."""
-        return self.progress.step * self._scale / self.progress.reference if self._scale else 1.0
+        """The Newton step as a share of x, or of its travel if that is longer."""
+        return self.progress.step * self._scale / max(self._scale, self._travel) if self._scale else 1.0
 
     @property
     def final(self) -> bool:
@@ -116,159 +123,177 @@ class Stopping:
     @property
     def below_last_saddle(self) -> bool:
         """False if the last direction of negative curvature led nowhere, as when it was round-off."""
-        return self.progress.decrease > (1 + 1e-9) * self.progress.saddle_decrease
+        blur = self._referee.noise.gain
+        return self.progress.since_saddle > max(TRIFLING * self._state.fall, blur if blur < np.inf else 0.0)
 
-    def consider(self, first: Direction) -> None:
-        """Measure the Newton step of a new model."""
-        size = self._space.norm(first.vector) if first.newton else np.inf
-        self.progress.step = size / self._scale if size else 0.0
-        self.progress.warm &= self.final
+    @property
+    def gradient_matters(self) -> bool:
+        """Whether a more accurate gradient could change the verdict, or the answer."""
+        failed = self.verdict is not None and self.verdict.status is not Status.CONVERGED
+        return failed or self.progress.left > 1e-10 * abs(self._state.point.f)
 
-    def note_saddle(self) -> None:
-        """The point is stationary, but a direction of negative curvature is to be tried."""
-        self.progress.saddle_decrease, self.progress.step = self.progress.decrease, np.inf
+    def may_blame_radius(self, ending: Ending) -> bool:
+        """Whether a collapsed radius could account for this ending."""
+        return not self.progress.retried and ending not in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT)
 
     def observe(self, before: Point, subproblem: Subproblem, step: Step, trial: Trial) -> None:
         """Hear the outcome of a step from `before`. The state has already moved if it was accepted."""
-        progress, setbacks = self.progress, self.progress.setbacks
+        progress = self.progress
         self._tally(before, step, trial)
+        progress.damping &= not subproblem.first.damped or progress.idle > 0
         if self.verdict is not None:
             return
-        unresolved = -step.value <= ROUND_OFF * abs(before.f)
-        stagnant = (progress.idle >= SUSPECT and self.below_last_saddle) or progress.step <= 4 * EPS
-        if trial.point is not None and self.final and self._confirms(subproblem, step):
-            self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
-        elif stagnant and self._at_floor(subproblem):
-            self.verdict = Ending.ROUND_OFF
-        elif (setbacks >= COLLAPSE and unresolved) or self._hopeless(step, trial):
-            self.give_up(subproblem)
-
-    def _tally(self, before: Point, step: Step, trial: Trial) -> None:
-        progress, resolution = self.progress, ROUND_OFF * abs(before.f)
-        progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
-        if progress.setbacks:
-            self._ratios = [*self._ratios[-3:], trial.ratio] if progress.setbacks > 1 else [trial.ratio]
-        progress.idle += 1
-        progress.failures += bool(np.isnan(trial.change))
-        if trial.point is None:
-            progress.disputes += bool(abs(trial.change) > resolution)
+        if np.isnan(trial.change):
+            if progress.failures >= FAILURES and self._vanishing(subproblem.model, step.vector, WALL):
+                self.verdict = Ending.FAILED_TRIALS
             return
-        progress.decrease -= trial.change
-        progress.unmarked_decrease -= trial.change
-        progress.least_residual = min(progress.least_residual, progress.residual)
-        progress.recent_residual = min(FORGETTING * progress.recent_residual, progress.residual)
-        self._arrive()
-        # Both f and the gradients must show a fall, so that noise in either is not taken for progress.
-        fell = min(progress.marked_f - trial.point.f, progress.unmarked_decrease) > resolution
-        if fell or progress.residual < 0.5 * progress.least_residual:
-            progress.idle = progress.disputes = 0
-            progress.marked_f, progress.unmarked_decrease = min(progress.marked_f, trial.point.f), 0.0
-            self._ratios = self._ratios if progress.setbacks else []
-        if trial.ratio >= POOR and step.length < self._state.radius / 20:
-            progress.failures = 0  # The failures no longer hold the steps back.
+        arrived = trial.point is not None and self.final and self._confirms(subproblem)
+        if arrived and self._referee.noise.doubt <= self._referee.allowance:
+            self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
+            return
+        lost = trial.line is not None and trial.line.lost and (progress.idle or trial.line.bias)
+        tired = progress.idle >= progress.patience and (trial.blind or self.final or -step.value <= self._grain)
+        tired &= not 4 * SUSPECT <= progress.idle < HOPELESS / 2 or progress.residual <= 2 * progress.least_residual
+        if arrived or lost or tired or progress.idle >= HOPELESS or self._vanishing(subproblem.model, step.vector):
+            self.examine(before, subproblem, step, trial.line if lost else None, arrived)
 
-    def _hopeless(self, step: Step, trial: Trial) -> bool:
-        progress = self.progress
-        if progress.idle >= HOPELESS or progress.disputes >= HOPELESS // 2 > progress.setbacks:
-            return True
-        if np.isnan(trial.change) and progress.failures >= COLLAPSE:
-            return self._vanishing(step.vector, WALL)
-        if progress.setbacks < COLLAPSE:
-            return False
-        steady = np.ptp(self._ratios) <= 0.01 * abs(trial.ratio)
-        return self._vanishing(step.vector, WALL if steady else 4 * EPS)
-
-    def is_futile(self, subproblem: Subproblem, step: Step) -> bool:
-        """Whether the step promises nothing: it is an estimate's last word, or round-off alone suggests it."""
-        progress, model = self.progress, subproblem.model
-        if not step.value < 0 or (self.final and model.hessian.estimated):
-            return True
-        suspect = progress.step > 100 * FLOOR and (-step.value <= 1e-10 * progress.decrease or not progress.decrease)
-        return suspect and floor.decrease_is_rounding(model, step) and floor.gradient_is_rounding(model)
-
-    def give_up(self, subproblem: Subproblem) -> None:
-        """No step is left to try: say whether that is because the point is stationary."""
-        ratios = np.array(self._ratios)
-        failing = self.progress.failures >= COLLAPSE or np.isinf(ratios[-1:]).any()
-        # Negative curvature that gave no descent was round-off, unless f could not be evaluated along it.
-        if self._at_floor(subproblem) if self.below_last_saddle else not failing:
-            self.verdict = Ending.ROUND_OFF
-        elif failing:
+    def examine(
+        self, start: Point, subproblem: Subproblem, step: Step | None, line: Line | None = None, arrived: bool = False
+    ) -> None:
+        """The steps from `start` have stopped gaining, or none is left to try. Find out why, by measuring."""
+        progress, referee, model, first = self.progress, self._referee, subproblem.model, subproblem.first
+        if progress.failures >= FAILURES:
             self.verdict = Ending.FAILED_TRIALS
-        elif ratios.size < 3:
+            return
+        if not model.space.any(model.descent):
+            self.verdict = Ending.ROUND_OFF
+            return
+        hindered = step is not None and first.newton and step.length < 0.9 * model.norm(first.vector)
+        if line is None or (hindered and not line.bias):
+            direction = first.vector if first.newton and model.space.any(first.vector) else model.descent
+            length = model.space.norm(direction if step is None and first.newton else self._probe(model, step))
+            if referee.noise.doubt > referee.allowance:
+                length = max(length, referee.noise.doubt_length)
+            direction = model.path_step(direction, length / model.space.norm(direction), False, 0.0)
+            line = referee.survey(model, start, direction if model.space.any(direction) else model.descent)
+        if line is None:
+            self.verdict = Ending.FAILED_TRIALS if step is None or progress.idle >= HOPELESS else None
+            return
+        descent = model.stiffness * self._travel**2
+        if line.bias and line.true_gain > max(referee.allowance, NEGLIGIBLE * descent):
+            if line.lost or arrived or step is None or progress.idle >= HOPELESS:
+                self.verdict = Ending.WRONG_GRADIENT
+                return
+        elif arrived:
+            self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
+            return
+        # Where the line shows no minimum, only the model can say how much there is to gain.
+        gain = line.gain if line.curved or not first.newton else max(line.gain, first.curvature / 2)
+        spent = step is None or progress.idle >= 4 * SUSPECT
+        if line.lost or gain <= self._grain + (
+            referee.allowance if spent else min(referee.allowance / 100, 1e-8 * descent)
+        ):
+            scale = descent
+            if gain > NEGLIGIBLE * scale:
+                scale = model.hessian.unrecorded().terms(model.g, model.x)[1] / 2
+            progress.left = max(gain, line.true_gain if line.bias else 0.0)
+            self.verdict = Ending.ROUND_OFF if gain <= NEGLIGIBLE * scale else Ending.NOISE
+        elif step is None or progress.idle >= HOPELESS:
             self.verdict = Ending.NO_PROGRESS
         else:
-            # A wrong slope gives the same ratio for every short step, and noise an ever larger one.
-            self.verdict = Ending.NOISE if np.abs(ratios).max() > 1e3 else Ending.WRONG_GRADIENT
+            progress.damping = False
+            progress.patience = 2 * max(progress.idle, progress.patience)
+
+    def _probe(self, model: ScaledModel, step: Step | None) -> Vector:
+        return step.vector if step is not None else 1e-9 * model.length * model.space.weights**-0.5
 
     def reopen(self) -> None:
         """Withdraw the verdict, because there is something else to try."""
-        self.verdict = None
-        self.progress.idle = self.progress.setbacks = self.progress.disputes = 0
+        self.verdict, self.progress.retried = None, True
+        self.progress.idle = self.progress.setbacks = 0
 
-    def _arrive(self) -> None:
+    def hear_of_new_gradient(self) -> None:
+        """The point is the same, but its gradient is more accurate."""
+        self._referee.forget_gradient()
+        self.progress.retried, self.progress.left = False, 0.0
+        self.arrive()
+
+    def note_saddle(self) -> None:
+        """The point is stationary, but a direction of negative curvature is to be tried."""
+        self.progress.since_saddle, self.progress.step = 0.0, np.inf
+
+    def _tally(self, before: Point, step: Step, trial: Trial) -> None:
+        progress, state, referee = self.progress, self._state, self._referee
+        progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
+        progress.idle += 1
+        progress.failures += bool(np.isnan(trial.change))
+        if trial.point is None:
+            return
+        if state.nit == 0:
+            # A first step gives a scale too, unless all that stopped it was a huge bound.
+            x = state.point.x
+            roomy = np.abs(np.where(x > 0, self._box.upper, self._box.lower)) > 100 * np.abs(x)
+            progress.huge = max(progress.huge, unbounded_from(self._space.largest(x * roomy)))
+        # The spans have grown with the step, and the earlier residuals must grow with them to be compared.
+        earlier = self._residual(before)
+        growth = earlier / progress.residual if progress.residual else np.inf
+        progress.least_residual = np.fmin(growth * progress.least_residual, earlier)
+        progress.recent_residual = np.fmin(growth * FORGETTING * progress.recent_residual, earlier)
+        self.arrive()
+        # Both f and the gradients must show a fall, so that noise in either is not taken for progress.
+        progress.unmarked_fall -= trial.change
+        progress.since_saddle -= trial.change
+        fall, blur = progress.unmarked_fall, referee.noise.gain
+        seen = min(progress.marked_f - state.point.f, fall) > referee.allowance + self._grain and (
+            fall > blur or blur == np.inf
+        )
+        felt = trial.ratio >= GOOD and -trial.change > max(10 * blur, TRIFLING * state.fall)
+        if (
+            seen
+            or felt
+            or EPS**2 * min(abs(state.point.f), state.fall) < progress.residual < 0.5 * progress.least_residual
+        ):
+            progress.idle, progress.retried = 0, False
+            progress.marked_f, progress.unmarked_fall = min(progress.marked_f, state.point.f), 0.0
+        if trial.ratio >= POOR and step.length < state.radius / 20:
+            progress.failures = 0  # The failures no longer hold the steps back.
+
+    def arrive(self) -> None:
         """Measure a new iterate."""
-        space, progress, point, gtol = self._space, self.progress, self._state.point, self._options.gtol
-        at = point.x, point.g, self._box.lower, self._box.upper
-        self._largest, projected = space.largest(point.x), space.vector()
-        progress.length = max(progress.length, self._largest)
-        squares = space.sum(first_order_residuals, *at, space.weights, progress.length, projected)
-        progress.residual, size = np.sqrt(squares)
-        progress.reference = max(progress.reference, size)
-        self._scale = max(size, VANISHED * progress.reference)
-        self._state.optimality = space.largest(projected)
-        if self._largest >= max(HUGE, 1e6 * progress.start_size) or point.f < -1e100 * max(1, abs(progress.start_f)):
+        space, state, point, gtol = self._space, self._state, self._state.point, self._options.gtol
+        self.progress.residual = self._residual(point)
+        state.optimality = space.max(scaling.largest_projected, point.x, point.g, self._box.lower, self._box.upper)
+        start_f = point.f + state.fall
+        if point.f < 0 and (space.largest(point.x) >= self.progress.huge or point.f < -1e100 * max(1, abs(start_f))):
             self.verdict = Ending.UNBOUNDED
-        elif gtol is not None and self._state.optimality <= gtol and self.verdict is None:
+        elif gtol is not None and state.optimality <= gtol and self.verdict is None:
             self.verdict = Ending.GRADIENT
 
-    def _vanishing(self, step: Vector, share: float) -> bool:
-        return self._space.largest(step / (np.abs(self._state.point.x) + ZERO * self.progress.length)) <= share
+    def _residual(self, point: Point) -> float:
+        at = point.x, point.g, self._box.lower, self._box.upper, self._state.spans.travel
+        return np.sqrt(self._space.sum(scaling.squared_residual, *at))
 
-    def _confirms(self, subproblem: Subproblem, step: Step) -> bool:
+    def _vanishing(self, model: ScaledModel, step: Vector, share: float = 4 * EPS) -> bool:
+        return model.space.largest(step / (np.abs(model.x) + 1e-8 * model.length * model.space.weights**-0.5)) <= share
+
+    def _confirms(self, subproblem: Subproblem) -> bool:
         """Whether a Newton step within the tolerance has behaved as one near a minimum does."""
-        progress, model = self.progress, subproblem.model
-        contracted = progress.residual <= CONTRACTION * progress.recent_residual
-        if not (contracted and (progress.warm or self._settled(subproblem))):
+        progress, model, first, space = self.progress, subproblem.model, subproblem.first, subproblem.model.space
+        if first.damped or progress.residual > CONTRACTION * progress.recent_residual:
             return False
-        self._space.release()  # The run is about to end, and the temporaries below would set its peak memory.
-        # The plain norm overlooks a variable that is small but stiff, so measure in the energy of H too.
-        energy = floor.energy(model)
-        if energy > 0 and abs(step.curvature) > (10 * self._tol) ** 2 * energy:
-            return False
-        # It also overlooks a slope on a variable that is huge and has no curvature.
-        x, g = self._state.point.x, self._state.point.g
-        room = np.minimum(np.abs(x), np.where(g > 0, x - self._box.lower, self._box.upper - x))
-        return self._space.dot(np.abs(g), room) <= np.sqrt(self._tol) * (energy + abs(progress.decrease))
-
-    def _settled(self, subproblem: Subproblem) -> bool:
-        """Whether f has all but stopped falling. Unlike the step's share of x, this ignores an offset in x."""
-        return subproblem.first.curvature / 2 <= self._tol * self.progress.decrease
-
-    def _at_floor(self, subproblem: Subproblem) -> bool:
-        """Whether round-off can account for what is left of the gradient."""
-        progress, model, first = self.progress, subproblem.model, subproblem.first
-        if progress.residual == 0:
+        if first.curvature / 2 <= EPS * abs(self._state.point.f) and self._state.fall <= self._referee.allowance:
             return True
-        if model.hessian.estimated:
-            return False
-        predicted = first.curvature / 2 if first.newton else np.inf
-        resolution = EPS * abs(self._state.point.f)
-        short = progress.step <= max(FLOOR, self._tol) and (
-            predicted <= resolution or self._settled(subproblem) or progress.step <= 1e-12
-        )
-        if short or predicted <= min(resolution, EPS * progress.decrease):
-            return not floor.creeping(subproblem)
-        if progress.idle == progress.setbacks < COLLAPSE and progress.disputes:
-            return False  # Ordinary rejections: a shorter step may well succeed.
-        return floor.gradient_is_rounding(model)
+        least = 1e-10 * self._scale / np.sqrt(space.global_size)
+        at = first.vector, self._state.spans.travel, space.weights, model.shift
+        return space.sum(scaling.unsettled, *at, model.stiffness, least) <= self._tol**1.25 * space.global_size
 
     def save(self) -> Arrays:
-        met = self._tol if self.verdict in (Ending.TOLERANCE, Ending.ROUND_OFF) else np.inf
-        return {"tolerance_met": met, **asdict(self.progress)}
+        converged = self.verdict in (Ending.TOLERANCE, Ending.ROUND_OFF)
+        verdict = {"tolerance_met": self._tol if converged else np.inf, "by_step": self.verdict is Ending.TOLERANCE}
+        return verdict | asdict(self.progress)
 
     def restore(self, saved: Arrays) -> None:
-        self.progress = Progress(**{field.name: saved[field.name].item() for field in fields(Progress)})
-        self._arrive()
+        self.progress = restored(Progress, saved)
+        self.arrive()
         if saved["tolerance_met"] <= self._tol:
-            self.verdict = Ending.TOLERANCE if self.progress.step <= self._options.tol else Ending.ROUND_OFF
+            self.verdict = Ending.TOLERANCE if saved["by_step"] else Ending.ROUND_OFF

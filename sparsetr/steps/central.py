@@ -27,10 +27,12 @@ TO_BOUNDARY = 0.99
 def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vector], Solve]) -> Vector | None:
     """Nearly the minimiser of q in the box. The Newton step gives the scales to start from."""
     space, g = model.space, model.g
-    reach = space.largest(newton)
+    unit = space.weights**-0.5
+    reach = space.extent(newton) * unit
     # Row 0 is for the lower bounds and row 1 for the upper. A far bound is brought in to keep all finite.
     sign = np.array([[1.0], [-1.0]])
-    room = np.minimum(np.stack([model.x - model.box.lower, model.box.upper - model.x]), 1e3 * reach + model.length)
+    room = np.stack([model.x - model.box.lower, model.box.upper - model.x])
+    room = np.minimum(room, 1e3 * reach + model.length * unit)
     inset = np.minimum(reach, room.sum(axis=0) / 4)
     s = np.clip(0.0, inset - room[0], room[1] - inset)
     gradient = g + model.hessian.product(s)
@@ -45,7 +47,7 @@ def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vecto
         """The largest share of a move that keeps distances and multipliers positive."""
         return 1 / max(1e-3, space.largest(np.maximum(np.maximum(-sign * move / distance, -change / z), 0.0)))
 
-    infeasibility, accuracy = 1.0, ESTIMATE_GAP if model.hessian.estimated else GAP
+    infeasibility, accuracy = 1.0, max(GAP, ESTIMATE_GAP * model.hessian.error)
     for _ in range(MOST_ITERATIONS):
         gap = complementarity(distance, z)
         if infeasibility <= accuracy and gap <= -accuracy * space.dot(g + gradient, s) / 2:

@@ -51,7 +51,7 @@ class Centring:
 
     def observe(self, model: ScaledModel, step: Vector, jammed: bool) -> None:
         """Hear of an accepted step."""
-        largest = model.space.largest(step)
+        largest = model.space.extent(step)
         share = largest / model.length
         self.crawls = self.crawls + 1 if CRAWL * self._last_step < largest and 0 < share < SHORT else 0
         if jammed:

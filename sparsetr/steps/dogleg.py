@@ -32,4 +32,4 @@ def _least_on_leg(model: ScaledModel, start: Vector, end: Vector) -> Step:
     slope, bend, curvature = model.space.dots((model.g, along), (start, image), (along, image))
     t = np.clip(-(slope + bend) / curvature, 0.0, 1.0) if curvature > 0 else 1.0
     s = start + t * along
-    return Step(s, *model.terms(s), Kind.DOGLEG, model.norm(s))
+    return Step(s, *model.hessian.terms(model.g, s), Kind.DOGLEG, model.norm(s))

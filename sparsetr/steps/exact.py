@@ -1,10 +1,12 @@
 """The exact solution of (4.5), for the paper's dense method (section 5)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.hessians.operators import AssembledHessian
-from sparsetr.linalg.ball import cholesky, cholesky_solve, minimise_in_ball
+from sparsetr.linalg.ball import minimise_in_ball
+from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen
 from sparsetr.preconditioners.base import positive_diagonal
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
@@ -17,11 +19,10 @@ NOISE_STEP = 1e-6
 class Exact(Subproblem):
     """Works on the matrix M-hat and the gradient g-hat of (4.4)."""
 
-    def __init__(self, model: ScaledModel, radius: float, negligible: float) -> None:
-        assert isinstance(model.hessian, AssembledHessian)
+    def __init__(self, model: ScaledModel, entries: Vector, radius: float, negligible: float) -> None:
         self.model = model
         self._scale = model.region**-0.5
-        self._matrix = self._scale[:, None] * model.hessian.dense() * self._scale
+        self._matrix = self._scale[:, None] * entries * self._scale
         self._matrix[np.diag_indices_from(self._matrix)] += model.shift / model.region
         self._gradient = -self._scale * model.force
         self._newton = self._newton_step(negligible)
@@ -42,20 +43,21 @@ class Exact(Subproblem):
         for share in (0.0, FLAT):
             factor = cholesky(self._matrix, share * diagonal + ignored)
             if factor is not None:
-                step = self._direction(-cholesky_solve(factor, self._gradient), newton=True)
+                scaled = -cholesky_solve(factor, self._gradient)
+                step = self._direction(scaled, newton=True)
                 size = self.model.space.norm(step.vector)
                 if size <= negligible or (share == 0 and np.isfinite(size)):
-                    return step
+                    return replace(step, damped=bool(share * diagonal @ scaled**2 > step.curvature))
         return None
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
         return Direction(self._scale * scaled, np.dot(scaled @ self._matrix, scaled), newton)
 
 
-def dense_negative_curvature(model: ScaledModel) -> Vector | None:
+def dense_negative_curvature(model: ScaledModel, entries: Vector) -> Vector | None:
     """The direction in which H + C, scaled to a unit diagonal, curves down most. None if it does not."""
-    assert isinstance(model.hessian, AssembledHessian)
-    matrix = model.hessian.dense() + np.diag(model.shift)
+    unit = model.space.weights**-0.5
+    matrix = unit[:, None] * (entries + np.diag(model.shift)) * unit
     scale = positive_diagonal(matrix.diagonal()) ** -0.5
-    values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * matrix * scale))
-    return scale * vectors[:, 0] if values[0] < -1e-12 * np.abs(values).max() else None
+    values, vectors = eigen(scale[:, None] * matrix * scale)
+    return unit * scale * vectors[:, 0] if values[0] < -1e-12 * np.abs(values).max() else None

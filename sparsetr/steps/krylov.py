@@ -5,7 +5,7 @@ from enum import Enum, auto
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operators import BadHessian
+from sparsetr.hessians.curvature import BadHessian
 from sparsetr.kernels.vectors import advance, shift_product
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.steps.model import Direction, ScaledModel
@@ -105,7 +105,7 @@ class ConjugateGradients:
             self._first_rz = self._rz
         if not 0 < self._rz < np.inf:
             # A residual that has sunk to round-off, or underflows, has no sign to speak of.
-            return abs(self._rz) < 1e-24 * self._first_rz or space.largest(self._r) < 1e-120
+            return abs(self._rz) < 1e-24 * self._first_rz or space.dual_norm(self._r) < 1e-120
         space.combine(1.0, z, self._rz / self._last_rz if self.iterations else 0.0, self.p, out=self.p)
         return True
 

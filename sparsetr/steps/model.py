@@ -19,15 +19,12 @@ from functools import cached_property
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.hessians.operators import AssembledHessian, Hessian
+from sparsetr.hessians.curvature import Curvature
 from sparsetr.kernels import paths
 from sparsetr.kernels.scaling import scale_variables
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
-
-# An x this much smaller than its typical size counts as zero, where no relative accuracy can be had.
-ZERO = 1e-8
 
 
 class ScaledModel:
@@ -51,54 +48,26 @@ class ScaledModel:
         box: Box,
         x: Vector,
         g: Vector,
-        hessian: Hessian,
+        hessian: Curvature,
         length: float,
         slack: float = 0.0,
+        stiffness: float = 0.0,
     ) -> None:
         self.space, self.box, self.x, self.g, self.hessian, self.length = space, box, x, g, hessian, length
+        self.stiffness = stiffness
         self.inverse: Inverse | None = None
         outputs = self.region, self.shift, self.force, self.descent = [space.vector() for _ in range(4)]
         # Without the diagonal of H there is no telling which variables are pinned.
-        pinning = (slack, hessian.diagonal) if isinstance(hessian, AssembledHessian) else (0.0, space.weights)
+        pinning = (0.0, space.weights) if hessian.diagonal is None else (slack, hessian.diagonal)
         space.each(scale_variables, x, g, box.lower, box.upper, space.weights, length, *pinning, *outputs)
 
     def norm(self, s: Vector) -> float:
         """|Ds|."""
         return np.sqrt(self.space.dot(s, s, self.region))
 
-    def terms(self, s: Vector) -> tuple[float, float]:
-        """g's and s'Hs, the latter from the surrogate of a costly H if there is one."""
-        if self.hessian.surrogate is None:
-            return self.hessian.terms(self.g, s)
-        return self.space.dot(self.g, s), self.hessian.surrogate.curvature(s)
-
-    @property
-    def descent_terms(self) -> tuple[float, float]:
-        """`terms` of `descent`, at the price of at most one costly product an iterate."""
-        if not self.hessian.costly or self.hessian.surrogate is not None:
-            return self.terms(self.descent)
-        slope, curvature = self.space.dots((self.g, self.descent), (self.descent_product, self.descent))
-        return slope, curvature
-
     @cached_property
     def descent_product(self) -> Vector:
         return self.hessian.product(self.descent)
-
-    @property
-    def magnitudes(self) -> Vector:
-        """|x|, with zeros raised a little."""
-        return np.abs(self.x) + ZERO * self.length
-
-    @cached_property
-    def response(self) -> Vector:
-        """How much each g_i changes when every x_j changes erratically by its own size.
-
-        Times the machine precision, this is the round-off in g.
-        """
-        if isinstance(self.hessian, AssembledHessian):
-            return abs(self.hessian.matrix) @ self.magnitudes
-        self.hessian.recorder = None  # Noise would teach the memory directions that the steps must not take.
-        return np.abs(self.hessian.product(np.copysign(self.magnitudes, self.space.noise(seed=3) - 0.5)))
 
     def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
         """The largest t for which x + t d, or `start` + t d, is in the box."""
@@ -127,11 +96,14 @@ class Direction:
         p'(H + C)p.
     newton
         Whether it solves the Newton equations, unhindered by the radius.
+    damped
+        Whether its length is set by what was added to a singular matrix, and so says nothing of the error in x.
     """
 
     vector: Vector
     curvature: float
     newton: bool
+    damped: bool = False
 
 
 class Subproblem:
@@ -169,13 +141,17 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Step:
-    """A strictly feasible step s, with g's, s'Hs, and the length that it counts as against the radius."""
+    """A strictly feasible step s, with g's, s'Hs, and the length that it counts as against the radius.
+
+    `guessed` says that s'Hs is from a cheap model of H.
+    """
 
     vector: Vector
     slope: float
     curvature: float
     kind: Kind
     length: float
+    guessed: bool = False
 
     @property
     def value(self) -> float:

@@ -54,7 +54,7 @@ class NewtonSolver:
 
     def solve(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> tuple[ConjugateGradients, Exit, int]:
         """Run CG, and start again whenever the preconditioner is replaced. The count covers all attempts."""
-        fallbacks = [Preconditioner(), self._choice.fallback(model.hessian)]
+        fallbacks = [Preconditioner()]
         forced, iterations = None, 0
         while True:
             preconditioner, inverse = self.precondition(model, forced)
@@ -85,16 +85,20 @@ class NewtonSolver:
         space, strong = model.space, preconditioner.strong and not self._choice.has_stand_in
         # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
         most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
+        # Products with an error e hide the eigenvalues below e |H|, and CG finds the others in about 1 / sqrt(e) steps.
+        most = min(most, 10 + 2 / np.sqrt(model.hessian.error)) if model.hessian.error else most
         tolerance, patience = LOOSEST, self._patience(model, preconditioner)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), trusting=strong)
-            if reason is Exit.CONVERGED and cg.iterations and not model.hessian.estimated:
+            if reason is Exit.CONVERGED and cg.iterations:
                 size = space.norm(cg.s)
                 tolerance = accuracy.tolerance(size, strong)
                 # A few stiff modes that the preconditioner misses can hide a long step, but not its direction.
                 if not strong and preconditioner.scaled and size <= accuracy.negligible < space.norm(cg.p):
                     tolerance = min(tolerance, cg.reduction / 2)
-                if cg.expected_reduction > max(tolerance, EPS):
+                # Nothing is gained by a solve that is much more accurate than its products.
+                tolerance = max(tolerance, EPS, model.hessian.error**2)
+                if cg.expected_reduction > tolerance:
                     continue
             if reason is not Exit.BAD_PRECONDITIONER:
                 preconditioner.record(cg.measured_iterations, -np.log10(max(cg.reduction, EPS)))

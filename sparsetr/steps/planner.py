@@ -5,7 +5,6 @@ from copy import copy
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.hessians.operators import AssembledHessian, EstimatedHessian
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.preconditioners.factors import Direct
 from sparsetr.steps.central import Solve, central_step
@@ -46,19 +45,19 @@ class Planner:
     def preconditioner(self) -> str:
         return self._newton.name
 
-    def prepare(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> Subproblem:
+    def prepare(self, model: ScaledModel, radius: float, accuracy: Accuracy, damping: bool) -> Subproblem:
         """An infinite radius is replaced by a natural one if there is no Newton step."""
         self.latest_iterations = 0
-        if self._is_exact(model):
+        if (entries := self._entries(model)) is not None:
             self.method = "exact"
-            return Exact(
-                model,
-                radius if radius < np.inf else natural_radius(model),
-                max(accuracy.negligible, NOISE_STEP * accuracy.scale),
-            )
-        cg, reason, self.latest_iterations = self._newton.solve(
-            model, np.inf if model.hessian.estimated else radius, accuracy
-        )
+            negligible = max(accuracy.negligible, NOISE_STEP * accuracy.scale) if damping else 0.0
+            return Exact(model, entries, radius if radius < np.inf else natural_radius(model), negligible)
+        if (inverse := model.hessian.shifted_inverse(model.shift)) is not None:
+            self._newton.name = "lowrank"
+            newton = inverse(model.force)
+            if 0 <= (curvature := model.space.dot(newton, model.force)) < np.inf:
+                return self.along(model, Direction(newton, curvature, newton=True))
+        cg, reason, self.latest_iterations = self._newton.solve(model, radius, accuracy)
         self.iterations += self.latest_iterations
         self._longest = max(self._longest, cg.iterations)
         if reason not in (Exit.RADIUS, Exit.NEGATIVE_CURVATURE):
@@ -70,7 +69,7 @@ class Planner:
     def along(self, model: ScaledModel, end: Direction, corner: Vector | None = None) -> Subproblem:
         """The subproblem for a direction that is already known."""
         # A quasi-Newton model is best along its own direction, so a shorter step stays on that line.
-        if self._option == "steihaug" or (self._option == "auto" and model.hessian.estimated):
+        if self._option == "steihaug" or (self._option == "auto" and model.hessian.error >= 1):
             return Steihaug(model, end, corner)
         return Subspace(model, end)
 
@@ -86,15 +85,16 @@ class Planner:
 
         CG cannot converge without meeting it, unless the right-hand side has no part along it.
         """
-        space, hessian = model.space, model.hessian
-        if isinstance(hessian, AssembledHessian) and hessian.dominant:
+        space = model.space
+        if model.hessian.convex:
             return None
-        if self._is_exact(model):
-            return dense_negative_curvature(model)
+        if (entries := self._entries(model)) is not None:
+            return dense_negative_curvature(model, entries)
         inverse = model.inverse or self._newton.precondition(model)[1]
-        hessian.recorder = hessian.surrogate = None
+        model = copy(model)
+        model.hessian = model.hessian.unrecorded()
         # The nonzero mean gives a head start to smooth modes, which have the least curvature on a mesh.
-        noise = space.noise(seed=2) - 0.3
+        noise = space.random(seed=2) - 0.3
         cg = ConjugateGradients(model, inverse, (noise + np.copysign(0.3, noise)) * np.sqrt(space.weights))
         root = space.global_size**0.5
         # With no solve to go by, allow what an unpreconditioned solve takes on a 2-D mesh.
@@ -104,15 +104,14 @@ class Planner:
 
     def central(self, model: ScaledModel, newton: Vector) -> Vector | None:
         """The step to nearly the minimum of q in the box, or None if q is not convex."""
-        model, surrogate = copy(model), model.hessian.surrogate
-        if surrogate is not None:
-            model.hessian = EstimatedHessian(surrogate)
+        model = copy(model)
+        model.hessian = model.hessian.cheap or model.hessian
 
         def solver_for(shift: Vector) -> Solve:
-            if surrogate is not None:
-                return surrogate.shifted_inverse(shift)
+            if (exact := model.hessian.shifted_inverse(shift)) is not None:
+                return exact
             model.shift = shift
-            inverse = self._newton.precondition(model, Direct() if self._is_exact(model) else None)[1]
+            inverse = self._newton.precondition(model, Direct() if self.method == "exact" else None)[1]
 
             def solve(b: Vector) -> Vector | None:
                 cg = ConjugateGradients(model, inverse, b)
@@ -124,10 +123,11 @@ class Planner:
 
         return central_step(model, newton, solver_for)
 
-    def _is_exact(self, model: ScaledModel) -> bool:
+    def _entries(self, model: ScaledModel) -> Vector | None:
+        """H as a dense matrix, if the subproblem is to be solved exactly."""
         small = self._small_is_exact and model.space.global_size <= LARGEST_EXACT
         wanted = self._option == "exact" or (self._option == "auto" and small)
-        return wanted and isinstance(model.hessian, AssembledHessian)
+        return model.hessian.dense() if wanted else None
 
     def save(self) -> Arrays:
         return {"iterations": self.iterations, "latest": self.latest_iterations, "longest": self._longest}
@@ -140,4 +140,4 @@ class Planner:
 def natural_radius(model: ScaledModel) -> float:
     """A radius for when there is no Newton step to take one from: the size of x."""
     space = model.space
-    return max(space.norm(model.x), 0.1 * model.length * np.sqrt(space.ranks.sum(space.weights.sum())))
+    return max(space.norm(model.x), 0.1 * model.length * np.sqrt(space.global_size))

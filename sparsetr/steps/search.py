@@ -7,7 +7,7 @@ q <= psi, so the winner has the decrease that (AS.3) asks for.
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operators import AssembledHessian
+from sparsetr.hessians.curvature import Curvature
 from sparsetr.kernels.vectors import direction_terms
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
 
@@ -19,15 +19,13 @@ POOR = 0.1
 SHORTEN, MOST_SHORTENINGS = 0.4, 12
 # Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
 OVERRUN = 1.2
-# Pairs of Gauss-Seidel sweeps. On a fine grid the second saves about two iterations, and a third little.
-RELAXATIONS = 2
 
 
 class Search:
     """The candidates for one direction.
 
-    `margin` is 1 - theta_k. `products` is how many products with a costly H are worth spending on more
-    candidates than are needed.
+    `margin` is 1 - theta_k. `cheap` is the model of H that ranks the candidates at no cost. Without one, H ranks
+    them, and `products` is how many of its products are worth spending on more candidates than are needed.
 
     Attributes
     ----------
@@ -37,9 +35,18 @@ class Search:
         The decrease of psi that p would give if there were no box to stay in.
     """
 
-    def __init__(self, model: ScaledModel, direction: Direction, radius: float, margin: float, products: int) -> None:
+    def __init__(
+        self,
+        model: ScaledModel,
+        direction: Direction,
+        radius: float,
+        margin: float,
+        cheap: Curvature | None,
+        products: int,
+    ) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
-        self._products = products
+        self._cheap, self._guide = cheap, cheap or model.hessian
+        self._products = products if cheap is None else np.inf
         self._slope, pull, self._barrier, scaled, plain = model.space.sum(
             direction_terms, self._p, model.g, model.force, model.shift, model.region, model.space.weights
         )
@@ -66,22 +73,32 @@ class Search:
     def cauchy(self) -> Step:
         """The best step along -D^-2 g, within the radius and stepped back from the first bound."""
         model, d = self._model, self._model.descent
-        slope, curvature = model.descent_terms
+        if self._cheap is None:
+            slope, curvature = model.space.dots((model.g, d), (model.descent_product, d))
+        else:
+            slope, curvature = self._cheap.terms(model.g, d)
         if not slope < 0:
             return Step(np.zeros_like(d), 0.0, 0.0, Kind.CAUCHY, 0.0)
         length = model.norm(d)
         t = min(self._radius / length, (1 - self._margin) * model.first_breakpoint(d))
         if curvature > 0:
             t = min(t, -slope / curvature)
-        return Step(self._scaled(d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length)
+        return Step(self._scaled(d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length, self._guessed)
+
+    def rated(self, s: Vector, kind: Kind, length: float) -> Step:
+        """s as a candidate."""
+        return Step(s, *self._guide.terms(self._model.g, s), kind, length, self._guessed)
+
+    @property
+    def _guessed(self) -> bool:
+        return self._guide is not self._model.hessian
 
     def _scaled(self, d: Vector, t: float) -> Vector:
         return self._model.space.combine(t, d, 0.0, d)
 
     @property
     def _affordable(self) -> bool:
-        hessian = self._model.hessian
-        return not hessian.costly or hessian.surrogate is not None or self._products > 0
+        return self._products > 0
 
     def _on_paths(self, best: Step) -> Step:
         """The best of a few points on the reflective path, and on the clipped path that stops at each bound."""
@@ -109,7 +126,7 @@ class Search:
     def _at(self, t: float, kind: Kind) -> Step:
         s = self._model.path_step(self._p, t, kind is Kind.REFLECTED, self._margin)
         self._products -= 1
-        return Step(s, *self._model.terms(s), kind, t * self.length)
+        return self.rated(s, kind, t * self.length)
 
     def _relaxed(self, step: Step) -> Step:
         """`step`, improved by minimising q in the stepped-back box, where a matrix or a model makes that cheap.
@@ -117,24 +134,8 @@ class Search:
         Folding leaves kinks along the edge of the active set, and C holds back variables that should leave
         their bound. This mends both.
         """
-        model, hessian = self._model, self._model.hessian
-        if isinstance(hessian, AssembledHessian):
-            s = self._swept(hessian, model.g, step.vector)
-        elif hessian.stand_in is not None and self.blocked:
-            # The stand-in supplies the curvature about the step, where one true product gives the slope.
-            slope = model.g + hessian.product(step.vector) - hessian.stand_in.product(step.vector)
-            s = self._swept(hessian.stand_in, slope, step.vector)
-        elif hessian.surrogate is not None:
-            s = hessian.surrogate.minimise_in_box(model.g, *model.step_limits(self._margin), step.vector)
-        else:
+        model = self._model
+        s = self._guide.relax(model.g, *model.step_limits(self._margin), step.vector, self.blocked)
+        if s is None or not (size := model.space.norm(s)) <= self._reach:
             return step
-        size = model.space.norm(s)
-        if not size <= self._reach:
-            return step
-        return best_of(step, Step(s, *model.terms(s), Kind.RELAXED, max(step.length, size)))
-
-    def _swept(self, matrix: AssembledHessian, g: Vector, s: Vector) -> Vector:
-        limits = self._model.step_limits(self._margin)
-        for _ in range(RELAXATIONS):
-            s = matrix.relax(g, *limits, s)
-        return s
+        return best_of(step, self.rated(s, Kind.RELAXED, max(step.length, size)))

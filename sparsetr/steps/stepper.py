@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from sparsetr.arrays import Arrays, section, sections
-from sparsetr.hessians.operators import AssembledHessian, Hessian
+from sparsetr.hessians.curvature import Curvature
 from sparsetr.steps.centring import JAMMED, Centring
 from sparsetr.steps.dogleg import dogleg_step
 from sparsetr.steps.exact import Exact
@@ -30,43 +30,42 @@ class Stepper:
     newton: bool = False
     _jammed: bool = False
 
-    def step(self, subproblem: Subproblem, radius: float, remaining: float, final: bool) -> Step:
-        """`remaining` is the Newton step as a share of x, and `final` says that it is within the tolerance."""
+    def step(self, subproblem: Subproblem, radius: float, remaining: float, final: bool, retry: bool) -> Step:
+        """The step to try.
+
+        `remaining` is the Newton step as a share of x, and `final` says that it is within the tolerance. `retry`
+        says that a step from this iterate has failed, perhaps because a cheap model of H misled it.
+        """
         model, direction = subproblem.model, subproblem.solve(radius)
-        self.newton = direction.newton
+        self.newton, cheap = direction.newton, model.hessian.cheap if not retry or model.hessian.free else None
         # 1 - theta_k vanishes with the Newton step, as (4.8) requires.
         margin = min(MARGIN, remaining) if direction.newton else MARGIN
-        search = Search(model, direction, radius, margin, 1 + int(CANDIDATE_SHARE * self.planner.latest_iterations))
+        products = 1 + int(CANDIDATE_SHARE * self.planner.latest_iterations)
+        search = Search(model, direction, radius, margin, cheap, products)
         step = search.best()
         if isinstance(subproblem, Exact):
             step = best_of(step, dogleg_step(model, direction.vector, radius, margin))
         self._jammed = bool(-step.value < JAMMED * search.promise)
         if not direction.newton or final:
             return step
-        if self._wants_central(model.hessian, step, search.blocked):
-            step = best_of(step, self._central(subproblem, radius, margin) or step)
+        wanted = cheap is not None and self._wants_central(model.hessian, step, search.blocked)
+        if wanted and (target := self.planner.central(model, subproblem.first.vector)) is not None:
+            # The target is already inside, so it needs far less stepping back than a point on a bound.
+            s = model.path_step(target, min(1.0, radius / model.space.norm(target)), False, 1e-3 * margin)
+            step = best_of(step, search.rated(s, Kind.RELAXED, model.space.norm(s)))
         return self.stretch.lengthen(model, step, margin)
 
     def observe(self, model: ScaledModel, step: Step, ratio: float, accepted: bool) -> None:
-        self.stretch.observe(step, self.newton and not model.hessian.estimated, ratio)
+        self.stretch.observe(step, self.newton and model.hessian.error < 1, ratio)
         if accepted:
             self.centring.observe(model, step.vector, self._jammed)
 
-    def _wants_central(self, hessian: Hessian, step: Step, blocked: bool) -> bool:
-        if isinstance(hessian, AssembledHessian):
-            crawling = blocked and self.centring.crawls % (CRAWLS_BEFORE_CENTRAL + 1) == CRAWLS_BEFORE_CENTRAL
-            return crawling or (self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL)
-        # On a surrogate it costs no product, so it stands in whenever the relaxation has failed.
-        return hessian.costly and hessian.surrogate is not None and blocked and step.kind is not Kind.RELAXED
-
-    def _central(self, subproblem: Subproblem, radius: float, margin: float) -> Step | None:
-        model = subproblem.model
-        target = self.planner.central(model, subproblem.first.vector)
-        if target is None:
-            return None
-        # The target is already inside, so it needs far less stepping back than a point on a bound.
-        s = model.path_step(target, min(1.0, radius / model.space.norm(target)), False, 1e-3 * margin)
-        return Step(s, *model.terms(s), Kind.RELAXED, model.space.norm(s))
+    def _wants_central(self, hessian: Curvature, step: Step, blocked: bool) -> bool:
+        if not hessian.free:
+            # On the cheap model it costs no product, so it stands in whenever the relaxation has failed.
+            return blocked and step.kind is not Kind.RELAXED
+        crawling = blocked and self.centring.crawls % (CRAWLS_BEFORE_CENTRAL + 1) == CRAWLS_BEFORE_CENTRAL
+        return hessian.error < 1 and (crawling or (self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL))
 
     def save(self) -> Arrays:
         return sections(planner=self.planner.save(), centring=self.centring.save(), stretch=self.stretch.save())

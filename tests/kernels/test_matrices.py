@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import sparsetr
-from sparsetr.hessians import operators
+from sparsetr.hessians import matrices
 from sparsetr.kernels.sparse import first_asymmetry, rows_of
 from sparsetr.linalg import space as space_module
 from sparsetr.linalg import team as team_module
@@ -21,7 +21,7 @@ N = 90
 @pytest.fixture
 def large_paths(monkeypatch):
     """Send small problems down the paths that are meant for large ones."""
-    monkeypatch.setattr(operators, "SMALLEST_STENCIL", 1)
+    monkeypatch.setattr(matrices, "SMALLEST_STENCIL", 1)
     monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
     monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
 
@@ -41,7 +41,7 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
     owner = np.arange(N) * threads // N
     own = np.where(owner[:, None] == owner, a, 0.0) + np.diag(shift)
     with closing(Team(threads)) as team:
-        hessian = operators.SparseHessian(Space(np.ones(N), team=team), matrix)
+        hessian = matrices.SparseHessian(Space(np.ones(N), team=team), matrix)
         assert hessian.stencil is not None
         hessian.stencil = hessian.stencil if storage == "stencil" else None
         np.testing.assert_allclose(hessian.product(s), a @ s)
@@ -58,13 +58,13 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         for i in (*range(N), *reversed(range(N))):
             seen = np.where(owner == owner[i], expected, s)
             expected[i] = np.clip(expected[i] - (g[i] + a[i] @ seen) / a[i, i], -0.05, 0.05)
-        np.testing.assert_allclose(hessian.relax(g, np.full(N, -0.05), np.full(N, 0.05), s), expected)
+        np.testing.assert_allclose(hessian.sweep(g, np.full(N, -0.05), np.full(N, 0.05), s), expected)
 
 
 def test_one_stray_entry_rules_out_the_stencil_form(large_paths):
     matrix = banded((1, 9), np.random.default_rng(0)).tolil()
     matrix[3, 0] = matrix[0, 3] = -0.5
-    hessian = operators.SparseHessian(Space(np.ones(N)), sparse.csr_array(matrix))
+    hessian = matrices.SparseHessian(Space(np.ones(N)), sparse.csr_array(matrix))
     np.testing.assert_allclose(hessian.product(np.ones(N)), matrix @ np.ones(N))
 
 

@@ -11,7 +11,7 @@ from support import diagonal, projected_gradient
 
 import sparsetr
 from sparsetr import problems
-from sparsetr.hessians.operators import assembled
+from sparsetr.hessians.matrices import assembled
 from sparsetr.linalg import team
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.cycle import Hierarchy

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sparsetr.hessians.operators import assembled
+from sparsetr.hessians.matrices import assembled
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.steps.dogleg import dogleg_step
@@ -50,7 +50,7 @@ def test_step_is_the_best_point_of_the_path(convex):
         root, g, x = rng.standard_normal((N, N)), 0.3 * rng.standard_normal(N), rng.uniform(0.02, 0.98, N)
         matrix, radius = 5 * root @ root.T if convex else root + root.T, 10 ** rng.uniform(-1, 0.5)
         model = ScaledModel(space, box, x, g, assembled(space, matrix), 1.0)
-        p = Exact(model, radius, 0.0).solve(radius).vector
+        p = Exact(model, matrix, radius, 0.0).solve(radius).vector
         s = dogleg_step(model, p, radius, 1 - THETA).vector
         least = [values(matrix, g, leg).min() for leg in sampled_path(matrix, g, x, p, radius)]
         assert values(matrix, g, s[None])[0] == pytest.approx(min(least), rel=5e-3), seed

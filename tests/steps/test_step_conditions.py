@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import Case, both_sizes, chain, planted, quadratic, solve, valleys
 
+from sparsetr.hessians.products import LowRankHessian
 from sparsetr.steps.model import Kind, Step
 from sparsetr.steps.stepper import Stepper
 
@@ -23,6 +24,7 @@ class Record:
 
     case: Case
     x: np.ndarray
+    weights: np.ndarray
     length: float
     radius: float
     step: Step
@@ -31,7 +33,8 @@ class Record:
     def __post_init__(self):
         self.g = self.case.jac(self.x)
         distance = np.where(self.g >= 0, self.x - self.case.lower, self.case.upper - self.x)
-        self.c, self.d_squared = np.abs(self.g) / distance, np.maximum(self.length / distance, 1)
+        self.c = np.abs(self.g) / distance
+        self.d_squared = self.weights * np.maximum(self.length / np.sqrt(self.weights) / distance, 1)
         # A surrogate holds only while its iterate is the current one.
         self.cauchy_value = self._cauchy_value() if self.g.any() else 0.0
 
@@ -58,7 +61,9 @@ def recorded(monkeypatch):
 
         def step(self, subproblem, radius, *others):
             model, taken = subproblem.model, original(self, subproblem, radius, *others)
-            proposed.append(Record(case, model.x.copy(), model.length, radius, taken, model.hessian.surrogate))
+            modelled = taken.guessed or isinstance(model.hessian, LowRankHessian)
+            at = model.x.copy(), model.space.weights, model.length
+            proposed.append(Record(case, *at, radius, taken, model.hessian.cheap if modelled else None))
             return taken
 
         monkeypatch.setattr(Stepper, "step", step)
@@ -86,7 +91,7 @@ def test_every_step_meets_as3(recorded, n, build, kind, subproblem):
         if step.kind is Kind.STRETCHED:  # Its value is only the target that it is held to.
             continue
         # Relaxation lifts variables off their bounds, so the radius limits it in the plain norm.
-        weights = 1.0 if step.kind is Kind.RELAXED else record.d_squared
+        weights = record.weights if step.kind is Kind.RELAXED else record.d_squared
         assert np.sqrt(s @ (weights * s)) <= BETA_0 * record.radius * (1 + 1e-9), step.kind
         if record.surrogate is None and kind != "gradient":
             assert step.value == pytest.approx(record.g @ s + record.curvature(s) / 2, rel=1e-4, abs=blur)

@@ -1,110 +1,32 @@
-"""H at one point: assembled, or known by its products."""
+"""H with its entries at hand, dense or sparse."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsetr.arrays import Matrix, Vector
+from sparsetr.hessians.curvature import Curvature
 from sparsetr.kernels import relaxation, sparse, stencil
-from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
 
 # A smaller matrix fits in the cache, and is not worth compiling more kernels for.
 SMALLEST_STENCIL = 200_000
+# Pairs of Gauss-Seidel sweeps. On a fine grid the second saves about two iterations, and a third little.
+RELAXATIONS = 2
 
 
-class BadHessian(Exception):
-    """The Hessian, or a product with it, is not finite."""
-
-
-class Hessian:
-    """A symmetric operator.
-
-    Attributes
-    ----------
-    recorder
-        If set, it is given every pair (v, Hv).
-    surrogate
-        If set, a model of H whose products are free.
-    stand_in
-        If set, the user's sparse matrix that is close to H.
-    """
-
-    # Whether a product is too dear to spend on every candidate step.
-    costly = False
-    # Whether this is only a quasi-Newton estimate, too rough to certify a minimum.
-    estimated = False
-
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self.recorder: Callable[[Vector, Vector], None] | None = None
-        self.surrogate: LowRank | None = None
-        self.stand_in: AssembledHessian | None = None
-
-    def product(self, v: Vector) -> Vector:
-        """Hv, as a new vector."""
-        result = self._apply(v)
-        if self.recorder is not None:
-            self.recorder(v, result)
-        return result
-
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        """g's and s'Hs."""
-        slope, curvature = self.space.dots((g, s), (s, self.product(s)))
-        return slope, curvature
-
-    def _apply(self, v: Vector) -> Vector:
-        raise NotImplementedError
-
-
-class ProductHessian(Hessian):
-    """H as a function of v, each call of which may be a simulation."""
-
-    costly = True
-
-    def __init__(self, space: Space, apply: Callable[[Vector], Vector]) -> None:
-        super().__init__(space)
-        self._function = apply
-
-    def _apply(self, v: Vector) -> Vector:
-        result = self._function(v)
-        if not self.space.finite(result):
-            raise BadHessian
-        return result
-
-
-class EstimatedHessian(Hessian):
-    """A quasi-Newton model in the place of H."""
-
-    estimated = True
-
-    def __init__(self, model: LowRank) -> None:
-        super().__init__(model.space)
-        self.surrogate = self._model = model
-
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        return self.space.dot(g, s), self._model.curvature(s)
-
-    def _apply(self, v: Vector) -> Vector:
-        return self._model.product(v)
-
-
-class AssembledHessian(Hessian):
-    """H with its entries at hand."""
+class AssembledHessian(Curvature):
+    """A matrix is its own cheap model."""
 
     matrix: Matrix
     diagonal: Vector
 
-    @property
-    def dominant(self) -> bool:
-        """Whether the diagonal dominates, which proves that there is no negative curvature."""
-        return False
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
+        for _ in range(RELAXATIONS):
+            s = self.sweep(g, low, high, s)
+        return s
 
-    def dense(self) -> Vector:
-        raise NotImplementedError
-
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
         """s after projected Gauss-Seidel sweeps on g's + s'Hs/2, forward and back."""
         raise NotImplementedError
 
@@ -118,12 +40,12 @@ class DenseHessian(AssembledHessian):
     def dense(self) -> Vector:
         return self.matrix
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
         relaxed = s.copy()
         relaxation.relax_dense(self.matrix, g, low, high, relaxed)
         return relaxed
 
-    def _apply(self, v: Vector) -> Vector:
+    def product(self, v: Vector) -> Vector:
         return self.matrix @ v
 
 
@@ -148,7 +70,7 @@ class SparseHessian(AssembledHessian):
         self.stencil = self._as_stencil() if space.size >= SMALLEST_STENCIL else None
 
     @property
-    def dominant(self) -> bool:
+    def convex(self) -> bool:
         return not self.couplings.weak_rows
 
     def dense(self) -> Vector:
@@ -159,7 +81,7 @@ class SparseHessian(AssembledHessian):
         slope, curvature = self.space.sum(kernel, *(self.stencil or self._rows), g, s)
         return slope, curvature
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
         relaxed = self.space.vector()
         if self.stencil:
             self.space.each(stencil.relax, *self.stencil, g, low, high, s, relaxed)
@@ -167,7 +89,7 @@ class SparseHessian(AssembledHessian):
             self.space.each(relaxation.relax_sparse, *self._rows, self.diagonal, g, low, high, s, relaxed)
         return relaxed
 
-    def _apply(self, v: Vector) -> Vector:
+    def product(self, v: Vector) -> Vector:
         out = self.space.vector()
         self.space.each(stencil.product if self.stencil else sparse.product, *(self.stencil or self._rows), v, out)
         return out

@@ -1,0 +1,69 @@
+"""What the solver may ask about the curvature at one point, wherever it comes from."""
+
+from collections.abc import Callable
+
+from sparsetr.arrays import Vector
+from sparsetr.linalg.space import Space
+
+
+class BadHessian(Exception):
+    """The Hessian, or a product with it, is not finite."""
+
+
+class Curvature:
+    """A symmetric operator H. A matrix, products and secants differ only in how they answer.
+
+    Attributes
+    ----------
+    diagonal
+        The diagonal of H, or None if it is not known.
+    error
+        The relative error to expect in a product: 0 for the user's own, and 1 for a quasi-Newton model.
+    free
+        Whether a product calls none of the user's functions.
+    """
+
+    diagonal: Vector | None = None
+    error = 0.0
+    free = True
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def product(self, v: Vector) -> Vector:
+        """Hv, as a new vector."""
+        raise NotImplementedError
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        """g's and s'Hs."""
+        slope, curvature = self.space.dots((g, s), (s, self.product(s)))
+        return slope, curvature
+
+    def unrecorded(self) -> "Curvature":
+        """The same H, for probes whose directions should teach the steps nothing."""
+        return self
+
+    @property
+    def cheap(self) -> "Curvature | None":
+        """The best model of H whose products call none of the user's functions, if there is one."""
+        return self
+
+    @property
+    def convex(self) -> bool:
+        """Whether it is known, at no cost, that there is no negative curvature."""
+        return False
+
+    def dense(self) -> Vector | None:
+        """The entries, if they are at hand."""
+        return None
+
+    def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector] | None:
+        """(H + diag(shift))^-1, if that is positive definite and has a closed form."""
+        return None
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
+        """A point of low <= s <= high that should lower g's + s'Hs/2, if one comes cheaply.
+
+        `blocked` says that a bound has bent s, which makes it worth a product.
+        """
+        return None

@@ -1,0 +1,80 @@
+"""H without its entries: the user's products, and the low-rank models that stand in for them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from sparsetr.arrays import Vector
+from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.hessians.matrices import AssembledHessian
+from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.linalg.lowrank import LowRank
+from sparsetr.linalg.space import Space
+
+
+class ProductHessian(Curvature):
+    """H as a function of v, each call of which may be a simulation.
+
+    `memory` hears of every product, and `stand_in` is the user's sparse matrix that is close to H.
+    """
+
+    free = False
+
+    def __init__(
+        self,
+        space: Space,
+        apply: Callable[[Vector], Vector],
+        error: float = 0.0,
+        memory: CurvatureMemory | None = None,
+        stand_in: AssembledHessian | None = None,
+    ) -> None:
+        super().__init__(space)
+        self.error = error
+        self._apply, self._memory, self._stand_in = apply, memory, stand_in
+
+    def aided(self, memory: CurvatureMemory | None, stand_in: AssembledHessian | None) -> "ProductHessian":
+        return ProductHessian(self.space, self._apply, self.error, memory, stand_in)
+
+    def unrecorded(self) -> Curvature:
+        return self.aided(None, self._stand_in)
+
+    def product(self, v: Vector) -> Vector:
+        result = self._apply(v)
+        if not self.space.finite(result):
+            raise BadHessian
+        if self._memory is not None:
+            self._memory.record(v, result)
+        return result
+
+    @cached_property
+    def cheap(self) -> Curvature | None:  # type: ignore[override]
+        """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
+        model = self._memory.model() if self._memory is not None and self._memory.useful else None
+        return LowRankHessian(model) if model is not None and len(model.rows) else None
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
+        if self._stand_in is None or not blocked:
+            return None
+        # The stand-in supplies the curvature about s, where one true product gives the slope.
+        return self._stand_in.relax(g + self.product(s) - self._stand_in.product(s), low, high, s, blocked)
+
+
+class LowRankHessian(Curvature):
+    """A quasi-Newton model in the place of H."""
+
+    error = 1.0
+
+    def __init__(self, model: LowRank) -> None:
+        super().__init__(model.space)
+        self._model = model
+
+    def product(self, v: Vector) -> Vector:
+        return self._model.product(v)
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        return self.space.dot(g, s), self._model.curvature(s)
+
+    def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector]:
+        return self._model.shifted_inverse(shift)
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
+        return self._model.minimise_in_box(g, low, high, s)

@@ -1,0 +1,62 @@
+"""What a run knows of each variable's scale without any curvature: its size, and the way that it has come."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.kernels.scaling import add_travel
+from sparsetr.linalg.box import LEAST_DISTANCE, Box
+from sparsetr.linalg.space import Space
+
+# No variable's length is less than this share of the typical one, in units,
+LEAST_SHARE = 0.01
+# nor less than this share of its own size, which is as large an offset as differences allow for.
+LEAST_RELATIVE = 1e-6
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Both vectors change with a variable's unit as x does.
+
+    Attributes
+    ----------
+    size
+        |x| at the start, or `x_scale` if that is larger. Zero where neither says anything.
+    travel
+        The sum of the lengths of the variable's steps. Unlike its size, this ignores an offset.
+    """
+
+    size: Vector
+    travel: Vector
+
+    @classmethod
+    def at_start(cls, box: Box, x0: Vector, hint: Vector | None) -> "Spans":
+        size = np.abs(box.clip(x0.copy()))
+        size[size <= 10 * LEAST_DISTANCE] = 0.0
+        return cls(size if hint is None else np.maximum(size, hint), np.zeros(x0.size))
+
+    def cautious_sizes(self, space: Space) -> Vector:
+        """The sizes, with the least of them for one that is unknown: too short a move costs little."""
+        known = self.size > 0
+        return np.where(known, self.size, 1.0 / max(space.largest(1.0 / self.size[known]), 1.0))
+
+    def add(self, space: Space, old: Vector, new: Vector) -> None:
+        """Hear of a move."""
+        space.each(add_travel, old, new, self.travel)
+
+    def probe_lengths(self, space: Space, x: Vector) -> Vector:
+        """For each variable, the length of which a difference should take a fixed share.
+
+        The best difference step is the geometric mean of the round-off in x and the distance over which f
+        bends. That distance is taken to be the variable's span, or the typical travel in units if that is less.
+        """
+        unit, span = space.weights**-0.5, self.size + self.travel
+        known = next((a / unit for a in (self.travel, self.size) if space.any(a > 0)), None)
+        if known is None:
+            return unit / space.largest(unit)
+        # Variables that have stayed at a bound say nothing, and would dominate a mean of logarithms.
+        known = known[known > 1e-8 * space.largest(known)]
+        typical = unit * np.exp(space.mean(np.log(known)))
+        bend = np.maximum(np.clip(span, LEAST_SHARE * typical, typical), LEAST_RELATIVE * np.abs(x))
+        return np.sqrt(bend) * np.sqrt(np.maximum(bend, np.abs(x)))

@@ -1,0 +1,36 @@
+"""Brings the arrays of an older checkpoint up to the current version."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from sparsetr.arrays import Arrays, Saved, Vector, sections
+from sparsetr.solver.referee import Noise
+from sparsetr.solver.stopping import Progress, unbounded_from
+
+
+def migrated(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
+    """`x` and `metric` are the saved point and the user's weights, in the free variables."""
+    return _from_version_1(saved, x, metric) if saved["version"] == 1 else saved
+
+
+def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
+    """Version 1 has no units and no noise, and its curvature is in the metric. Its verdict has to be earned again."""
+    f, length = float(saved["fun"]), float(saved["solver.stopping.length"])
+    # The product belongs to a direction that was scaled in another way.
+    kept = {name: value for name, value in saved.items() if name != "solver.direction.descent_product"}
+    if "solver.source.secants.recorded" in saved:
+        kept["solver.source.secants.steps"] = saved["solver.source.secants.recorded"]
+    source = sections(
+        units={"weights": metric, "stiffness": 0.0, "drift": np.inf, "followed": False},
+        differences={"step": 0.0, "deaf": 0.0, "error": 0.0},
+    )
+    solver = sections(
+        stopping=asdict(Progress(unbounded_from(length), f)) | {"tolerance_met": np.inf, "by_step": False},
+        noise=asdict(Noise()),
+        source=source | {"due": 0},
+    )
+    # The path is not on record, so each variable counts as having come from zero.
+    spans = {"size": np.abs(x), "travel": np.abs(x)}
+    scalars = {"fall": saved["solver.stopping.decrease"], "least_fun": f}
+    return Saved(kept | scalars | sections(spans=spans, solver=solver))
