@@ -19,7 +19,7 @@ FIT_ROUTES = ("jacobian", "differences")
 DECADES = 12
 OFFSET = 1e4  # Times a variable's size at the start, and outright for f.
 NOISE = 1e-8  # Of each variable, as the model sees it; and a hundred times as much of f.
-ITERATIONS = 3000
+ITERATIONS = 1000
 
 
 class Disguise:

@@ -21,6 +21,8 @@ AGREEMENT, CLEARLY = 1e-3, 0.3
 ROOM_USED = 0.5
 # Blocked entries this small against the rest, as those of pinned variables are, may be left out.
 UNSEEN = 1e-5
+# A guessed unit that proves too long is cut by this factor, at most this often.
+CUT, MOST_CUTS = 1e3, 8
 
 
 class Differences:
@@ -41,6 +43,20 @@ class Differences:
         """Each variable's length, signed towards its roomier side, so that a product costs one gradient."""
         above, below, lengths = self._box.upper - x, x - self._box.lower, self._spans.probe_lengths(space, x)
         return np.where(above >= below, 1.0, -1.0) * np.minimum(lengths, 1e7 * np.maximum(above, below))
+
+    def cautious(self, space: Space, x: Vector, g: Vector) -> Space:
+        """`space`, with the longest guessed units cut until a probe in them leaves the other slopes nearly alone.
+
+        A variable of unknown size gets its unit from its slope, which may be zero but for round-off.
+        """
+        guessed = self._spans.size == 0
+        for _ in range(MOST_CUTS if space.any(guessed) else 0):
+            probe = self._box.clip(x + 10.0**EXACT * guessed * self.inward(space, x))
+            if space.dual_norm(~guessed * (self._gradient(probe) - g)) <= 0.01 * space.dual_norm(~guessed * g):
+                break
+            least = CUT**2 / space.largest(guessed / space.weights)
+            space = space.weighted(np.maximum(space.weights, guessed * least))
+        return space
 
     def lengthen(self, space: Space, x: Vector, line: Vector) -> None:
         """From now on, make probes at least as long as this line from x."""

@@ -52,25 +52,27 @@ def equilibrate(space: Space, product_in: Callable[[Space], Callable[[Vector], V
 
 def _row_excess(space: Space, product: Callable[[Vector], Vector], g: Vector, seeds: range) -> tuple[Vector, float]:
     """The logarithm of each scaled row's size over the typical one, and the cosine between z and its image."""
-    unit, rows, overlap = space.weights**-0.5, np.zeros(space.size), 0.0
+    unit, rows, dots = space.weights**-0.5, np.zeros(space.size), []
     for seed in seeds:
         z = space.random(seed) - 0.5
         z = 2 * z + np.copysign(0.5, z)  # From 0.5 to 1.5 in size, so that no stencil cancels exactly.
         image = unit * product(unit * z)
         rows = np.hypot(rows, image)
-        overlap += space.dot(z, image) / np.sqrt(space.dot(z, z) * space.dot(image, image))
-    slopes, seen = np.abs(g) * unit, rows > 0
+        dots += [z @ image, z @ z, image @ image]
     # A variable without curvature gets the unit in which its slope is like the others'.
-    sloped = slopes > 0
-    excess = np.where(sloped, 2 * (np.log(slopes) - space.mean(np.log(slopes[sloped]))), 0.0)
-    excess[seen] = np.log(rows[seen]) - space.mean(np.log(rows[seen]))
-    return excess, overlap / len(seeds)
+    logs = [np.log(sizes, out=np.zeros(space.size), where=sizes > 0) for sizes in (rows, np.abs(g) * unit)]
+    seen, sloped = rows > 0, g != 0
+    row_sum, row_count, slope_sum, slope_count, *dots = space.total(logs[0], seen, logs[1], sloped, *dots)
+    excess = np.where(sloped, 2 * (logs[1] - slope_sum / slope_count), 0.0)
+    overlaps, zz, images = np.reshape(dots, (-1, 3)).T
+    return np.where(seen, logs[0] - row_sum / row_count, excess), float(np.mean(overlaps / np.sqrt(zz * images)))
 
 
 def _alike(space: Space, excess: Vector) -> bool:
     """Whether chance explains the estimates. Of n rows alike, one comes out 1 / sqrt(n) times too small."""
-    highest, lowest = space.largest(np.maximum(excess, 0.0)), space.largest(np.minimum(excess, 0.0))
-    return space.mean(excess**2) <= ALIKE**2 and highest <= 3 * ALIKE and lowest <= 3 + np.log(space.global_size) / 2
+    outliers = (excess > 3 * ALIKE) | (excess < -3 - np.log(space.global_size) / 2)
+    squares, count = space.total(excess**2, outliers)
+    return squares <= ALIKE**2 * space.global_size and not count
 
 
 def _reweighted(space: Space, excess: Vector) -> Space:

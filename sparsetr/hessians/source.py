@@ -138,6 +138,8 @@ class HessianSource:
         self._due = start + LEAST_INTERVAL
         if first and guess is current and not log_spread(current, g * current.weights**-0.5) > SUSPICIOUS:
             return False
+        if guess is not current and self._given.hessian is None:
+            guess = self._differences.cautious(guess, x, g)
         try:
             weights = self._measured_weights(x, g, hessian, guess, first)
         except BadHessian:

@@ -39,7 +39,7 @@ class Units:
         self._step: Vector | None = None
         # The diagonal that the units were last taken from, and the way that x has gone since they were checked.
         self._diagonal: Vector | None = None
-        self._drift = np.inf
+        self._drift, self._travel = np.inf, 0.0
 
     @property
     def unchecked(self) -> bool:
@@ -47,14 +47,15 @@ class Units:
 
     @property
     def stale(self) -> bool:
-        return self._diagonal is None and not self._drift <= DRIFT * self.space.norm(self._spans.travel)
+        return self._diagonal is None and not self._drift <= DRIFT * self._travel
 
     def observe(self, step: Vector, curvature: float) -> None:
         """Hear of an accepted step s, and of s'Hs."""
-        length = self.space.norm(step)
-        self._step, self._drift = step, self._drift + length
+        self._step = step
         if self._diagonal is None:
-            self.stiffness = abs(curvature) / length**2
+            pairs = ((a, a, self.space.weights) for a in (step, self._spans.travel))
+            length, self._travel = np.sqrt(self.space.dots(*pairs))
+            self._drift, self.stiffness = self._drift + length, abs(curvature) / length**2
 
     def follow(self, x: Vector, g: Vector, diagonal: Vector) -> bool:
         """Take the units from the diagonal of each iterate's matrix. False if it is the one from before."""
@@ -118,6 +119,7 @@ class Units:
             "weights": self.space.weights,
             "stiffness": self.stiffness,
             "drift": self._drift,
+            "travel": self._travel,
             "followed": followed,
             **step,
         }
@@ -125,4 +127,4 @@ class Units:
     def restore(self, saved: Arrays) -> None:
         self.space, self.stiffness = self.space.weighted(saved["weights"]), float(saved["stiffness"])
         self._step, self._diagonal = saved.get("step"), np.empty(0) if saved["followed"] else None
-        self._drift = float(saved["drift"])
+        self._drift, self._travel = float(saved["drift"]), float(saved["travel"])

@@ -93,14 +93,19 @@ def largest_projected(start: int, stop: int, x: Vector, g: Vector, lower: Vector
 
 
 @summing_kernel
-def squared_size(start: int, stop: int, x: Vector, lower: Vector, upper: Vector, weights: Vector) -> float:
-    """The squared norm of x, with each entry capped at its range."""
-    x, weights, lower, upper = x[start:stop], weights[start:stop], lower[start:stop], upper[start:stop]
-    total = 0.0
+def squared_sizes(
+    start: int, stop: int, x: Vector, travel: Vector, lower: Vector, upper: Vector, weights: Vector
+) -> tuple[float, float, float]:
+    """The squared norms of x, of x with each entry capped at its range, and of its travel."""
+    x, travel, weights = x[start:stop], travel[start:stop], weights[start:stop]
+    lower, upper = lower[start:stop], upper[start:stop]
+    whole = capped = way = 0.0
     for i in range(x.size):
         size = lesser(abs(x[i]), greater(upper[i] - lower[i], NARROWEST * abs(x[i])))
-        total += size * weights[i] * size
-    return total
+        whole += x[i] * weights[i] * x[i]
+        capped += size * weights[i] * size
+        way += travel[i] * weights[i] * travel[i]
+    return whole, capped, way
 
 
 @summing_kernel

@@ -25,6 +25,18 @@ def weighted_dot(start: int, stop: int, a: Vector, b: Vector, weights: Vector) -
     return total
 
 
+@summing_kernel
+def move_terms(start: int, stop: int, old: Vector, new: Vector, g: Vector, weights: Vector) -> tuple[float, float]:
+    """g's and s'Ws, for the move s from `old` to `new`."""
+    old, new, g, weights = old[start:stop], new[start:stop], g[start:stop], weights[start:stop]
+    slope = square = 0.0
+    for i in range(old.size):
+        s = new[i] - old[i]
+        slope += g[i] * s
+        square += s * weights[i] * s
+    return slope, square
+
+
 @kernel
 def largest_square(start: int, stop: int, a: Vector, weights: Vector) -> float:
     a, weights = a[start:stop], weights[start:stop]

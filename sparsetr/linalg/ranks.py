@@ -27,8 +27,9 @@ class Ranks:
         """The sum over ranks of a number or an array."""
         return values
 
-    def max(self, value: float) -> float:
-        return value
+    def max(self, values: Any) -> Any:
+        """The maximum over ranks of a number, or of each entry of a vector."""
+        return values
 
     def gather(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""
@@ -72,9 +73,10 @@ class MpiRanks(Ranks):
         total = self._reduce(np.ravel(values), self._sum)
         return total.reshape(np.shape(values)) if np.ndim(values) else total[0]
 
-    def max(self, value: float) -> float:
+    def max(self, values: Any) -> Any:
         # MPI leaves the maximum of a NaN undefined, and ranks must not disagree.
-        return self._reduce(np.array([np.inf if np.isnan(value) else value]), self._max)[0]
+        most = self._reduce(np.ravel(np.where(np.isnan(values), np.inf, values)), self._max)
+        return most if np.ndim(values) else most[0]
 
     def gather(self, item: Any) -> list[Any]:
         self.sum(0.0)

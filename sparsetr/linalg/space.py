@@ -111,11 +111,20 @@ class Space:
 
     def extent(self, step: Vector) -> float:
         """The largest entry of a step, each measured in its unit 1 / sqrt(weight)."""
-        return np.sqrt(self.max(vectors.largest_square, step, self.weights))
+        return self.extents(step)[0]
+
+    def extents(self, *steps: Vector) -> Vector:
+        """Several results of `extent` in one reduction."""
+        local = [max(self.team.run(vectors.largest_square, self.size, step, self.weights)) for step in steps]
+        return np.sqrt(self.ranks.max(np.array(local)))
+
+    def total(self, *parts: Any) -> Vector:
+        """The sum of the entries of each part, in one reduction."""
+        return self.ranks.sum(np.array([np.sum(part, dtype=float) for part in parts]))
 
     def mean(self, a: Vector) -> float:
         """The mean of the entries, of which a rank may hold any number. NaN if there is none."""
-        total, count = self.ranks.sum(np.array([a.sum(dtype=float), a.size]))
+        total, count = self.total(a, a.size)
         return total / count
 
     def finite(self, a: Vector) -> bool:

@@ -101,8 +101,10 @@ class Solver:
         self._model = None  # Free its vectors first.
         hessian = self.source.at(point.x, point.g, self._hessian_failed)
         space, stiffness = self.source.space, self.source.units.stiffness
-        state.measure(space, self.box)
-        self._model = ScaledModel(space, self.box, point.x, point.g, hessian, state.length, centring.slack, stiffness)
+        state.measure(space, self.box, stiffness)
+        self._model = ScaledModel(
+            space, self.box, point.x, point.g, hessian, state.sizes.length, centring.slack, stiffness
+        )
         centring.amend(self._model)
         return self._model
 

@@ -22,7 +22,7 @@ def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
     if "solver.source.secants.recorded" in saved:
         kept["solver.source.secants.steps"] = saved["solver.source.secants.recorded"]
     source = sections(
-        units={"weights": metric, "stiffness": 0.0, "drift": np.inf, "followed": False},
+        units={"weights": metric, "stiffness": 0.0, "drift": np.inf, "travel": 0.0, "followed": False},
         differences={"step": 0.0, "deaf": 0.0, "error": 0.0},
     )
     solver = sections(

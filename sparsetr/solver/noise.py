@@ -23,6 +23,8 @@ DEVIATIONS = 6.0
 CLEAR = 4.0
 # Stairs wider than this share of x are not looked for.
 WIDEST = 0.01
+# A jump of f that is this many times the typical one, and beyond float32's rounding, may be a narrow smooth feature.
+CLIFF = 100.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Line:
         that the others have room for.
     span
         The multiple of the step over which `bend` was measured.
+    rough
+        Whether the scatter cannot be that of a smooth f: it exceeds the slopes' own, and is more than one cliff.
     stair
         The multiple of the step that the model was found to notice, if it is deaf to shorter moves.
     """
@@ -57,6 +61,7 @@ class Line:
     pinned: float
     reach: float
     span: float
+    rough: bool
     stair: float = 0.0
 
     @property
@@ -120,7 +125,7 @@ class Surveyor:
         line = self._noticed(max(1.0, self.shortest))
         if line is None or line.bias or line.stair or self.shortest > 0.1:
             return line
-        if line.scatter > line.wobble and not line.lost:
+        if line.rough and not line.lost:
             return line
         # Slopes that vary this much could be those of a smooth f. Only what a short line shows too is noise.
         if (short := self._noticed(self.shortest)) is None or short.bias:
@@ -130,7 +135,7 @@ class Surveyor:
             short,
             bend=bent.bend,
             span=bent.span,
-            scatter=line.scatter if line.scatter > line.wobble else short.scatter,
+            scatter=line.scatter if line.rough else short.scatter,
             wobble=min(short.wobble, line.wobble),
         )
 
@@ -187,7 +192,10 @@ class Surveyor:
         blocked = (start.x + 2 * step < box.lower) | (start.x + 2 * step > box.upper)
         reach = min(space.min(first_breakpoint, start.x, step * ~blocked, box.lower, box.upper), self.size)
         pinned = space.dot(start.g, step * blocked)
-        return Line(slope, bend / factor, bias, scatter, wobble, space.largest(erratic), pinned, reach, abs(factor))
+        jumps = np.abs(np.diff(drifts))
+        rough = scatter > wobble and jumps.max() <= max(CLIFF * np.median(jumps), 1e-6 * abs(start.f))
+        noises = scatter, wobble, space.largest(erratic)
+        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough)
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))

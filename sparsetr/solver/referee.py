@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from sparsetr.arrays import EPS, Arrays, Vector, restored
+from sparsetr.kernels.vectors import move_terms
 from sparsetr.solver.noise import DEVIATIONS, Line, Surveyor
 from sparsetr.solver.state import Objective, Point, State
 from sparsetr.steps.model import Kind, ScaledModel, Step
@@ -100,12 +101,12 @@ class Referee:
             return Trial(None, ratio, change)
         if (point := self._objective.point(x, f)) is None:
             return Trial(None, -np.inf, np.nan)
-        last_slope = space.dot(point.g, space.combine(1.0, x, -1.0, model.x))
+        last_slope, square = space.sum(move_terms, model.x, x, point.g, space.weights)
         integral = (step.slope + last_slope) / 2
         # If the slope changes monotonically, the change of f lies between the slopes at the two ends.
         dispute = max(abs(change - integral) - abs(last_slope - step.slope) / 2, 0.0)
         dispute = max(dispute, f - state.least_f - max(last_slope, 0.0))
-        line, length, size = None, space.norm(step.vector), space.norm(model.x)
+        line, length, size = None, np.sqrt(square), state.sizes.whole
         # Along the null space of a singular H, round-off in g alone promises this much.
         flat = -predicted <= FLAT * model.stiffness * length * (length + size)
         unreal = -predicted <= self.allowance or dispute > -change / 2 > -predicted
@@ -127,7 +128,7 @@ class Referee:
     def survey(self, model: ScaledModel, start: Point, step: Vector) -> Line | None:
         """Measure the noise along a step from the model's point."""
         space, noise = model.space, self.noise
-        size, travel, length = space.norm(start.x), self._state.travel_norm(model), space.norm(step)
+        size, travel, length = self._state.sizes.whole, self._state.sizes.travel, space.norm(step)
         limits = max(size, travel) / length, max(SHORTEST_OF_X * size, SHORTEST_OF_TRAVEL * travel) / length
         surveyor = Surveyor(self._objective, space, model.box, start, step, *limits, self.allowance * (noise.fun > 0))
         if (line := surveyor.survey()) is None or line.bias:

@@ -64,5 +64,5 @@ def _active_mask(solver: Solver) -> Indices:
     """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
     point, box, units = solver.state.point, solver.box, solver.source.units
     mask, at = np.empty(point.x.size, dtype=int), (point.x, point.g, box.lower, box.upper, units.space.weights)
-    units.space.each(mark_active, *at, float(units.stiffness), NEAR, float(solver.state.length), mask)
+    units.space.each(mark_active, *at, float(units.stiffness), NEAR, float(solver.state.sizes.length), mask)
     return mask

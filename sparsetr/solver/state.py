@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.kernels.scaling import squared_sizes
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Spans
-from sparsetr.steps.model import ScaledModel
 
 # An x below the first multiple of its travel is on its way to zero, and one above the second is mostly an offset.
 SHRUNK, OFFSET = 1e-3, 1e2
@@ -73,6 +73,24 @@ class Options:
     maxiter: int
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """Of the x of the latest model, in its units.
+
+    Attributes
+    ----------
+    whole, capped, travel
+        The norms of x, of x with each entry capped at its range, and of the way that x has come.
+    length
+        The typical entry that distances to the bounds are measured against.
+    """
+
+    whole: float = 0.0
+    capped: float = 0.0
+    travel: float = 0.0
+    length: float = 1.0
+
+
 @dataclass
 class State:
     """An infinite radius means that the next step is to set it.
@@ -83,8 +101,6 @@ class State:
         The decrease since the start, free of any constant in f.
     least_f
         The least f of any iterate. The current one is above it by no more than the noise.
-    length
-        The typical entry of x, in units, that distances to the bounds are measured against.
     """
 
     point: Point
@@ -92,7 +108,7 @@ class State:
     least_f: float
     fall: float = 0.0
     radius: float = np.inf
-    length: float = 1.0
+    sizes: Sizes = Sizes()
     optimality: float = np.inf
     history: list[tuple[float, ...]] = field(default_factory=list)
 
@@ -100,20 +116,17 @@ class State:
     def nit(self) -> int:
         return len(self.history)
 
-    def measure(self, space: Space, box: Box) -> None:
-        """Set `length` for these units."""
-        size, travel = space.extent(self.point.x), space.extent(self.spans.travel)
+    def measure(self, space: Space, box: Box, stiffness: float) -> None:
+        """Set `sizes` for these units."""
+        x, spans = self.point.x, self.spans
+        whole, capped, travel = np.sqrt(space.sum(squared_sizes, x, spans.travel, box.lower, box.upper, space.weights))
+        length, longest = space.extents(x, spans.travel)
         if travel:
-            self.length = np.clip(size, SHRUNK * travel, OFFSET * travel)
-        elif space.any(self.spans.size):
-            self.length = size
-        else:
-            self.length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
-
-    def travel_norm(self, model: ScaledModel) -> float:
-        """The way that x has come. A variable that has since grown very stiff counts for no more than f has shown."""
-        travel = model.space.norm(self.spans.travel)
-        return min(travel, np.sqrt(self.fall / model.stiffness)) if model.stiffness > 0 else travel
+            length = np.clip(length, SHRUNK * longest, OFFSET * longest)
+        elif not space.any(spans.size):
+            length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
+        # A variable that has since grown very stiff counts for no more than f has shown.
+        self.sizes = Sizes(whole, capped, np.fmin(travel, np.sqrt(self.fall / np.float64(stiffness))), length)
 
     def move(self, space: Space, point: Point, change: float) -> None:
         """Go to `point`, where f has changed by `change`."""

@@ -99,10 +99,9 @@ class Stopping:
 
     def accuracy(self, model: ScaledModel) -> Accuracy:
         """Measure x in the units of a new model."""
-        at = model.x, model.box.lower, model.box.upper, model.space.weights
-        size, self._travel = np.sqrt(model.space.sum(scaling.squared_size, *at)), self._state.travel_norm(model)
-        self._grain = model.stiffness * (2 * EPS * max(model.space.norm(model.x), self._travel)) ** 2
-        self._scale = max(size, VANISHED * self._travel)
+        sizes = self._state.sizes
+        self._travel, self._scale = sizes.travel, max(sizes.capped, VANISHED * sizes.travel)
+        self._grain = model.stiffness * (2 * EPS * max(sizes.whole, sizes.travel)) ** 2
         return Accuracy(self._scale, self._tol * self._scale)
 
     def consider(self, model: ScaledModel, first: Direction) -> None:
@@ -154,7 +153,8 @@ class Stopping:
         lost = trial.line is not None and trial.line.lost and (progress.idle or trial.line.bias)
         tired = progress.idle >= progress.patience and (trial.blind or self.final or -step.value <= self._grain)
         tired &= not 4 * SUSPECT <= progress.idle < HOPELESS / 2 or progress.residual <= 2 * progress.least_residual
-        if arrived or lost or tired or progress.idle >= HOPELESS or self._vanishing(subproblem.model, step.vector):
+        vanishing = progress.idle and self._vanishing(subproblem.model, step.vector)
+        if arrived or lost or tired or vanishing or progress.idle >= HOPELESS:
             self.examine(before, subproblem, step, trial.line if lost else None, arrived)
 
     def examine(

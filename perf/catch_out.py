@@ -1,0 +1,88 @@
+"""Tries to catch sparsetr out: CUTEst's bounded problems and nonlinear fits, in disguise.
+
+Each variable gets a random unit, from a spread of 12 decades. On top of that come offsets in x and f, or a model
+that works in float32, or noise. SciPy's solvers then go on from each answer, on the undisguised problem. A success
+from which they gain more than 1e-6 of f, and more than the disguise can account for, is false.
+
+    python perf/catch_out.py
+    python perf/catch_out.py --kinds units --routes hessp --problems 'PALMER*' --seed 1
+"""
+
+import fnmatch
+import multiprocessing
+from functools import partial
+
+import cutest_runs
+from disguises import FIT_ROUTES, KINDS, ROUTES, Disguise, judged
+from report import argument_parser, geometric_mean, print_table
+from sif import Sif
+
+# The fits of NIST and of Moré, Garbow and Hillstrom, which CUTEst holds as systems of equations.
+FITS = """
+    ARGAUSS BARDNE BENNETT5 BIGGS6NE BOXBOD BROWNBSNE BROWNDENE CHWIRUT2 DANIWOOD ECKERLE4 ENSO GROWTH GULFNE HAHN1
+    HATFLDDNE KOWOSBNE LANCZOS1 LANCZOS2 LANCZOS3 MEYER3NE MGH09 MGH10 MISRA1A MISRA1B MISRA1C MISRA1D NELSON
+    OSBORNE1 OSBORNE2 RAT42 RAT43 ROSZMAN1 THURBER YFITNE
+"""
+# Those that cutest.py leaves out, because S2MPJ takes too long over a Hessian.
+SLOW = "CHARDIS0 CHARDIS02 DECONVU DRCAV1LQ DRCAV2LQ DRCAV3LQ FBRAIN2LS HADAMALS HS25 KOEBHELB MAXLIKA MINSURFO SPECAN"
+
+
+def rows_of(name: str, kinds: list[str], routes: list[str], seed: int) -> dict:
+    problem = Sif(name)
+    if not problem.agrees():
+        raise RuntimeError(f"{name} is not evaluated as S2MPJ does it")
+    disguises = {kind: Disguise(problem, kind, seed) for kind in kinds}
+    routes = [route for route in routes if problem.is_fit or route in ROUTES]
+    return {(kind, route): judged(d, d.solve(route)) for kind, d in disguises.items() for route in routes}
+
+
+def solved(rows: dict) -> set[str]:
+    return {name for name, row in rows.items() if row["success"] and row["minimum"]}
+
+
+def summary(kind: str, route: str, rows: dict, plain: dict) -> tuple:
+    false = [name for name, row in rows.items() if row["success"] and not row["minimum"]]
+    unclaimed = [name for name, row in rows.items() if row["minimum"] and not row["success"]]
+    uphill = sum(row["uphill"] for row in rows.values())
+    cost = geometric_mean([rows[name]["calls"] / plain[name]["calls"] for name in solved(rows) & solved(plain)])
+    return kind, route, len(rows), len(solved(rows)), ", ".join(false) or 0, len(unclaimed), uphill, cost
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--routes", nargs="+", choices=ROUTES + FIT_ROUTES, default=list(ROUTES + FIT_ROUTES))
+    parser.add_argument("--problems", nargs="+", default=["*"], metavar="PATTERN")
+    parser.add_argument("--seed", type=int, default=0, help="of the units and the offsets")
+    parser.add_argument("--rows", action="store_true", help="also print each run that was not solved")
+    options = parser.parse_args()
+
+    names = [name for name in cutest_runs.names() if name not in SLOW.split()] + FITS.split()
+    names = [name for name in names if any(fnmatch.fnmatch(name, pattern) for pattern in options.problems)]
+    with multiprocessing.Pool() as pool:
+        job = partial(rows_of, kinds=options.kinds, routes=options.routes, seed=options.seed)
+        results = dict(zip(names, pool.map(job, names, chunksize=1), strict=True))
+
+    def rows(kind, route):
+        return {name: result[kind, route] for name, result in results.items() if (kind, route) in result}
+
+    pairs = [(kind, route) for kind in options.kinds for route in options.routes]
+    if options.rows:
+        fields = ("status", "minimum", "calls", "f", "gain", "allowed")
+        missed = [(name, *pair, row) for pair in pairs for name, row in rows(*pair).items() if not solved({name: row})]
+        print_table(("problem", "disguise", "route", *fields), [(*run, *map(row.get, fields)) for *run, row in missed])
+    header = (
+        "disguise",
+        "route",
+        "run",
+        "solved",
+        "false successes",
+        "failures at a minimum",
+        "uphill",
+        "calls / plain",
+    )
+    print_table(header, [summary(kind, route, rows(kind, route), rows("plain", route)) for kind, route in pairs])
+
+
+if __name__ == "__main__":
+    main()
