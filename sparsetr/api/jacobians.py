@@ -48,10 +48,11 @@ class DifferencedJacobian:
         self._scheme, self._box, self._free = scheme, box, box.lower < box.upper
         self._relative = np.full(x0.size, STEPS[scheme]) if relative_step is None else relative_step
         size = np.abs(box.clip(x0.copy())) if unit is None else unit
-        self._guessed = size < 1e-99
-        self._floor = np.where(self._guessed, 1.0, size)
+        self._floor = np.where(size < 1e-99, 1.0, size)
         # Whether the steps are still the first guess, and whether the user has a part in that.
         self._untried, self._chosen = True, relative_step is not None or unit is not None
+        # The steps that may be far too long: a size can be a guess, or mostly an offset.
+        self._unverified = self._free & ((size < 1e-99) | (not self._chosen))
         # The columns that no step has brought to life, and the points of the last search and the last thorough one.
         self._dead = np.zeros(x0.size, dtype=bool)
         self._revived_at = self._sharpened_at = np.full(x0.size, np.inf)
@@ -75,11 +76,11 @@ class DifferencedJacobian:
         values = self._quotients(fun, x, residuals, step, self._free)
         norms = self._norms(values)
         faint = self._free & ~self._dead & (norms * step <= FAINT * size)
-        violent = self._guessed & ~(norms * step <= VIOLENT * size)
+        violent = self._unverified & ~(norms * step <= VIOLENT * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
         single = self._untried and np.all((norms == 0) | np.isfinite(norms)) and _is_single(residuals)
         doubtful = self._free if single or (self._untried and np.any(faint & (norms == 0))) else faint | violent
-        self._guessed = np.zeros(x.size, dtype=bool)
+        self._unverified = np.zeros(x.size, dtype=bool)
         if doubtful.any():
             self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(self._floor, faint)))
             values = self._quotients(fun, x, residuals, self._step(x), self._free)

@@ -97,7 +97,7 @@ class Differences:
         # Short steps also agree if a part of the model ignores them all. Then long ones agree on something else.
         if best < LONG and disagreement(best, LONG) > CLEARLY > 3 * disagreement(LONG):
             best = min(LONG - 1, LONG, key=disagreement)
-        self._step, self._error = 10.0**best, disagreement(best) if disagreement(best) < 1 else 0.0
+        self._step, self._error = 10.0**best, min(disagreement(best), CLEARLY)
 
     def save(self) -> Arrays:
         return {"step": self._step, "deaf": self._deaf, "error": self._error}

@@ -10,7 +10,7 @@ from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.differences import Differences
 from sparsetr.hessians.equilibration import equilibrate, log_spread
-from sparsetr.hessians.matrices import AssembledHessian, DenseHessian, SparseHessian
+from sparsetr.hessians.matrices import AssembledHessian, assembled
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.hessians.products import LowRankHessian, ProductHessian
 from sparsetr.hessians.secants import Secants
@@ -97,6 +97,11 @@ class HessianSource:
         elif self._memory is not None and self._memory.in_use:
             self._memory.record(step, new_gradient - old_gradient)
 
+    def leap(self, move: Vector) -> None:
+        """x has gone where the curvature is quite different."""
+        self.units.observe(move, self.units.stiffness * self.space.norm(move) ** 2)
+        self._due = 0
+
     def hear_of_noise(self, x: Vector, line: Vector) -> None:
         """The model is deaf to moves from x that are shorter than this line."""
         self._differences.lengthen(self.space, x, line)
@@ -129,7 +134,9 @@ class HessianSource:
             return hessian
         probe = self._differences.inward(self.space, x) if given is None else self.space.weights**-0.5
         matrix = colouring.recover(hessian.product, probe)
-        return DenseHessian(self.space, matrix.toarray()) if colouring.full else SparseHessian(self.space, matrix)
+        recovered = assembled(self.space, matrix.toarray() if colouring.full else matrix)
+        recovered.error = hessian.error
+        return recovered
 
     def _check_units(self, x: Vector, g: Vector, hessian: Curvature | None) -> bool:
         """Look into the units by products. True if they have changed."""

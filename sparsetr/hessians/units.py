@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.equilibration import LEAST_WEIGHT, log_spread
+from sparsetr.kernels import units as kernels
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Spans
@@ -40,6 +41,7 @@ class Units:
         # The diagonal that the units were last taken from, and the way that x has gone since they were checked.
         self._diagonal: Vector | None = None
         self._drift, self._travel = np.inf, 0.0
+        self._cramped = False  # Whether a span that may since have been outgrown has raised a weight greatly.
 
     @property
     def unchecked(self) -> bool:
@@ -58,38 +60,39 @@ class Units:
             self._drift, self.stiffness = self._drift + length, abs(curvature) / length**2
 
     def follow(self, x: Vector, g: Vector, diagonal: Vector) -> bool:
-        """Take the units from the diagonal of each iterate's matrix. False if it is the one from before."""
-        if diagonal is self._diagonal:
+        """Take the units from the diagonal of each iterate's matrix. False if they stay as they are."""
+        if diagonal is self._diagonal and not self._cramped:
             return False
-        earlier = 0.0 if self._diagonal is None else self.stiffness * self.space.weights
-        self._diagonal, self.stiffness = diagonal, 1 / self._adopt(self.from_diagonal(x, g, diagonal, earlier))
+        kept = 0.0 if self._diagonal is None or self._diagonal is diagonal else FADE * self.stiffness
+        self._diagonal, self.stiffness = diagonal, 1 / self._adopt(self.from_diagonal(x, g, diagonal, kept))
         return True
 
     def checked(self, weights: Vector | None) -> None:
         """Hear what a check by products has found: better weights, or None."""
         self._drift = 0.0
         if weights is not None:
-            self._adopt(weights)
+            self._adopt(weights.copy())
 
-    def from_diagonal(self, x: Vector, g: Vector, diagonal: Vector, earlier: Vector | float = 0.0) -> Vector:
-        """Weights from |H_ii|, raised where the curvature would let a variable go far beyond its span."""
-        space, box, spans, stiffness = self.space, self._box, self._spans, np.abs(diagonal)
-        span = np.minimum(np.where(spans.size > 0, spans.size + spans.travel, np.inf), box.upper - box.lower)
-        room = np.minimum(np.where(g > 0, x - box.lower, box.upper - x), span)
-        gains = np.abs(g) * np.fmin(np.abs(g) / stiffness, room)
-        weights = np.maximum(
-            stiffness, np.minimum(FADE * earlier, np.where(stiffness > 0, STALEST * stiffness, np.inf))
-        )
-        if not (gain := space.mean(gains[gains < np.inf])) > 0:
-            gain = 0.0 if space.any(weights > 0) else 1.0
-        weights = np.maximum(weights, CROSSING * gain / span**2)
-        if space.any(flat := weights < LEAST_WEIGHT):
+    def from_diagonal(self, x: Vector, g: Vector, diagonal: Vector, kept: float = 0.0) -> Vector:
+        """Weights from |H_ii|, raised where the curvature would let a variable go far beyond its span.
+
+        They stay above `kept` times the current weights, unless that is far above the curvature.
+        """
+        space, bounds, weights = self.space, (self._box.lower, self._box.upper), self.space.vector()
+        space.each(kernels.known_spans, self._spans.size, self._spans.travel, weights)
+        if not (gain := np.divide(*space.sum(kernels.own_gains, x, g, diagonal, *bounds, weights))) > 0:
+            gain = 0.0 if kept or space.any(diagonal) else 1.0
+        memory = space.weights, float(kept), STALEST
+        space.each(kernels.raised_diagonal, g, diagonal, *bounds, *memory, CROSSING * gain, weights)
+        flat, self._cramped = space.sum(kernels.count_extremes, weights, diagonal, LEAST_WEIGHT, 2 * STALEST) > 0
+        if flat:
             # With neither curvature nor a span, the slope gives the unit, and failing that the other variables do.
-            weights = np.where(flat, np.nan_to_num(g * g / gain, posinf=0.0), weights)
+            weights = np.where(weights < LEAST_WEIGHT, np.nan_to_num(g * g / gain, posinf=0.0), weights)
             flat = weights < LEAST_WEIGHT
             typical = np.exp(space.mean(np.log(weights[~flat])))
             weights[flat] = typical if typical > 0 else 1.0
-        return np.minimum(weights, 1 / LEAST_WEIGHT)
+        space.each(kernels.rescale, weights, 1.0, LEAST_WEIGHT)
+        return weights
 
     def from_sizes(self, g: Vector) -> Space:
         """The units that the sizes at the start suggest if the gradient bears them out, and else the current ones."""
@@ -103,13 +106,14 @@ class Units:
         return space.weighted(np.clip(np.where(known, size, others) ** -2.0, LEAST_WEIGHT, 1 / LEAST_WEIGHT))
 
     def _adopt(self, weights: Vector) -> float:
-        """Change to these weights, times the factor that is returned."""
+        """Change to these weights, which are multiplied in place by the factor that is returned."""
         space, step = self.space, self._step
-        factor = np.nan if step is None else space.dot(step, step, space.weights) / space.dot(step, step, weights)
+        factor = np.nan if step is None else np.divide(*space.dots((step, step, space.weights), (step, step, weights)))
         if not 0 < factor < np.inf:
             # No step grows longer in the old norm, which is the one that the user's first radius is in.
             factor = space.largest(space.weights / weights)
-        self.space = space.weighted(np.clip(factor * weights, LEAST_WEIGHT, 1 / LEAST_WEIGHT))
+        space.each(kernels.rescale, weights, float(factor), LEAST_WEIGHT)
+        self.space = space.weighted(weights)
         return factor
 
     def save(self) -> Arrays:

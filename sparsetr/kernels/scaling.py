@@ -111,14 +111,15 @@ def squared_sizes(
 @summing_kernel
 def unsettled(
     start: int, stop: int, step: Vector, travel: Vector, weights: Vector, shift: Vector, stiffness: float, least: float
-) -> float:
-    """The sum of (step / travel)^2 over the variables that no bound pins. No travel is below `least` units."""
+) -> tuple[float, float]:
+    """The sum of (step / travel)^2 where no bound pins the variable, and s'Cs. No travel is below `least` units."""
     step, travel, weights, shift = step[start:stop], travel[start:stop], weights[start:stop], shift[start:stop]
-    total = 0.0
+    total = barrier = 0.0
     for i in range(step.size):
+        barrier += step[i] * shift[i] * step[i]
         share = step[i] * step[i] / (travel[i] * travel[i] + least * least / weights[i])
         total += share if (shift[i] < stiffness * weights[i]) & (step[i] != 0.0) else 0.0
-    return total
+    return total, barrier
 
 
 @kernel

@@ -10,6 +10,7 @@ from sparsetr.hessians.curvature import BadHessian
 from sparsetr.hessians.source import HessianSource
 from sparsetr.kernels.paths import trial_point
 from sparsetr.linalg.box import Box
+from sparsetr.solver.escape import escaped
 from sparsetr.solver.radius import next_radius
 from sparsetr.solver.referee import Referee, Trial
 from sparsetr.solver.state import Objective, State
@@ -146,6 +147,8 @@ class Solver:
             self._start_afresh()
             stopping.hear_of_new_gradient()
             return True
+        if ending is not Ending.GRADIENT and self._escaped():
+            return True
         if ending is Ending.GRADIENT:
             # The search for negative curvature needs true products, but gtol is met whatever they show.
             self._sharpened()
@@ -160,6 +163,18 @@ class Solver:
             return False
         self._rejected = None
         stopping.reopen()
+        return True
+
+    def _escaped(self) -> bool:
+        """Whether variables that were creeping off a bound have been taken to a clearly lower point."""
+        state, space, before = self.state, self.source.space, self.state.point
+        if not self._model or (point := escaped(self.objective, self._model, before, self.referee.allowance)) is None:
+            return False
+        state.move(space, point, point.f - before.f)
+        self.source.leap(point.x - before.x)
+        self._model = None
+        self._start_afresh()
+        self.stopping.arrive()
         return True
 
     def _leave_saddle(self, ending: Ending) -> bool:

@@ -25,6 +25,8 @@ CLEAR = 4.0
 WIDEST = 0.01
 # A jump of f that is this many times the typical one, and beyond float32's rounding, may be a narrow smooth feature.
 CLIFF = 100.0
+# Where |f| is this many times larger, its noise says little about the noise here.
+HIGHER = 100.0
 
 
 @dataclass(frozen=True)
@@ -107,8 +109,8 @@ class Surveyor:
     ----------
     size, shortest
         The norm of x, and that of a line on which any smooth f is straight, both as multiples of the step.
-    known
-        The noise of f that is already known.
+    known, plausible
+        The noise of f that is already known, and the most that a model which does respond to short moves can have.
     """
 
     objective: Objective
@@ -119,6 +121,7 @@ class Surveyor:
     size: float
     shortest: float
     known: float
+    plausible: float
 
     def survey(self) -> Line | None:
         """The line along the step, or None if an evaluation fails."""
@@ -155,7 +158,9 @@ class Surveyor:
             if heard or abs(self._unexplained(self.start, end) - expected) > abs(expected) / 2 + 30 * line.scatter:
                 line = self._measure(factor := 7 * factor)
                 if line is not None and not line.bias and (heard or line.scatter > abs(factor) * line.wobble / 20):
-                    return replace(line, stair=abs(factor))
+                    if line.scatter <= self.plausible or abs(first.slope + first.bias) <= abs(first.slope) / 10:
+                        return replace(line, stair=abs(factor))
+                    break
         return replace(first, bias=0.0) if abs(first.bias) * first.span <= self.known else first
 
     def _roomier(self, factor: float) -> float:
@@ -171,7 +176,11 @@ class Surveyor:
         space, box, start, step = self.space, self.box, self.start, self.step
         contrast = _residual_maker(PLACES, 2).sum(axis=0) / 2
         along = self._fitted(factor)
-        changes, drifts = [0.0], [0.0]
+        if abs(factor) <= 10 * self.shortest:
+            # f may be singular on a bound, so a short line is short against the distance to it as well.
+            most = 0.01 * np.minimum(start.x - box.lower, box.upper - start.x) / abs(factor)
+            along = np.clip(along, -most, most)
+        changes, drifts, top = [0.0], [0.0], abs(start.f)
         previous, erratic = start, np.zeros(space.size)
         for place, weight in zip(PLACES[1:], contrast[1:], strict=True):
             if (point := self._at(place * factor, along)) is None:
@@ -179,7 +188,7 @@ class Surveyor:
             changes.append(space.dot(point.g - start.g, along))
             drifts.append(drifts[-1] + self._unexplained(previous, point))
             erratic += weight * (point.g - start.g)
-            previous = point
+            previous, top = point, max(top, abs(point.f))
         if not np.isfinite([changes, drifts]).all():
             return None
         # The step was chosen from the noise in the first slope, so that slope is measured against the others.
@@ -194,12 +203,14 @@ class Surveyor:
         pinned = space.dot(start.g, step * blocked)
         jumps = np.abs(np.diff(drifts))
         rough = scatter > wobble and jumps.max() <= max(CLIFF * np.median(jumps), 1e-6 * abs(start.f))
+        if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
+            scatter *= HIGHER * abs(start.f) / top
         noises = scatter, wobble, space.largest(erratic)
         return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough)
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))
-        f = self.objective.value(x)
+        f = self.objective.value(x) if self.space.finite(x) else np.nan
         return self.objective.point(x, f) if np.isfinite(f) else None
 
     def _unexplained(self, a: Point, b: Point) -> float:

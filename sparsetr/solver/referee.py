@@ -87,7 +87,7 @@ class Referee:
         """The change of f that means nothing. Noise may shrink with f, so it is assumed to."""
         size, noise = abs(self._state.point.f), self.noise
         measured = noise.fun * (size / noise.at if size < noise.at else 1.0)
-        return max(measured, 4 * EPS * size, TRIFLING * min(size, self._state.fall))
+        return max(measured if noise.fun else TRIFLING * min(size, self._state.fall), 4 * EPS * size)
 
     def judge(self, model: ScaledModel, x: Vector, step: Step, setbacks: int) -> Trial:
         """Evaluate the trial point x, after `setbacks` poor steps in a row."""
@@ -116,7 +116,7 @@ class Referee:
         if disputed and step.kind is not Kind.STRETCHED and length < noise.surveyed / 10:
             line = self.survey(model, state.point, step.vector)
             noise.surveyed = length if dispute > self.allowance else np.inf
-        if dispute > self.allowance and (late or line is not None):
+        if dispute > max(self.allowance, 10 * EPS * state.fall) and (late or line is not None):
             noise.doubt, noise.doubt_length = dispute, length
         blind = -predicted <= self.allowance and abs(change) <= 2 * self.allowance
         if blind or (not POOR <= ratio <= 2 and abs(change - integral) <= self.allowance):
@@ -130,7 +130,8 @@ class Referee:
         space, noise = model.space, self.noise
         size, travel, length = self._state.sizes.whole, self._state.sizes.travel, space.norm(step)
         limits = max(size, travel) / length, max(SHORTEST_OF_X * size, SHORTEST_OF_TRAVEL * travel) / length
-        surveyor = Surveyor(self._objective, space, model.box, start, step, *limits, self.allowance * (noise.fun > 0))
+        noises = self.allowance * (noise.fun > 0), LONGEST * max(abs(start.f), self._state.fall)
+        surveyor = Surveyor(self._objective, space, model.box, start, step, *limits, *noises)
         if (line := surveyor.survey()) is None or line.bias:
             return line
         earlier = noise.fun * min(abs(start.f) / noise.at, 1.0) if noise.at else 0.0

@@ -23,6 +23,8 @@ CONTRACTION = 0.4
 FORGETTING = 1.2
 # Noise may hide this share of the descent in a success.
 NEGLIGIBLE = 1e-5
+# It may not leave this share of both x and f in doubt.
+FAR = 0.01
 # Iterations without progress after which the noise is measured, and after which the run is given up.
 SUSPECT, HOPELESS = 2, 50
 # After this many failures, one within this share of x will not end with a still shorter step.
@@ -188,21 +190,37 @@ class Stopping:
             self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
             return
         # Where the line shows no minimum, only the model can say how much there is to gain.
-        gain = line.gain if line.curved or not first.newton else max(line.gain, first.curvature / 2)
+        gain = line.gain
+        if first.newton and not line.curved:
+            gain = max(0.0 if line.lost and not line.bias else gain, first.curvature / 2)
         spent = step is None or progress.idle >= 4 * SUSPECT
         if line.lost or gain <= self._grain + (
             referee.allowance if spent else min(referee.allowance / 100, 1e-8 * descent)
         ):
             scale = descent
-            if gain > NEGLIGIBLE * scale:
+            if gain > NEGLIGIBLE * scale and model.hessian.error < 0.1:
                 scale = model.hessian.unrecorded().terms(model.g, model.x)[1] / 2
             progress.left = max(gain, line.true_gain if line.bias else 0.0)
-            self.verdict = Ending.ROUND_OFF if gain <= NEGLIGIBLE * scale else Ending.NOISE
+            hidden = gain > NEGLIGIBLE * scale or self._adrift(model, first, line, descent)
+            self.verdict = Ending.NOISE if hidden else Ending.ROUND_OFF
         elif step is None or progress.idle >= HOPELESS:
             self.verdict = Ending.NO_PROGRESS
         else:
             progress.damping = False
             progress.patience = 2 * max(progress.idle, progress.patience)
+
+    def _adrift(self, model: ScaledModel, first: Direction, line: Line, descent: float) -> bool:
+        """Whether the minimum may be far away and much lower, as along a valley that is flatter than the noise."""
+        if first.newton:
+            promise = first.curvature / 2
+        elif (error := model.hessian.error) and (first.curvature <= 0 or model.hessian.free):
+            promise = model.space.dot(
+                model.force, model.force / (error * model.stiffness * model.space.weights + model.shift)
+            )
+        else:
+            return False
+        least = max(FAR * abs(self._state.point.f), 10 * self._referee.allowance, TRIFLING * descent)
+        return (self.progress.step > FAR or line.bend > descent) and promise > least
 
     def _probe(self, model: ScaledModel, step: Step | None) -> Vector:
         return step.vector if step is not None else 1e-9 * model.length * model.space.weights**-0.5
@@ -227,6 +245,8 @@ class Stopping:
         progress.setbacks = progress.setbacks + 1 if trial.ratio < POOR else 0
         progress.idle += 1
         progress.failures += bool(np.isnan(trial.change))
+        if np.isfinite(trial.change) and (trial.ratio < POOR or step.length < state.radius / 20):
+            progress.failures = 0  # The failures no longer hold the steps back.
         if trial.point is None:
             return
         if state.nit == 0:
@@ -255,8 +275,6 @@ class Stopping:
         ):
             progress.idle, progress.retried = 0, False
             progress.marked_f, progress.unmarked_fall = min(progress.marked_f, state.point.f), 0.0
-        if trial.ratio >= POOR and step.length < state.radius / 20:
-            progress.failures = 0  # The failures no longer hold the steps back.
 
     def arrive(self) -> None:
         """Measure a new iterate."""
@@ -285,7 +303,10 @@ class Stopping:
             return True
         least = 1e-10 * self._scale / np.sqrt(space.global_size)
         at = first.vector, self._state.spans.travel, space.weights, model.shift
-        return space.sum(scaling.unsettled, *at, model.stiffness, least) <= self._tol**1.25 * space.global_size
+        shares, barrier = space.sum(scaling.unsettled, *at, model.stiffness, least)
+        # An offset in x makes a step look small, but not beside each variable's travel, nor by what it gains.
+        negligible = max(self._tol**1.5 * self._state.fall, self._referee.allowance + self._grain, 1e-6 * barrier)
+        return shares <= self._tol**1.25 * space.global_size and first.curvature - barrier <= 2 * negligible
 
     def save(self) -> Arrays:
         converged = self.verdict in (Ending.TOLERANCE, Ending.ROUND_OFF)

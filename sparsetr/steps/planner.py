@@ -140,4 +140,5 @@ class Planner:
 def natural_radius(model: ScaledModel) -> float:
     """A radius for when there is no Newton step to take one from: the size of x."""
     space = model.space
-    return max(space.norm(model.x), 0.1 * model.length * np.sqrt(space.global_size))
+    most = model.length * np.sqrt(space.global_size)  # Less than the norm of x if that is mostly an offset.
+    return float(np.clip(space.norm(model.x), 0.1 * most, most))
