@@ -50,6 +50,8 @@ class Line:
         The multiple of the step over which `bend` was measured.
     rough
         Whether the scatter cannot be that of a smooth f: it exceeds the slopes' own, and is more than one cliff.
+    still
+        Whether f was the same at every point.
     stair
         The multiple of the step that the model was found to notice, if it is deaf to shorter moves.
     """
@@ -64,6 +66,7 @@ class Line:
     reach: float
     span: float
     rough: bool
+    still: bool
     stair: float = 0.0
 
     @property
@@ -131,7 +134,8 @@ class Surveyor:
         if line.rough and not line.lost:
             return line
         # Slopes that vary this much could be those of a smooth f. Only what a short line shows too is noise.
-        if (short := self._noticed(self.shortest)) is None or short.bias:
+        known = max(self.known, line.scatter * line.still)
+        if (short := replace(self, known=known)._noticed(self.shortest)) is None or short.bias:
             return short
         bent = short if abs(short.bend) * short.span > 10 * short.wobble else line
         return replace(
@@ -149,7 +153,7 @@ class Surveyor:
         """
         first = line = self._measure(factor := self._roomier(factor))
         if first is None or (first.bend and not first.bias):
-            return first
+            return self._with_last_digit(first, factor) if first and first.still and not self.known else first
         factor = self._roomier(10 * abs(factor)) / 10
         while line is not None and abs(factor := 10 * factor) <= WIDEST * self.size:
             if (end := self._at(factor)) is None:
@@ -162,6 +166,16 @@ class Surveyor:
                         return replace(line, stair=abs(factor))
                     break
         return replace(first, bias=0.0) if abs(first.bias) * first.span <= self.known else first
+
+    def _with_last_digit(self, line: Line, factor: float) -> Line:
+        """The line, on which f never changed, with the scatter that the first change of f shows to be rounding."""
+        factor = self._roomier(10 * abs(factor)) / 10
+        while abs(factor := 10 * factor) <= WIDEST * self.size and (end := self._at(factor)) is not None:
+            unexplained = abs(self._unexplained(self.start, end))
+            if end.f != self.start.f:
+                return replace(line, scatter=max(line.scatter, min(unexplained, abs(end.f - self.start.f))), rough=True)
+            line = replace(line, scatter=max(line.scatter, unexplained), rough=True)
+        return line
 
     def _roomier(self, factor: float) -> float:
         """`factor`, or its negative: a step that ends on the bounds can only be lengthened backwards."""
@@ -180,7 +194,7 @@ class Surveyor:
             # f may be singular on a bound, so a short line is short against the distance to it as well.
             most = 0.01 * np.minimum(start.x - box.lower, box.upper - start.x) / abs(factor)
             along = np.clip(along, -most, most)
-        changes, drifts, top = [0.0], [0.0], abs(start.f)
+        changes, drifts, top, still = [0.0], [0.0], abs(start.f), True
         previous, erratic = start, np.zeros(space.size)
         for place, weight in zip(PLACES[1:], contrast[1:], strict=True):
             if (point := self._at(place * factor, along)) is None:
@@ -188,7 +202,7 @@ class Surveyor:
             changes.append(space.dot(point.g - start.g, along))
             drifts.append(drifts[-1] + self._unexplained(previous, point))
             erratic += weight * (point.g - start.g)
-            previous, top = point, max(top, abs(point.f))
+            previous, top, still = point, max(top, abs(point.f)), still and point.f == start.f
         if not np.isfinite([changes, drifts]).all():
             return None
         # The step was chosen from the noise in the first slope, so that slope is measured against the others.
@@ -206,7 +220,7 @@ class Surveyor:
         if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
             scatter *= HIGHER * abs(start.f) / top
         noises = scatter, wobble, space.largest(erratic)
-        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough)
+        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still)
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))
