@@ -10,7 +10,18 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from sparsetr.problems import control, diffusion, imaging, inversion, membranes, solids, surface, variants
+from sparsetr.problems import (
+    control,
+    diffusion,
+    energies,
+    imaging,
+    inversion,
+    membranes,
+    solids,
+    surface,
+    tomography,
+    variants,
+)
 from sparsetr.problems.problem import Problem
 
 BUILDERS: dict[str, Callable[..., Problem]] = {
@@ -26,6 +37,9 @@ BUILDERS: dict[str, Callable[..., Problem]] = {
     "elastic_contact": solids.elastic_contact,
     "plate": solids.plate,
     "deblurring": imaging.deblurring,
+    "emission_tomography": tomography.emission_tomography,
+    "total_variation": energies.total_variation,
+    "p_laplace": energies.p_laplace,
     "poisson_control": control.poisson_control,
     "semilinear_control": control.semilinear_control,
     "coefficient_inversion": inversion.coefficient_inversion,

@@ -66,6 +66,16 @@ def diffusion_matrix(shape: Shape, conductances: Sequence[ArrayLike], shift: flo
     return stencil_matrix(shape, stencil)
 
 
+def forward_differences(grid: int) -> tuple[csr_array, csr_array]:
+    """Each node's difference to the next along either axis of a square grid, or zero where there is none."""
+    inner = (np.arange(grid) < grid - 1).astype(float)
+    shape = (grid, grid)
+    return (
+        stencil_matrix(shape, {(0, 0): -inner[:, None], (1, 0): 1.0}),
+        stencil_matrix(shape, {(0, 0): -inner, (0, 1): 1.0}),
+    )
+
+
 def _having_neighbour(shape: Shape, offset: Shape) -> tuple[slice, ...]:
     return tuple(
         slice(max(0, -step), max(0, length - max(0, step))) for length, step in zip(shape, offset, strict=True)
