@@ -14,7 +14,6 @@ from sparsetr.api.settings import Settings
 from sparsetr.arrays import Arrays, Saved, Vector, section, sections
 from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.memory import CurvatureMemory
-from sparsetr.hessians.secants import Secants
 from sparsetr.hessians.source import Given, HessianSource
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.ranks import Ranks
@@ -35,8 +34,6 @@ from sparsetr.steps.stepper import Stepper
 
 # The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
 LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
-# Limited-memory updates gain little from more than ten pairs.
-SECANT_VECTORS = 20
 # Up to this size, the products that give the whole matrix are about as many as one solve by CG takes.
 FEW = 10
 
@@ -126,22 +123,35 @@ class Run:
             colouring = Colouring(free.restrict_matrix(pattern))
         elif automatic and 0 < space.size <= FEW and self._ranks.count == 1:
             colouring = Colouring(np.ones((space.size, space.size)))
-        memory = secants = None
+        memory = None
         if automatic or option == "lowrank":
             fits = MEMORY_ENTRIES // max(space.global_size, 1)
-            vectors = settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY)
-            memory = CurvatureMemory(space, vectors, always=not automatic)
-            if hessian is None and pattern is None:
-                secants = Secants(space, settings.memory or SECANT_VECTORS)
+            memory = CurvatureMemory(space, settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY))
         choice = Choice(user.preconditioner(option) if callable(option) else option, memory, stand_in)
-        given = Given(
-            objective.gradient, hessian, stand_in, colouring, lambda: objective.counts.njev + objective.counts.nhev
-        )
-        source = HessianSource(space, free.box, state.spans, given, memory, secants)
+
+        def calls() -> int:
+            return objective.counts.njev + objective.counts.nhev
+
+        lead = 0.0 if memory is None else self._lead(colouring is not None)
+        given = Given(objective.gradient, hessian, stand_in, colouring, calls, lead, option == "lowrank")
+        source = HessianSource(space, free.box, state.spans, given, memory)
         referee = Referee(objective, state, source.hear_of_noise)
         stopping = Stopping(space, free.box, Options(settings.tol, settings.gtol, settings.maxiter), state, referee)
         stepper = Stepper(Planner(settings.subproblem, automatic, choice))
         return Solver(free.box, objective, source, stepper, referee, stopping, state)
+
+    def _lead(self, coloured: bool) -> float:
+        """The most iterations that secant steps may take."""
+        settings, most = self._settings, 50 + 5 * self._space.global_size  # They would pay for several whole Hessians.
+        if settings.hess is not None or settings.hess_sparsity is not None:
+            return 0
+        if settings.hessp is None:
+            return most
+        if coloured or settings.subproblem != "auto" or settings.preconditioner != "auto":
+            return 0
+        # Neither budget counts products, so most of each is kept for Newton steps, unless the run can be resumed.
+        budget = min(settings.maxiter, settings.maxfev or np.inf) if settings.checkpoint is None else np.inf
+        return min(most, budget // 4)
 
     def _report(self) -> None:
         self._save()

@@ -61,6 +61,12 @@ class Curvature:
         """(H + diag(shift))^-1, if that is positive definite and has a closed form."""
         return None
 
+    def least_in_box(
+        self, g: Vector, limits: Callable[[], tuple[Vector, Vector]]
+    ) -> tuple[Vector, float, float] | None:
+        """The s within `limits()` that about minimises g's + s'Hs/2, with its g's and s'Hs, if that is cheap."""
+        return None
+
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
         """A point of low <= s <= high that should lower g's + s'Hs/2, if one comes cheaply.
 

@@ -1,144 +1,133 @@
-"""The curvature memory: a model of H from every product and step that has been paid for.
+"""The curvature memory: a model of H from the steps and the products that have been paid for.
 
-The pairs (v, Hv) are compressed to Ritz pairs (V, Y) with V'WV = I and V'Y = diag(theta). The model is the
-block BFGS update of a multiple of the metric W:
-
-    B = sigma (W - WV V'W) + Y diag(1 / theta) Y'.
-
-It suits a compact operator plus a regulariser, whose spectrum falls quickly to a cluster.
+It holds pairs (s, y), where y is Hs or the change of the gradient over the step s. The model is the BFGS update
+of a diagonal by these pairs. A run of pairs that one symmetric H could have given enters as one block, so that
+the model agrees with all of them. The steps also teach the diagonal (Gilbert and Lemaréchal, 1989).
 """
 
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
-from sparsetr.hessians.equilibration import log_spread
-from sparsetr.linalg.dense import eigen
-from sparsetr.linalg.lowrank import BLOCK, LowRank, weighted_gram
+from sparsetr.arrays import Arrays, Vector, section, sections
+from sparsetr.hessians.equilibration import LEAST_WEIGHT
+from sparsetr.hessians.store import PairStore
+from sparsetr.kernels import pairs
+from sparsetr.kernels.units import rescale
+from sparsetr.linalg.box import Box
+from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
 
-# A direction this close to the span of the others holds more round-off than curvature.
-DEPENDENCE = 1e-5
-# The spectrum is judged once a solve has taken this many products, and again at twice as many.
-EVIDENCE = 12
-# It is too spread out to model if its median is above this share of its top, with a tail below.
-SPREAD = 0.1
-# If old and new pairs disagree by this much, H has changed and the old ones are dropped.
-DISAGREEMENT = 0.3
-# The share of the room that compressed pairs may fill. The rest is for the next solve.
-KEPT = 0.75
-# sigma is this share of the least Ritz value, which approaches the cluster from above.
-BELOW_LEAST = 0.9
+# A pair with a smaller cosine between s and y would make the model nearly singular.
+LEAST_COSINE = 1e-8
+# The pairs hold the stiff directions, so the diagonal is for the others: this share of the usual y'y / s'y.
+SOFTER = 0.5
+# The spectrum is judged from this many pairs of one H. It is spread out if its median is above this share of its top.
+EVIDENCE, SPREAD = 12, 0.1
+# The pairs in a secant model; and the share of the room that a model for products fills, leaving some for the solve.
+WINDOW, KEPT = 30, 0.75
 
 
 class CurvatureMemory:
-    """Holds at most `vectors` vectors, two to a pair. With `always`, it serves an assembled H too.
+    """Holds at most `vectors` vectors, two to a pair.
 
     Attributes
     ----------
+    base, scaled
+        The diagonal that the pairs update, and whether its scale is known as well as its shape.
+    known
+        A diagonal part of H at the current point that the pairs leave out, or zero.
+    useful
+        False once the pairs have been given up, which leaves the diagonal.
     edition
         Rises whenever the models that were handed out become void.
     """
 
-    def __init__(self, space: Space, vectors: int, always: bool = False) -> None:
-        self.capacity = max(1, min(vectors // 2, 2 * space.global_size))
-        self.always, self.edition = always, 0
-        self.restart(space)
+    def __init__(self, space: Space, vectors: int) -> None:
+        self._space, self._store = space, PairStore(space, max(2, min(vectors // 2, 2 * space.global_size + 2)))
+        self.base, self.scaled, self.useful, self.edition = space.weights, False, True, 0
+        self.known: Vector | float = 0.0
+        # Products since the last model; and steps for which the diagonal stays, because the pairs were fitted to it.
+        self._heard = self._frozen = 0
 
-    def restart(self, space: Space) -> None:
-        """Forget everything, and work in the inner product of `space` from now on."""
-        self.space = space
-        self.useful = True
-        self.sigma = np.nan
-        # Rows 2i and 2i + 1 are Wv and Hv. The first `len(self._ritz)` pairs are compressed.
-        self._rows = np.empty((0, space.size))
-        self._count = 0
-        self._ritz = np.empty(0)
+    def rebase(self, weights: Vector) -> None:
+        """Take the diagonal's shape from these weights."""
+        self.base, self.scaled = weights, False
 
-    def adapt(self, space: Space) -> None:
-        """Start again in `space`, unless its units are much like those of the pairs."""
-        if self.always and log_spread(space, space.weights / self.space.weights) > 1.0:
-            self.restart(space)
-
-    @property
-    def in_use(self) -> bool:
-        return self.useful and not np.isnan(self.sigma)
-
-    def record(self, v: Vector, product: Vector) -> None:
+    def record(self, s: Vector, y: Vector) -> None:
         """Keep a pair if there is room. A model that is in use stays valid."""
-        if not self.useful or self._count == self.capacity:
+        if self.useful:
+            self._store.add(s, y)
+
+    def hear(self, v: Vector, product: Vector) -> None:
+        """Keep a product. The pairs are given up if a long solve shows that they are of little use."""
+        self.record(v, product - self.known * v if np.ndim(self.known) else product)
+        self._heard += 1
+        if self._heard in (EVIDENCE, 2 * EVIDENCE) and self.useful and self.is_spread():
+            self.clear(for_good=True)
+
+    def learn(self, s: Vector, y: Vector, x: Vector, g: Vector, box: Box) -> None:
+        """Keep the pair of a step to x, where the gradient is g, and fit the diagonal to it."""
+        space, base, own = self._space, self._space.copy(self.base), self._space.copy(y)
+        if self.scaled:
+            space.each(pairs.unpinned, x, g, box.lower, box.upper, self.base, s, own)
+        ss, sy, yy = space.sum(pairs.pair_terms, self.base, s, y, own)
+        if not sy > LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy) or not ss > 0:
+            self.base = np.maximum(self.base / 2, LEAST_WEIGHT)  # The model has just overestimated the curvature.
             return
-        if len(self._rows) < 2 * self.capacity:
-            # Rows take up memory only once they are written.
-            self._rows, held = np.empty((2 * self.capacity, self.space.size)), self._rows
-            self._rows[: len(held)] = held
-        np.multiply(v, self.space.weights, out=self._rows[2 * self._count])
-        self._rows[2 * self._count + 1] = product
-        self._count += 1
-        if self._count - self._ritz.size in (EVIDENCE, 2 * EVIDENCE):
-            self._analyse()
+        self.record(s, y)
+        if np.ndim(self.known):  # The rest of H may have no diagonal to speak of.
+            self._heard += 1
+            return
+        self._frozen = max(self._frozen - 1, 0)
+        if self.scaled and not self._frozen:
+            space.each(pairs.updated_diagonal, self.base, s, own, ss, sy, base)
+            yy = space.sum(pairs.pair_terms, base, s, y, own)[2]
+        space.each(rescale, base, SOFTER * yy / sy if 0 < yy < np.inf else 1.0, LEAST_WEIGHT)
+        self.base, self.scaled = base, True
 
-    def model(self) -> LowRank | None:
-        """The model of H, or None while no positive curvature has been seen. It voids any earlier model."""
-        if self._count > self._ritz.size:
-            self._compress(*self._analyse())
-        if np.isnan(self.sigma):
+    def model(self, secant: bool = False) -> LowRank | None:
+        """The model, or None until it has a scale. It voids any earlier model.
+
+        A `secant` model is rebuilt after every call, so it keeps few pairs. One for products keeps many, and its
+        diagonal comes down to the least curvature that they show.
+        """
+        store, self.edition = self._store, self.edition + 1
+        most = min(WINDOW if secant else int(KEPT * store.capacity), store.capacity - 1)
+        if store.compress(most, self.base):
+            self._frozen = WINDOW // 2
+        labels = store.sort(most)
+        ss, heard, self._heard = store.gram(self.base), self._heard, 0
+        if (heard or not self.scaled) and labels.size:
+            ritz = store.ritz_values(ss, labels) if heard else np.empty(0)
+            if (
+                0
+                < (factor := ritz[0] if ritz.size else np.median(store.sy.diagonal() / ss.diagonal()))
+                < (1.0 if np.ndim(self.known) else np.inf)
+            ):
+                self.base, self.scaled = np.clip(factor * self.base, LEAST_WEIGHT, 1 / LEAST_WEIGHT), True
+                ss = store.gram(self.base)
+        if not self.scaled or not np.isfinite(ss).all():
             return None
-        core = np.column_stack([np.full(self._count, -self.sigma), 1.0 / self._ritz]).ravel()
-        return LowRank(self.space, self.sigma, self._rows[: core.size], np.diag(core), np.diag(1.0 / core))
+        diagonal = self.base + self.known if np.ndim(self.known) else self.base
+        middle = pairs.middle_matrix(ss, store.sy, labels)
+        return LowRank(self._space, store.rows, store.slots, self.base, diagonal, middle)
 
-    def _analyse(self) -> tuple[Vector, Vector]:
-        """The Ritz pairs. The memory steps aside if their values are spread like a differential operator's."""
-        gram = weighted_gram(self.space, self._rows[: 2 * self._count], 1.0 / self.space.weights)
-        ritz, mix = _ritz_pairs(np.nan_to_num(gram), self._ritz.size)
-        # While solves are short the memory is doing its job, whatever the values look like.
-        long_solve = self._count - self._ritz.size >= EVIDENCE or self._count == self.capacity
-        enough = long_solve and ritz.size > 2 and self.space.global_size > self.capacity
-        if enough and np.median(ritz) > SPREAD * ritz[0] > 3 * ritz[-1]:
-            self.useful, self.sigma, self._count = False, float(np.mean(ritz)), 0
-            self._rows, self._ritz = np.empty((0, self.space.size)), np.empty(0)
-            return self._ritz, mix[:0, :0]
-        return ritz, mix
+    def is_spread(self) -> bool:
+        """Whether the pairs show a spectrum like a differential operator's, of which a few pairs capture little."""
+        store, labels = self._store, self._store.runs()
+        if np.count_nonzero(labels == 0) < EVIDENCE or self._space.global_size <= store.capacity:
+            return False
+        ritz = store.ritz_values(store.gram(self.base), labels)
+        return bool(ritz.size and np.median(ritz) > SPREAD * ritz[-1] > 3 * ritz[0])
 
-    def _compress(self, ritz: Vector, mix: Vector) -> None:
-        rows, keep = self._rows[: 2 * self._count], int(KEPT * self.capacity)
-        self.edition += 1
-        if ritz.size:
-            self.sigma = BELOW_LEAST * ritz[min(keep, ritz.size - 1)]
-        self._ritz, mix = ritz[:keep], mix[:, :keep]
-        self._count = self._ritz.size
-        for start in range(0, self.space.size, BLOCK):
-            for half in (rows[0::2, start : start + BLOCK], rows[1::2, start : start + BLOCK]):
-                half[: self._count] = mix.T @ half
+    def clear(self, for_good: bool = False) -> None:
+        """Free the pairs."""
+        self._store, self.useful = PairStore(self._space, self._store.capacity), not for_good
 
     def save(self) -> Arrays:
-        return {
-            "rows": self._rows[: 2 * self._count],
-            "ritz": self._ritz,
-            "sigma": self.sigma,
-            "useful": self.useful,
-        }
+        flags = {"scaled": self.scaled, "useful": self.useful, "heard": self._heard, "frozen": self._frozen}
+        return {"base": self.base, **flags, **sections(pairs=self._store.save())}
 
     def restore(self, saved: Arrays) -> None:
-        self._rows, self._ritz = saved["rows"][: 2 * self.capacity], saved["ritz"][: self.capacity]
-        self._count = len(self._rows) // 2
-        self.sigma, self.useful = float(saved["sigma"]), bool(saved["useful"])
-
-
-def _ritz_pairs(gram: Vector, old: int) -> tuple[Vector, Vector]:
-    """The positive Ritz values, largest first, and the combinations of the pairs that give their vectors."""
-    vv, vy = gram[0::2, 0::2], gram[0::2, 1::2]
-    lengths = np.sqrt(vv.diagonal())
-    scale = np.where(lengths > 0, 1.0 / lengths, 0.0)
-    vv, vy = (scale[:, None] * block * scale for block in (vv, vy))
-    # v_i'Hv_j = v_j'Hv_i if H is constant, so the asymmetry measures how much it has changed.
-    sizes = np.sqrt(np.abs(vy.diagonal()))
-    asymmetry = np.nan_to_num(np.abs(vy - vy.T) / np.outer(sizes, sizes), posinf=0.0)
-    first = old if asymmetry[:old, old:].max(initial=0.0) > DISAGREEMENT else 0
-    noise = min(max(DEPENDENCE, asymmetry[first:, first:].max(initial=0.0)), DISAGREEMENT)
-    spread, basis = eigen(vv[first:, first:])
-    independent = spread > noise**2
-    basis = basis[:, independent] / np.sqrt(spread[independent])
-    basis = np.vstack([np.zeros((first, basis.shape[1])), basis])
-    ritz, rotation = eigen(basis.T @ ((vy + vy.T) / 2) @ basis)
-    positive = np.flatnonzero(ritz > 1e-15 * ritz.max(initial=0.0))[::-1]
-    return ritz[positive], scale[:, None] * (basis @ rotation[:, positive])
+        self._store.restore(section(saved, "pairs"))
+        self.base, self.scaled, self.useful = saved["base"], bool(saved["scaled"]), bool(saved["useful"])
+        self._heard, self._frozen = int(saved["heard"]), int(saved["frozen"])

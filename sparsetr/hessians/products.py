@@ -42,14 +42,14 @@ class ProductHessian(Curvature):
         if not self.space.finite(result):
             raise BadHessian
         if self._memory is not None:
-            self._memory.record(v, result)
+            self._memory.hear(v, result)
         return result
 
     @cached_property
     def cheap(self) -> Curvature | None:  # type: ignore[override]
         """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
         model = self._memory.model() if self._memory is not None and self._memory.useful else None
-        return LowRankHessian(model) if model is not None and len(model.rows) else None
+        return LowRankHessian(model) if model is not None and model.slots.size else None
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
         if self._stand_in is None or not blocked:
@@ -77,4 +77,7 @@ class LowRankHessian(Curvature):
         return self._model.shifted_inverse(shift)
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
-        return self._model.minimise_in_box(g, low, high, s)
+        return self._model.minimise_in_box(g, low, high)[0]
+
+    def least_in_box(self, g: Vector, limits: Callable[[], tuple[Vector, Vector]]) -> tuple[Vector, float, float]:
+        return self._model.minimise_in_box(g, *limits())

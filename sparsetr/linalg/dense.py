@@ -1,5 +1,7 @@
 """Factorisations of small symmetric matrices that never raise, whatever has overflowed on the way to them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -27,7 +29,9 @@ def eigen(matrix: Vector) -> tuple[Vector, Vector]:
     return np.zeros(len(matrix)), np.eye(len(matrix))
 
 
-def pseudo_inverse(matrix: Vector) -> Vector:
-    values, vectors = eigen(matrix)
-    kept = np.abs(values) > 1e-15 * np.abs(values).max()
-    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+def lu_solver(matrix: Vector, scale: Vector) -> Callable[[Vector], Vector]:
+    """The inverse of a matrix that may be indefinite, and that `scale` balances. It is not finite if there is none."""
+    if not matrix.size:
+        return lambda b: b
+    factors, pivots, _ = lapack.dgetrf((scale[:, None] * matrix * scale).T, overwrite_a=True)
+    return lambda b: scale * lapack.dgetrs(factors, pivots, scale * b)[0]

@@ -1,94 +1,121 @@
-"""A multiple of the metric plus a matrix of low rank."""
+"""A diagonal plus a matrix of low rank: BFGS in compact form (Byrd, Nocedal and Schnabel, 1994)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels import pairs
+from sparsetr.linalg.dense import lu_solver
 from sparsetr.linalg.space import Space
 
 # Columns per block of a Gram matrix: the scaled copy of a block stays small.
 BLOCK = 4096
-# Where the active set method converges at all, it has nearly done so by now.
-ACTIVE_SET_ROUNDS = 5
+# The search for the free variables ends after so many passes, or after one that gains less than this share.
+MOST_PASSES, SETTLED = 16, 0.05
+# Its steps are damped after so many rounds, since it may then be cycling.
+UNDAMPED = 3
 
 
 @dataclass(frozen=True)
-class LowRank:
-    """B = sigma W + U' K U, with W the metric, U in `rows`, K in `core` and K^-1 in `inverse_core`."""
+class Pairs:
+    """The pairs (s, y) in these slots of `rows`, oldest first, and a diagonal D. U stacks every Ds on every y."""
 
     space: Space
-    sigma: float
     rows: Vector
-    core: Vector
-    inverse_core: Vector
+    slots: Indices
+    base: Vector
+
+    def project(self, v: Vector) -> Vector:
+        """Uv."""
+        return self.space.sum(pairs.dots, self.rows, self.slots, self.base * v, v)
+
+    def expand(self, c: Vector) -> Vector:
+        """U'c."""
+        out = self.space.vector()
+        self.space.each(pairs.expand, self.rows, self.slots, self.base, c, out)
+        return out
+
+    def gram(self, weights: Vector, both: bool = True) -> Vector:
+        """U diag(weights) U' over the positive weights, on this rank. Or only its top left quarter."""
+        total = np.zeros(((1 + both) * self.slots.size,) * 2)
+        for start in range(0, self.space.size if self.slots.size else 0, BLOCK):
+            block = pairs.gather(start, start + BLOCK, self.rows, self.slots, self.base, weights, both)
+            total += block @ block.T
+        return total
+
+
+@dataclass(frozen=True)
+class LowRank(Pairs):
+    """B = diag(diagonal) + U' M^-1 U, with M in `middle`. The diagonal is at least D."""
+
+    diagonal: Vector
+    middle: Vector
+
+    @cached_property
+    def _scale(self) -> Vector:
+        return np.abs(self.middle.diagonal()) ** -0.5
+
+    @cached_property
+    def _core(self) -> Callable[[Vector], Vector]:
+        return lu_solver(self.middle, self._scale)
 
     def product(self, v: Vector) -> Vector:
-        return self.sigma * self.space.weights * v + (self.core @ self.space.gram(self.rows, v)) @ self.rows
+        return self.diagonal * v + self.expand(self._core(self.project(v)))
 
     def curvature(self, v: Vector) -> float:
         """v'Bv."""
-        along = self.space.gram(self.rows, v)
-        return self.sigma * self.space.norm(v) ** 2 + np.dot(along @ self.core, along)
+        along = self.project(v)
+        return self.space.dot(v, v, self.diagonal) + np.dot(along, self._core(along))
 
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector]:
-        """(B + diag(shift))^-1."""
-        inverse = 1.0 / (self.sigma * self.space.weights + shift)
-        return self._woodbury(inverse, weighted_gram(self.space, self.rows, inverse))
-
-    def minimise_in_box(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
-        """A point of low <= s <= high where g's + s'Bs/2 is no higher than at s, and usually least.
-
-        This is the primal-dual active set method. It need not converge, so the best point seen is kept.
-        """
-        space, diagonal = self.space, self.sigma * self.space.weights
-        slope = g + self.product(s)
-        best, least = s, space.dot(g + slope, s) / 2
-        free, gram = np.zeros(space.size, dtype=bool), np.zeros_like(self.core)
-        for attempt in range(ACTIVE_SET_ROUNDS):
-            target = s - slope / diagonal
-            was_free, free = free, (low < target) & (target < high)
-            held = np.where(free, s, np.clip(target, low, high))
-            if attempt and not space.any((free != was_free) | (held != s)):
-                break
-            changed = np.flatnonzero(free != was_free)
-            update = np.zeros_like(gram)
-            for start in range(0, changed.size, BLOCK):
-                part = changed[start : start + BLOCK]
-                columns = self.rows[:, part]
-                update += (columns * (np.where(free[part], 1.0, -1.0) / diagonal[part])) @ columns.T
-            gram += space.ranks.sum(update)
-            s = held - self._woodbury(free / diagonal, gram)(g + self.product(held))
-            slope = g + self.product(s)
-            feasible = np.clip(s, low, high)
-            if (value := space.dot(g, feasible) + self.curvature(feasible) / 2) < least:
-                best, least = feasible, value
-            elif attempt:
-                break
-        return best
-
-    def _woodbury(self, inverse: Vector, gram: Vector) -> Callable[[Vector], Vector]:
-        """(diag(1 / inverse) + U'KU)^-1, given U diag(inverse) U'."""
-        if not len(self.rows):
+        """(B + diag(shift))^-1, by Woodbury's formula."""
+        inverse = 1.0 / (self.diagonal + shift)
+        if not self.slots.size:
             return lambda r: inverse * r
-        capacitance = self.inverse_core + gram
-        scale = 1.0 / np.sqrt(np.abs(capacitance).max(axis=1))
-        factors, pivots, _ = lapack.dgetrf(scale[:, None] * capacitance * scale)
+        solve = lu_solver(self.middle + self.space.ranks.sum(self.gram(inverse)), self._scale)
+        return lambda r: inverse * (r - self.expand(solve(self.project(inverse * r))))
 
-        def solve(r: Vector) -> Vector:
-            z = inverse * r
-            along = scale * lapack.dgetrs(factors, pivots, scale * self.space.gram(self.rows, z))[0]
-            return z - inverse * (along @ self.rows)
+    def minimise_in_box(self, g: Vector, low: Vector, high: Vector) -> tuple[Vector, float, float]:
+        """An s in low <= s <= high where g's + s'Bs/2 is about least; and its g's and s'Bs.
 
-        return solve
-
-
-def weighted_gram(space: Space, rows: Vector, weights: Vector) -> Vector:
-    """rows diag(weights) rows', for positive weights."""
-    total = np.zeros((len(rows), len(rows)))
-    for start in range(0, space.size if len(rows) else 0, BLOCK):
-        block = rows[:, start : start + BLOCK] * np.sqrt(weights[start : start + BLOCK])
-        total += block @ block.T
-    return space.ranks.sum(total)
+        At the minimum, s is -(g + U'c) / diagonal, clipped to the box, where Mc = Us. Newton's method solves that
+        for c. It need not converge, so the best point on the way from zero to any s is kept. The first s is the
+        projected gradient step, which gives the decrease of a Cauchy step.
+        """
+        space, middle, scale = self.space, self.middle, self._scale
+        free, change, jacobian = space.copy(0.0), space.vector(), middle
+        best, value = (space.copy(0.0), 0.0, 0.0), 0.0
+        c = start = newton = np.zeros(len(middle))
+        solve, level, share, rounds = self._core, np.inf, 1.0, 0
+        for attempt in range(MOST_PASSES):
+            s = space.vector()
+            total = space.sum(
+                pairs.box_point, self.rows, self.slots, self.base, self.diagonal, c, g, low, high, s, free, change
+            )
+            along, (slope, square, changes) = total[:-3], total[-3:]
+            error = self._core(along) - c
+            curvature = square + np.dot(along, c + error)
+            t = min(1.0, -slope / curvature) if slope < 0 < curvature else 0.0
+            before, reached = value, t * (slope + t * curvature / 2)
+            if reached < value:
+                best, value = (s if t == 1 else t * s, t * slope, t * t * curvature), reached
+            # For the c of a solution, this is s'Bs too.
+            settled = (
+                abs(np.dot(along, error)) <= -SETTLED * value and reached == value and before < (1 - SETTLED) * value
+            )
+            if attempt and share == 1 and (not changes or settled):
+                break
+            residual = middle @ c - along
+            if rounds > UNDAMPED and share > 1e-3 and not np.linalg.norm(solve(residual) / scale) < level:
+                share /= 4
+            else:
+                weights, free = change / self.diagonal, free + change
+                jacobian = jacobian + space.ranks.sum(self.gram(weights) - (self.gram(-weights) if attempt else 0.0))
+                solve = lu_solver(jacobian, scale)
+                start, newton, share, rounds = c, -solve(residual), min(1.0, 4 * share), rounds + 1
+                level = float(np.linalg.norm(newton / scale))
+            c = start + share * newton
+        return best

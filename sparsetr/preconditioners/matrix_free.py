@@ -16,7 +16,7 @@ class LowRankPreconditioner(Preconditioner):
         self._memory = memory
 
     def prepare(self, system: System) -> Inverse:
-        if not self._memory.in_use and self._memory.model() is None:
+        if not self._memory.scaled and self._memory.model() is None:
             system.first_product()  # It gives the model its scale.
         memory, shift, region = self._memory, system.shift, system.region
         editions: dict[int, Inverse] = {}

@@ -81,8 +81,10 @@ class Solver:
         self._rejected = x
         if trial.point is not None:  # 4.
             state.move(model.space, trial.point, trial.change)
-            self.source.learn(step.vector, step.curvature, model.g, trial.point.g)
+            self.source.learn(step.vector, step.curvature, (model.x, model.g), (x, trial.point.g))
             self._subproblem, self._rejected, self._hessian_failed = None, None, False
+        elif trial.gradient is not None and self.source.correct(step.vector, (model.x, model.g), (x, trial.gradient)):
+            self._subproblem = None
         state.radius = next_radius(state.radius, step, trial, stopping.progress.setbacks, model.hessian.error)  # 5.
         self.stepper.observe(model, step, trial.ratio, trial.point is not None)
         try:
@@ -100,7 +102,7 @@ class Solver:
     def _new_model(self) -> ScaledModel:
         state, point, centring = self.state, self.state.point, self.stepper.centring
         self._model = None  # Free its vectors first.
-        hessian = self.source.at(point.x, point.g, self._hessian_failed)
+        hessian = self.source.at(point.x, point.g, state.nit, self._hessian_failed)
         space, stiffness = self.source.space, self.source.units.stiffness
         state.measure(space, self.box, stiffness)
         self._model = ScaledModel(
@@ -129,6 +131,7 @@ class Solver:
         model = self._model or self._new_model()
         if not self.source.sharpen(model.x, model.g, model.hessian):
             return False
+        self._model = None  # The radius is void with it.
         self._start_afresh()
         return True
 
@@ -185,7 +188,7 @@ class Solver:
         # After a step within the tolerance, the Hessian from before it will do.
         if model is None or (model.x is not state.point.x and ending is not Ending.TOLERANCE):
             model = self._new_model()
-        if (down := planner.negative_curvature(model)) is None:
+        if (down := planner.negative_curvature(model, self.source.secant_steps)) is None:
             return False
         if model.x is not state.point.x:
             model = self._new_model()

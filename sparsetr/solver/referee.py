@@ -66,6 +66,8 @@ class Trial:
         Whether the step was too short for f to judge.
     line
         The survey along the step, if there was one.
+    gradient
+        That at the trial point, if it was computed.
     """
 
     point: Point | None
@@ -73,6 +75,7 @@ class Trial:
     change: float
     blind: bool = False
     line: Line | None = None
+    gradient: Vector | None = None
 
 
 class Referee:
@@ -97,7 +100,8 @@ class Referee:
             return Trial(None, -np.inf, np.nan)
         change, predicted = f - state.point.f, step.value
         ratio, late = _ratio(model, step, change), -predicted <= max(LATE * state.fall, self.allowance)
-        if ratio <= ACCEPT and not (late or setbacks):
+        # A secant model learns from the gradient of a step that failed.
+        if ratio <= ACCEPT and not (late or setbacks or model.hessian.error >= 1):
             return Trial(None, ratio, change)
         if (point := self._objective.point(x, f)) is None:
             return Trial(None, -np.inf, np.nan)
@@ -123,7 +127,7 @@ class Referee:
             change, ratio = integral, integral / predicted
         if f > state.least_f + self.allowance:
             ratio = min(ratio, 0.0)
-        return Trial(point if ratio > ACCEPT else None, ratio, change, blind, line)
+        return Trial(point if ratio > ACCEPT else None, ratio, change, blind, line, point.g)
 
     def survey(self, model: ScaledModel, start: Point, step: Vector) -> Line | None:
         """Measure the noise along a step from the model's point."""

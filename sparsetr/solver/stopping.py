@@ -153,7 +153,8 @@ class Stopping:
             self.verdict = Ending.TOLERANCE if progress.step <= self._options.tol else Ending.ROUND_OFF
             return
         lost = trial.line is not None and trial.line.lost and (progress.idle or trial.line.bias)
-        tired = progress.idle >= progress.patience and (trial.blind or self.final or -step.value <= self._grain)
+        patience = progress.patience * (1 + 4 * subproblem.model.hessian.error)  # Secant steps gain less each.
+        tired = progress.idle >= patience and (trial.blind or self.final or -step.value <= self._grain)
         tired &= not 4 * SUSPECT <= progress.idle < HOPELESS / 2 or progress.residual <= 2 * progress.least_residual
         vanishing = progress.idle and self._vanishing(subproblem.model, step.vector)
         if arrived or lost or tired or vanishing or progress.idle >= HOPELESS:

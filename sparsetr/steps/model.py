@@ -26,6 +26,9 @@ from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
 
+# 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
+MARGIN = 0.05
+
 
 class ScaledModel:
     """The quantities of (4.5).
@@ -120,6 +123,10 @@ class Subproblem:
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
+
+    def ready(self, radius: float) -> "tuple[Step, bool] | None":
+        """The step, if it needs no search along a path; and whether the radius left it whole."""
+        return None
 
     def save(self) -> Arrays:
         """Whatever took Hessian products to find."""

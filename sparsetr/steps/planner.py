@@ -1,16 +1,18 @@
 """The costly work of an iterate: its preconditioner and its linear solves."""
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.preconditioners.factors import Direct
+from sparsetr.steps.boxed import Boxed
 from sparsetr.steps.central import Solve, central_step
 from sparsetr.steps.exact import NOISE_STEP, Exact, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
-from sparsetr.steps.model import Direction, ScaledModel, Subproblem
+from sparsetr.steps.model import MARGIN, Direction, ScaledModel, Subproblem
 from sparsetr.steps.newton import Accuracy, NewtonSolver
 from sparsetr.steps.steihaug import Steihaug
 from sparsetr.steps.subspace import Subspace
@@ -48,15 +50,13 @@ class Planner:
     def prepare(self, model: ScaledModel, radius: float, accuracy: Accuracy, damping: bool) -> Subproblem:
         """An infinite radius is replaced by a natural one if there is no Newton step."""
         self.latest_iterations = 0
+        if (least := model.hessian.least_in_box(model.g, partial(model.step_limits, MARGIN))) is not None:
+            self._newton.name = "lowrank"
+            return Boxed(model, *least)
         if (entries := self._entries(model)) is not None:
             self.method = "exact"
             negligible = max(accuracy.negligible, NOISE_STEP * accuracy.scale) if damping else 0.0
             return Exact(model, entries, radius if radius < np.inf else natural_radius(model), negligible)
-        if (inverse := model.hessian.shifted_inverse(model.shift)) is not None:
-            self._newton.name = "lowrank"
-            newton = inverse(model.force)
-            if 0 <= (curvature := model.space.dot(newton, model.force)) < np.inf:
-                return self.along(model, Direction(newton, curvature, newton=True))
         cg, reason, self.latest_iterations = self._newton.solve(model, radius, accuracy)
         self.iterations += self.latest_iterations
         self._longest = max(self._longest, cg.iterations)
@@ -68,19 +68,18 @@ class Planner:
 
     def along(self, model: ScaledModel, end: Direction, corner: Vector | None = None) -> Subproblem:
         """The subproblem for a direction that is already known."""
-        # A quasi-Newton model is best along its own direction, so a shorter step stays on that line.
-        if self._option == "steihaug" or (self._option == "auto" and model.hessian.error >= 1):
-            return Steihaug(model, end, corner)
-        return Subspace(model, end)
+        return Steihaug(model, end, corner) if self._option == "steihaug" else Subspace(model, end)
 
     def restored(self, model: ScaledModel, saved: Arrays) -> Subproblem:
         """The subproblem that `Subproblem.save` described."""
+        if "boxed" in saved:
+            return Boxed(model, saved["boxed"], saved["slope"][()], saved["curvature"][()])
         if "descent_product" in saved:
             model.descent_product = saved["descent_product"]
         end = Direction(saved["vector"], saved["curvature"][()], bool(saved["newton"]))
         return self.along(model, end, saved.get("corner"))
 
-    def negative_curvature(self, model: ScaledModel) -> Vector | None:
+    def negative_curvature(self, model: ScaledModel, secant_steps: int) -> Vector | None:
         """A direction of negative curvature of H + C, if a CG solve with a random right-hand side meets one.
 
         CG cannot converge without meeting it, unless the right-hand side has no part along it.
@@ -98,7 +97,8 @@ class Planner:
         cg = ConjugateGradients(model, inverse, (noise + np.copysign(0.3, noise)) * np.sqrt(space.weights))
         root = space.global_size**0.5
         # With no solve to go by, allow what an unpreconditioned solve takes on a 2-D mesh.
-        reason = cg.run(0.01 / root, np.inf, max(PROBE_ITERATIONS, 2 * self._longest or 3 * root))
+        most = secant_steps // 4 if secant_steps >= PROBE_ITERATIONS else 2 * self._longest or 3 * root
+        reason = cg.run(0.01 / root, np.inf, max(PROBE_ITERATIONS, most))
         self.iterations += cg.iterations
         return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < 0 else None
 

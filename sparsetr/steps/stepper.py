@@ -7,13 +7,11 @@ from sparsetr.hessians.curvature import Curvature
 from sparsetr.steps.centring import JAMMED, Centring
 from sparsetr.steps.dogleg import dogleg_step
 from sparsetr.steps.exact import Exact
-from sparsetr.steps.model import Kind, ScaledModel, Step, Subproblem, best_of
+from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem, best_of
 from sparsetr.steps.planner import Planner
 from sparsetr.steps.search import Search
 from sparsetr.steps.stretch import Stretch
 
-# 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
-MARGIN = 0.05
 # A central step costs some twenty solves, so it waits until the cheaper cures of `Centring` have had their chance.
 JAMS_BEFORE_CENTRAL, CRAWLS_BEFORE_CENTRAL = 2, 4
 # Of the costly products that an iterate's solve took, this share may be spent again on candidate steps.
@@ -36,6 +34,9 @@ class Stepper:
         `remaining` is the Newton step as a share of x, and `final` says that it is within the tolerance. `retry`
         says that a step from this iterate has failed, perhaps because a cheap model of H misled it.
         """
+        if (ready := subproblem.ready(radius)) is not None:
+            step, self.newton = ready
+            return step
         model, direction = subproblem.model, subproblem.solve(radius)
         self.newton, cheap = direction.newton, model.hessian.cheap if not retry or model.hessian.free else None
         # 1 - theta_k vanishes with the Newton step, as (4.8) requires.
@@ -56,7 +57,9 @@ class Stepper:
         return self.stretch.lengthen(model, step, margin)
 
     def observe(self, model: ScaledModel, step: Step, ratio: float, accepted: bool) -> None:
-        self.stretch.observe(step, self.newton and model.hessian.error < 1, ratio)
+        if model.hessian.error >= 1:  # A quasi-Newton step says nothing of Newton's.
+            return
+        self.stretch.observe(step, self.newton, ratio)
         if accepted:
             self.centring.observe(model, step.vector, self._jammed)
 
@@ -65,7 +68,7 @@ class Stepper:
             # On the cheap model it costs no product, so it stands in whenever the relaxation has failed.
             return blocked and step.kind is not Kind.RELAXED
         crawling = blocked and self.centring.crawls % (CRAWLS_BEFORE_CENTRAL + 1) == CRAWLS_BEFORE_CENTRAL
-        return hessian.error < 1 and (crawling or (self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL))
+        return crawling or (self._jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL)
 
     def save(self) -> Arrays:
         return sections(planner=self.planner.save(), centring=self.centring.save(), stretch=self.stretch.save())

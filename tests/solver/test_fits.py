@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from disguises import KINDS, Disguise, judged
 from fits import FITS, ROUTES, fit
 
 import sparsetr
+from perf.disguises import KINDS, Disguise, judged
 
 every_fit = pytest.mark.parametrize("problem", FITS, ids=lambda problem: problem.name)
 every_route = pytest.mark.parametrize("route", ROUTES)
