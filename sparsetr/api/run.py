@@ -34,6 +34,8 @@ from sparsetr.steps.stepper import Stepper
 
 # The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
 LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
+# Iterations that are kept from secant steps, as enough for Newton's method.
+NEWTON_STEPS = 200
 # Up to this size, the products that give the whole matrix are about as many as one solve by CG takes.
 FEW = 10
 
@@ -149,9 +151,9 @@ class Run:
             return most
         if coloured or settings.subproblem != "auto" or settings.preconditioner != "auto":
             return 0
-        # Neither budget counts products, so most of each is kept for Newton steps, unless the run can be resumed.
+        # Neither budget counts products, so each keeps room for Newton steps, unless the run can be resumed.
         budget = min(settings.maxiter, settings.maxfev or np.inf) if settings.checkpoint is None else np.inf
-        return min(most, budget // 4)
+        return min(most, max(budget // 4, budget - NEWTON_STEPS) if budget < np.inf else most)
 
     def _report(self) -> None:
         self._save()

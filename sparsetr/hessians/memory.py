@@ -24,6 +24,11 @@ SOFTER = 0.5
 EVIDENCE, SPREAD = 12, 0.1
 # The pairs in a secant model; and the share of the room that a model for products fills, leaving some for the solve.
 WINDOW, KEPT = 30, 0.75
+# The learnt diagonal is used once it has fitted new pairs better than the units do: by this logarithm, on average
+# over about so many steps. Where the variables are alike, its scatter would only break up clusters of eigenvalues.
+MERIT, PATIENCE = 0.2, 10
+
+SAVED = "base", "scaled", "useful", "_plain", "_learnt", "_merit", "_stepped", "_heard", "_frozen"
 
 
 class CurvatureMemory:
@@ -43,14 +48,16 @@ class CurvatureMemory:
 
     def __init__(self, space: Space, vectors: int) -> None:
         self._space, self._store = space, PairStore(space, max(2, min(vectors // 2, 2 * space.global_size + 2)))
-        self.base, self.scaled, self.useful, self.edition = space.weights, False, True, 0
+        self.useful, self.edition, self._stepped = True, 0, False
+        self.rebase(space.weights)
         self.known: Vector | float = 0.0
         # Products since the last model; and steps for which the diagonal stays, because the pairs were fitted to it.
         self._heard = self._frozen = 0
 
     def rebase(self, weights: Vector) -> None:
         """Take the diagonal's shape from these weights."""
-        self.base, self.scaled = weights, False
+        self.base = self._plain = self._learnt = weights
+        self.scaled, self._merit = False, 0.0
 
     def record(self, s: Vector, y: Vector) -> None:
         """Keep a pair if there is room. A model that is in use stays valid."""
@@ -61,41 +68,46 @@ class CurvatureMemory:
         """Keep a product. The pairs are given up if a long solve shows that they are of little use."""
         self.record(v, product - self.known * v if np.ndim(self.known) else product)
         self._heard += 1
-        if self._heard in (EVIDENCE, 2 * EVIDENCE) and self.useful and self.is_spread():
-            self.clear(for_good=True)
+        if self._heard in (EVIDENCE, 2 * EVIDENCE) and self.useful:
+            self.give_up_if_spread()
 
     def learn(self, s: Vector, y: Vector, x: Vector, g: Vector, box: Box) -> None:
         """Keep the pair of a step to x, where the gradient is g, and fit the diagonal to it."""
-        space, base, own = self._space, self._space.copy(self.base), self._space.copy(y)
+        space, own = self._space, self._space.copy(y)
         if self.scaled:
             space.each(pairs.unpinned, x, g, box.lower, box.upper, self.base, s, own)
-        ss, sy, yy = space.sum(pairs.pair_terms, self.base, s, y, own)
+        sy, plain_ss, plain_yy, ss, yy = space.sum(pairs.pair_terms, self._plain, self._learnt, s, y, own)
         if not sy > LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy) or not ss > 0:
             self.base = np.maximum(self.base / 2, LEAST_WEIGHT)  # The model has just overestimated the curvature.
             return
         self.record(s, y)
+        self._stepped, self._frozen = True, max(self._frozen - 1, 0)
         if np.ndim(self.known):  # The rest of H may have no diagonal to speak of.
             self._heard += 1
             return
-        self._frozen = max(self._frozen - 1, 0)
-        if self.scaled and not self._frozen:
-            space.each(pairs.updated_diagonal, self.base, s, own, ss, sy, base)
-            yy = space.sum(pairs.pair_terms, base, s, y, own)[2]
-        space.each(rescale, base, SOFTER * yy / sy if 0 < yy < np.inf else 1.0, LEAST_WEIGHT)
-        self.base, self.scaled = base, True
+        if self.scaled and not self._frozen and 0 < yy < np.inf:
+            # A diagonal fits a pair as well as it makes y parallel to Ds.
+            self._merit += (np.log(plain_ss / ss * plain_yy / yy) - self._merit) / PATIENCE
+            learnt, self._learnt = self._learnt, space.vector()
+            yy = space.sum(pairs.updated_diagonal, learnt, s, own, ss, sy, self._learnt)
+        shape, yy = (self._learnt, yy) if self._merit > MERIT else (self._plain, plain_yy)
+        if 0 < yy < np.inf:
+            self.base, self.scaled = space.copy(shape), True
+            space.each(rescale, self.base, SOFTER * yy / sy, LEAST_WEIGHT)
 
     def model(self, secant: bool = False) -> LowRank | None:
         """The model, or None until it has a scale. It voids any earlier model.
 
-        A `secant` model is rebuilt after every call, so it keeps few pairs. One for products keeps many, and its
-        diagonal comes down to the least curvature that they show.
+        A `secant` model is rebuilt after every call, so it keeps few pairs. Where no steps have fitted the
+        diagonal, it comes down to the least curvature that the pairs show.
         """
         store, self.edition = self._store, self.edition + 1
-        most = min(WINDOW if secant else int(KEPT * store.capacity), store.capacity - 1)
+        most = min(WINDOW, store.capacity - 1) if secant else min(2 * WINDOW, int(KEPT * store.capacity))
         if store.compress(most, self.base):
             self._frozen = WINDOW // 2
         labels = store.sort(most)
-        ss, heard, self._heard = store.gram(self.base), self._heard, 0
+        heard, self._heard = self._heard and (np.ndim(self.known) or not self._stepped), 0
+        ss = store.gram(self.base)
         if (heard or not self.scaled) and labels.size:
             ritz = store.ritz_values(ss, labels) if heard else np.empty(0)
             if (
@@ -111,23 +123,24 @@ class CurvatureMemory:
         middle = pairs.middle_matrix(ss, store.sy, labels)
         return LowRank(self._space, store.rows, store.slots, self.base, diagonal, middle)
 
-    def is_spread(self) -> bool:
-        """Whether the pairs show a spectrum like a differential operator's, of which a few pairs capture little."""
+    def give_up_if_spread(self) -> None:
+        """Free the pairs for good if their spectrum is like a differential operator's, of which they capture little."""
         store, labels = self._store, self._store.runs()
         if np.count_nonzero(labels == 0) < EVIDENCE or self._space.global_size <= store.capacity:
-            return False
+            return
         ritz = store.ritz_values(store.gram(self.base), labels)
-        return bool(ritz.size and np.median(ritz) > SPREAD * ritz[-1] > 3 * ritz[0])
-
-    def clear(self, for_good: bool = False) -> None:
-        """Free the pairs."""
-        self._store, self.useful = PairStore(self._space, self._store.capacity), not for_good
+        if ritz.size and np.median(ritz) > SPREAD * ritz[-1] > 3 * ritz[0]:
+            self.base, self.useful, self._store = (
+                np.mean(ritz) * self.base,
+                False,
+                PairStore(self._space, store.capacity),
+            )
 
     def save(self) -> Arrays:
-        flags = {"scaled": self.scaled, "useful": self.useful, "heard": self._heard, "frozen": self._frozen}
-        return {"base": self.base, **flags, **sections(pairs=self._store.save())}
+        return {name.lstrip("_"): getattr(self, name) for name in SAVED} | sections(pairs=self._store.save())
 
     def restore(self, saved: Arrays) -> None:
         self._store.restore(section(saved, "pairs"))
-        self.base, self.scaled, self.useful = saved["base"], bool(saved["scaled"]), bool(saved["useful"])
-        self._heard, self._frozen = int(saved["heard"]), int(saved["frozen"])
+        for name in SAVED:
+            value = np.asarray(saved[name.lstrip("_")])
+            setattr(self, name, value if value.ndim else value.item())

@@ -110,9 +110,9 @@ class HessianSource:
         memory.learn(step, change, *new, self._box)
         self._steps += 1
         large = self._given.hessian is not None and self.space.global_size >= LARGE
-        if large and self._steps == EVIDENCE and memory.is_spread():
-            self._leading = False
-            memory.clear(for_good=True)
+        if large and self._steps == EVIDENCE:
+            memory.give_up_if_spread()
+            self._leading = memory.useful
 
     def correct(self, step: Vector, old: Sample, trial: Sample) -> bool:
         """Hear of a rejected step. True if that changes the model."""

@@ -185,23 +185,29 @@ def unpinned(
 
 
 @summing_kernel
-def pair_terms(start: int, stop: int, base: Vector, s: Vector, y: Vector, z: Vector) -> tuple[float, float, float]:
-    """s'Ds, s'y and z'D^-1 z."""
-    base, s, y, z = base[start:stop], s[start:stop], y[start:stop], z[start:stop]
-    ss = sy = zz = 0.0
+def pair_terms(
+    start: int, stop: int, plain: Vector, learnt: Vector, s: Vector, y: Vector, z: Vector
+) -> tuple[float, float, float, float, float]:
+    """s'y; and for each of the two diagonals D, s'Ds and z'D^-1 z."""
+    plain, learnt, s, y, z = plain[start:stop], learnt[start:stop], s[start:stop], y[start:stop], z[start:stop]
+    sy = plain_ss = plain_zz = ss = zz = 0.0
     for i in range(s.size):
-        ss += s[i] * base[i] * s[i]
         sy += s[i] * y[i]
-        zz += z[i] / base[i] * z[i]
-    return ss, sy, zz
+        plain_ss += s[i] * plain[i] * s[i]
+        plain_zz += z[i] / plain[i] * z[i]
+        ss += s[i] * learnt[i] * s[i]
+        zz += z[i] / learnt[i] * z[i]
+    return sy, plain_ss, plain_zz, ss, zz
 
 
 @kernel
 def updated_diagonal(
-    start: int, stop: int, base: Vector, s: Vector, y: Vector, ss: float, sy: float, out: Vector
-) -> None:
-    """The diagonal of the BFGS update of D, once that is scaled to the curvature along s."""
-    base, s, y, out = base[start:stop], s[start:stop], y[start:stop], out[start:stop]
+    start: int, stop: int, old: Vector, s: Vector, y: Vector, ss: float, sy: float, new: Vector
+) -> float:
+    """Scale `old` to the curvature along s, and go half way to the diagonal of its BFGS update. Return y'D^-1 y."""
+    old, s, y, new = old[start:stop], s[start:stop], y[start:stop], new[start:stop]
+    yy = 0.0
     for i in range(s.size):
-        kept = 1.0 - s[i] * base[i] * s[i] / ss
-        out[i] = sy / ss * base[i] * (kept if kept > 1e-4 else 1e-4) + y[i] / sy * y[i]
+        new[i] = sy / ss * old[i] * (1.0 - s[i] * old[i] * s[i] / ss / 2) + y[i] / sy * y[i] / 2
+        yy += y[i] / new[i] * y[i]
+    return yy

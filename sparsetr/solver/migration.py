@@ -44,5 +44,6 @@ def _memory_from_version_1(saved: Arrays, metric: Vector) -> Arrays:
     rows, sigma = saved["rows"].copy(), float(saved["sigma"])
     rows[0::2] /= metric
     rows = np.roll(rows, -2 * int(saved.get("recorded", 0)), axis=0)
-    flags = {"scaled": sigma > 0, "useful": saved.get("useful", True), "heard": 0, "frozen": 0}
+    flags = {"scaled": sigma > 0, "useful": saved.get("useful", True), "stepped": "recorded" in saved}
+    flags |= {"plain": metric, "learnt": metric, "merit": 0.0, "heard": 0, "frozen": 0}
     return {"base": metric * (sigma if sigma > 0 else 1.0), "pairs.rows": rows, "pairs.sy": np.empty((0, 0)), **flags}
