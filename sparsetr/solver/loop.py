@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from sparsetr.hessians.curvature import BadHessian
 from sparsetr.hessians.source import HessianSource
 from sparsetr.kernels.paths import trial_point
 from sparsetr.linalg.box import Box
+from sparsetr.solver.descent import Descent
 from sparsetr.solver.escape import escaped
 from sparsetr.solver.radius import next_radius
-from sparsetr.solver.referee import Referee, Trial
-from sparsetr.solver.state import Objective, State
+from sparsetr.solver.referee import GOOD, Referee, Trial
+from sparsetr.solver.state import Objective, Point, State
 from sparsetr.solver.status import Ending, Status, Stop
 from sparsetr.solver.stopping import Stopping
-from sparsetr.steps.model import Direction, ScaledModel, Step, Subproblem
+from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, Subproblem
 from sparsetr.steps.planner import natural_radius
 from sparsetr.steps.stepper import Stepper
 
@@ -77,7 +79,11 @@ class Solver:
         if not new:
             state.radius = min(state.radius, step.length) / 2
             return False
-        trial = self.referee.judge(model, x, step, stopping.progress.setbacks)  # 3. The ratio.
+        f, point = self.objective.value(x), None
+        if subproblem.straight and not retry and (point := self._searched(model, step, x, f)) is not None:
+            x, f, move = point.x, point.f, point.x - model.x
+            step = Step(move, model.space.dot(model.g, move), 0.0, Kind.SEARCHED, model.norm(move))
+        trial = self.referee.judge(model, x, f, step, stopping.progress.setbacks, point)  # 3. The ratio.
         self._rejected = x
         if trial.point is not None:  # 4.
             state.move(model.space, trial.point, trial.change)
@@ -92,6 +98,15 @@ class Solver:
         finally:
             self._record(step, trial)
         return True
+
+    def _searched(self, model: ScaledModel, step: Step, x: Vector, f: float) -> Point | None:
+        """The best point of a search, if f has fallen by clearly less than the step to x promised."""
+        start, clear = self.state.point, -step.value > 1e3 * self.referee.allowance
+        if not (clear and step.kind is not Kind.STRETCHED and GOOD * step.value < f - start.f < np.inf):
+            return None
+        return Descent(self.objective, model, start, partial(self.stepper.planner.shifted, model)).search(
+            step.vector, x, f
+        )
 
     def _record(self, step: Step, trial: Trial) -> None:
         state = self.state

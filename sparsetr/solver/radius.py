@@ -14,6 +14,8 @@ def next_radius(radius: float, step: Step, trial: Trial, setbacks: int, error: f
     length = step.length
     if step.kind is Kind.STRETCHED:  # It says nothing about the model.
         return radius
+    if step.kind is Kind.SEARCHED:  # The next search will shorten its step by itself.
+        return max(radius, 10 * length) if trial.point is not None else length / 2
     if trial.ratio >= POOR:
         # A model that is exact, as for a quadratic, has earned more than the usual doubling.
         growth = 10.0 if abs(trial.ratio - 1) < 1e-3 else 2.0 if trial.ratio >= GOOD else 0.0

@@ -92,10 +92,9 @@ class Referee:
         measured = noise.fun * (size / noise.at if size < noise.at else 1.0)
         return max(measured if noise.fun else TRIFLING * min(size, self._state.fall), 4 * EPS * size)
 
-    def judge(self, model: ScaledModel, x: Vector, step: Step, setbacks: int) -> Trial:
-        """Evaluate the trial point x, after `setbacks` poor steps in a row."""
+    def judge(self, model: ScaledModel, x: Vector, f: float, step: Step, setbacks: int, point: Point | None) -> Trial:
+        """Judge the trial point x, after `setbacks` poor steps in a row. `point` has its gradient, if that is known."""
         state, noise, space = self._state, self.noise, model.space
-        f = self._objective.value(x)
         if not np.isfinite(f):
             return Trial(None, -np.inf, np.nan)
         change, predicted = f - state.point.f, step.value
@@ -103,7 +102,7 @@ class Referee:
         # A secant model learns from the gradient of a step that failed.
         if ratio <= ACCEPT and not (late or setbacks or model.hessian.error >= 1):
             return Trial(None, ratio, change)
-        if (point := self._objective.point(x, f)) is None:
+        if (point := point or self._objective.point(x, f)) is None:
             return Trial(None, -np.inf, np.nan)
         last_slope, square = space.sum(move_terms, model.x, x, point.g, space.weights)
         integral = (step.slope + last_slope) / 2
@@ -163,7 +162,7 @@ def _ratio(model: ScaledModel, step: Step, change: float) -> float:
     """
     barrier = (
         0.0
-        if step.kind in (Kind.RELAXED, Kind.STRETCHED)
+        if step.kind in (Kind.RELAXED, Kind.STRETCHED, Kind.SEARCHED)
         else model.space.dot(step.vector, step.vector, model.shift) / 2
     )
     if step.value + barrier > step.value / 4:

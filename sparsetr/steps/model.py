@@ -116,10 +116,13 @@ class Subproblem:
     ----------
     first
         The Newton step if there is one, and otherwise the direction for the first radius.
+    straight
+        Whether a shorter step keeps the direction of the whole one, as it does in a region shaped by H itself.
     """
 
     model: ScaledModel
     first: Direction
+    straight = False
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
@@ -144,6 +147,7 @@ class Kind(Enum):
     DOGLEG = auto()
     RELAXED = auto()
     STRETCHED = auto()
+    SEARCHED = auto()
 
 
 @dataclass(frozen=True)

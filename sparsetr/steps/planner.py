@@ -57,7 +57,12 @@ class Planner:
             self.method = "exact"
             negligible = max(accuracy.negligible, NOISE_STEP * accuracy.scale) if damping else 0.0
             return Exact(model, entries, radius if radius < np.inf else natural_radius(model), negligible)
-        cg, reason, self.latest_iterations = self._newton.solve(model, radius, accuracy)
+        # A solve that costs no calls goes on past the radius, unless it has no end.
+        straight = self._is_straight(model)
+        cg, reason, self.latest_iterations = self._newton.solve(model, np.inf if straight else radius, accuracy)
+        if straight and reason is Exit.NEGATIVE_CURVATURE and model.norm(cg.s) >= radius:
+            cg, reason, again = self._newton.solve(model, radius, accuracy)
+            self.latest_iterations += again
         self.iterations += self.latest_iterations
         self._longest = max(self._longest, cg.iterations)
         if reason not in (Exit.RADIUS, Exit.NEGATIVE_CURVATURE):
@@ -68,7 +73,20 @@ class Planner:
 
     def along(self, model: ScaledModel, end: Direction, corner: Vector | None = None) -> Subproblem:
         """The subproblem for a direction that is already known."""
-        return Steihaug(model, end, corner) if self._option == "steihaug" else Subspace(model, end)
+        if self._option == "steihaug":
+            return Steihaug(model, end, corner)
+        return Subspace(model, end, straight=end.newton and self._is_straight(model))
+
+    def shifted(self, model: ScaledModel, shift: Vector) -> Vector:
+        """Newton's step with another diagonal in the place of C."""
+        model = copy(model)
+        model.shift = shift
+        cg, _, iterations = self._newton.solve(model, np.inf, Accuracy(0.0, 0.0))
+        self.iterations += iterations
+        return cg.s
+
+    def _is_straight(self, model: ScaledModel) -> bool:
+        return self._option == "auto" and model.hessian.free
 
     def restored(self, model: ScaledModel, saved: Arrays) -> Subproblem:
         """The subproblem that `Subproblem.save` described."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sparsetr.arrays import Arrays, section, sections
 from sparsetr.hessians.curvature import Curvature
 from sparsetr.steps.centring import JAMMED, Centring
@@ -37,6 +39,16 @@ class Stepper:
         if (ready := subproblem.ready(radius)) is not None:
             step, self.newton = ready
             return step
+        if not subproblem.straight or subproblem.model.norm(subproblem.first.vector) <= radius:
+            return self._on_path(subproblem, radius, remaining, final, retry)
+        step = self._on_path(subproblem, np.inf, remaining, True, retry)
+        self.newton = step.length <= radius
+        if self.newton:
+            return step
+        t = radius / step.length
+        return Step(t * step.vector, t * step.slope, t * t * step.curvature, Kind.RELAXED, radius)
+
+    def _on_path(self, subproblem: Subproblem, radius: float, remaining: float, final: bool, retry: bool) -> Step:
         model, direction = subproblem.model, subproblem.solve(radius)
         self.newton, cheap = direction.newton, model.hessian.cheap if not retry or model.hessian.free else None
         # 1 - theta_k vanishes with the Newton step, as (4.8) requires.

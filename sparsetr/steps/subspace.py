@@ -15,8 +15,8 @@ PARALLEL = 1e-8
 class Subspace(Subproblem):
     """`end` is an inexact Newton step, or runs along negative curvature. The plane is set up on demand."""
 
-    def __init__(self, model: ScaledModel, end: Direction) -> None:
-        self.model, self.first = model, end
+    def __init__(self, model: ScaledModel, end: Direction, straight: bool = False) -> None:
+        self.model, self.first, self.straight = model, end, straight
         self._length = model.norm(end.vector)
 
     def solve(self, radius: float) -> Direction:

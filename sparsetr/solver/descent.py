@@ -1,0 +1,72 @@
+"""More from one assembled Hessian, when f falls by much less than Newton's step promised.
+
+Values are then far cheaper than an iteration, so a few go into a search along the step. If that finds only a small
+part of the step to be good, the model has failed in some of the variables, and a second solve tries to mend that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.solver.state import Objective, Point
+from sparsetr.steps.model import MARGIN, ScaledModel
+
+# The search halves the step at most this often.
+MOST_HALVINGS = 12
+# A step of which less than this share is good is worth a second solve.
+SHORT = 0.3
+# A bound is far if the variable's distance to it is more than this share of the step.
+FAR = 0.03
+
+
+@dataclass
+class Descent:
+    """Keeps the lowest point found from `start`. `solve(shift)` is (H + diag(shift))^-1 of the model's force."""
+
+    objective: Objective
+    model: ScaledModel
+    start: Point
+    solve: Callable[[Vector], Vector]
+    best: Point | None = None
+
+    def search(self, step: Vector, x: Vector, f: float) -> Point | None:
+        """The lowest point, given that `step` has just led to x and f."""
+        model, space = self.model, self.model.space
+        self._keep(x, f)
+        if (share := self._along(step, f)) >= SHORT or self.best is None:
+            return self.best
+        # Where H is tiny, C sends every variable to its bound, however far. That leaves a cliff beside the others.
+        distance = np.where(model.g > 0, model.x - model.box.lower, model.box.upper - model.x)
+        far = distance > FAR * space.largest(step)
+        if space.any(far & (model.shift > model.hessian.diagonal)):
+            free = self.solve(np.where(far, 0.0, model.shift))
+            self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
+        # Springs hold back the variables whose slopes rise faster than H says.
+        probe = min(1.0, 4 * share) * step
+        excess = self.objective.gradient(model.box.clip(model.x + probe)) - model.g - model.hessian.product(probe)
+        if space.finite(excess):
+            typical = space.norm(probe) ** 2 / space.global_size / space.weights
+            springs = np.maximum(excess * probe, 0.0) / (probe**2 + typical / 100)
+            self._along(model.path_step(self.solve(model.shift + springs), 1.0, False, MARGIN))
+        return self.best
+
+    def _along(self, step: Vector, f: float | None = None) -> float:
+        """Halve the step for as long as f is above its start or still falling. Return the best share."""
+        share, least = 1.0, self._value(step) if f is None else f
+        for _ in range(MOST_HALVINGS):
+            if not (f := self._value(share / 2 * step)) < least < self.start.f and least < self.start.f:
+                break
+            share, least = share / 2, f
+        return share
+
+    def _value(self, step: Vector) -> float:
+        x = self.model.box.clip(self.model.x + step)
+        f = self.objective.value(x) if self.model.space.finite(x) else np.nan
+        self._keep(x, f)
+        return f
+
+    def _keep(self, x: Vector, f: float) -> None:
+        if -np.inf < f < (self.best or self.start).f:
+            self.best = self.objective.point(x, f) or self.best
