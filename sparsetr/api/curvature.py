@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import issparse
@@ -28,6 +28,15 @@ from sparsetr.preconditioners.base import Inverse
 
 # The shift that stands for a fixed variable, against the largest other: enough to pin it.
 PINNED = 1e20
+CHEAP = "_sparsetr_cheap"
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def cheap_products(hessp: Function) -> Function:
+    """Mark a `hessp` that costs far less than f at a new point, as when it reuses a factorisation."""
+    setattr(hessp, CHEAP, True)
+    return hessp
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.api.calls import Caller
-from sparsetr.api.curvature import UserCurvature
+from sparsetr.api.curvature import CHEAP, UserCurvature
 from sparsetr.api.objective import UserObjective
 from sparsetr.api.reporting import listener, print_iteration, print_summary
 from sparsetr.api.settings import Settings
@@ -126,7 +126,7 @@ class Run:
         elif automatic and 0 < space.size <= FEW and self._ranks.count == 1:
             colouring = Colouring(np.ones((space.size, space.size)))
         memory = None
-        if automatic or option == "lowrank":
+        if option in ("auto", "lowrank") or callable(option):
             fits = MEMORY_ENTRIES // max(space.global_size, 1)
             memory = CurvatureMemory(space, settings.memory or min(max(LEAST_MEMORY, fits), MOST_MEMORY))
         choice = Choice(user.preconditioner(option) if callable(option) else option, memory, stand_in)
@@ -145,11 +145,13 @@ class Run:
     def _lead(self, coloured: bool) -> float:
         """The most iterations that secant steps may take."""
         settings, most = self._settings, 50 + 5 * self._space.global_size  # They would pay for several whole Hessians.
-        if settings.hess is not None or settings.hess_sparsity is not None:
+        if settings.hess is not None or settings.hess_sparsity is not None or callable(settings.preconditioner):
             return 0
         if settings.hessp is None:
             return most
         if coloured or settings.subproblem != "auto" or settings.preconditioner != "auto":
+            return 0
+        if getattr(settings.hessp, CHEAP, False) and settings.hess_approx is None:
             return 0
         # Neither budget counts products, so each keeps room for Newton steps, unless the run can be resumed.
         budget = min(settings.maxiter, settings.maxfev or np.inf) if settings.checkpoint is None else np.inf

@@ -1,7 +1,10 @@
 """H without its entries: the user's products, and the low-rank models that stand in for them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.curvature import BadHessian, Curvature
@@ -9,6 +12,9 @@ from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
+
+# Steps of relaxation on a model with a sparse part.
+SWEEPS = 3
 
 
 class ProductHessian(Curvature):
@@ -48,8 +54,10 @@ class ProductHessian(Curvature):
     @cached_property
     def cheap(self) -> Curvature | None:  # type: ignore[override]
         """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
-        model = self._memory.model() if self._memory is not None and self._memory.useful else None
-        return LowRankHessian(model) if model is not None and model.slots.size else None
+        memory = self._memory
+        if memory is None or not memory.useful or (self._stand_in is not None and not memory.needed):
+            return None
+        return modelled(model, memory.part) if (model := memory.model()) is not None and model.slots.size else None
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
         if self._stand_in is None or not blocked:
@@ -81,3 +89,29 @@ class LowRankHessian(Curvature):
 
     def least_in_box(self, g: Vector, limits: Callable[[], tuple[Vector, Vector]]) -> tuple[Vector, float, float]:
         return self._model.minimise_in_box(g, *limits())
+
+
+class PartlyKnownHessian(Curvature):
+    """The user's sparse part of H, such as a regulariser, plus a quasi-Newton model of the rest."""
+
+    error = 1.0
+
+    def __init__(self, known: AssembledHessian, rest: LowRank) -> None:
+        super().__init__(rest.space)
+        self._known, self._rest = known, rest
+
+    def product(self, v: Vector) -> Vector:
+        return self._known.product(v) + self._rest.product(v)
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
+        # The known part is replaced by twice its diagonal about s, which a diffusion does not exceed.
+        extra = 2 * np.abs(self._known.diagonal)
+        rest = replace(self._rest, diagonal=self._rest.diagonal + extra)
+        for _ in range(SWEEPS):
+            s = s + rest.minimise_in_box(g + self.product(s), low - s, high - s)[0]
+        return s
+
+
+def modelled(model: LowRank, part: AssembledHessian | None) -> Curvature:
+    """The memory's model, with the part of H that it leaves out."""
+    return LowRankHessian(model) if part is None else PartlyKnownHessian(part, model)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -10,25 +9,20 @@ from sparsetr.arrays import Arrays, Vector, section, sections
 from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.differences import Differences
-from sparsetr.hessians.entropy import entropy_weights
 from sparsetr.hessians.equilibration import equilibrate, log_spread
 from sparsetr.hessians.matrices import AssembledHessian, assembled
-from sparsetr.hessians.memory import EVIDENCE, WINDOW, CurvatureMemory
-from sparsetr.hessians.products import LowRankHessian, ProductHessian
+from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.hessians.products import ProductHessian
+from sparsetr.hessians.secants import Sample, Secants
 from sparsetr.hessians.units import Units
-from sparsetr.linalg.box import LEAST_DISTANCE, Box
+from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Spans
-
-# A point and its gradient.
-Sample: TypeAlias = tuple[Vector, Vector]
 
 # The entries of a smooth field have logarithms with a deviation of about 1. A gradient beyond this hints at units.
 SUSPICIOUS = 1.7
 # Units from products are looked into again after this many calls, or ten times what the last look cost.
 LEAST_INTERVAL = 40
-# From this size the memory's algebra is slow beside a sparse product, so it leads only where it saves many.
-LARGE = 50_000
 
 
 @dataclass(frozen=True)
@@ -59,82 +53,58 @@ class Given:
 
 
 class HessianSource:
-    """The user's matrix if there is one, and otherwise the curvature memory and products.
-
-    A secant step costs one call and learns as much as a product does, besides moving. So secant steps lead while
-    they make progress. Products, the user's or from differences, take over to finish and to certify the minimum.
-    """
+    """The user's matrix if there is one. Otherwise secants, and then the user's products or differences."""
 
     def __init__(self, space: Space, box: Box, spans: Spans, given: Given, memory: CurvatureMemory | None) -> None:
         self.units = Units(space, box, spans)
         self._box, self._spans, self._given, self._memory = box, spans, given, memory
+        self._secants = Secants(space, box, memory, given.lead, given.hessian is not None) if memory else None
         self._differences = Differences(box, spans, given.gradient)
         self._due = 0  # The calls at which the units are next checked.
-        self._leading, self._steps, self._metric = given.lead > 0, 0, space.weights
-        self._entropy: Vector | None = None
 
     @property
     def space(self) -> Space:
         return self.units.space
 
+    @property
+    def secant_steps(self) -> int:
+        return self._secants.steps if self._secants else 0
+
     def at(self, x: Vector, g: Vector, nit: int, differenced: bool = False) -> Curvature:
         """H at x, where the gradient is g. `differenced` passes over the user's Hessian."""
-        memory, self._leading = self._memory, self._leading and nit < self._given.lead
-        if memory is not None and self._entropy is not None:
-            memory.known = self._entropy / np.maximum(x, LEAST_DISTANCE)
-        if self._leading and memory is not None and (estimate := self._estimate(memory, x, g, differenced)):
+        given, memory, secants = self._given, self._memory, self._secants
+        if secants and secants.leading and (estimate := self._estimate(secants, x, g, nit, differenced)):
             return estimate
-        hessian, own = self._true(x, g, differenced), self._given.hessian is not None and not differenced
+        hessian, own = self._true(x, g, differenced), given.hessian is not None and not differenced
         if isinstance(hessian, AssembledHessian):
             changed = self.units.follow(x, g, hessian.diagonal)
-            if memory is None or not self._given.always_memory:
+            if memory is None or not given.always_memory:
                 return hessian
             if changed:
                 memory.rebase(self.space.weights)
             hessian = ProductHessian(self.space, hessian.product)
-        elif self._given.calls() >= self._due and self._check_units(x, g, hessian, differenced) and not own:
+        elif given.calls() >= self._due and self._check_units(x, g, hessian, differenced) and not own:
             hessian = self._true(x, g, differenced)
         assert isinstance(hessian, ProductHessian)
-        return hessian.aided(memory, self._given.stand_in and self._given.stand_in(x))
+        stand_in = given.stand_in and given.stand_in(x)
+        if secants:
+            secants.arrive(x, nit, stand_in)
+        return hessian.aided(memory, stand_in)
 
     def learn(self, step: Vector, curvature: float, old: Sample, new: Sample) -> None:
         """Keep what an accepted step has shown. `curvature` is the model's s'Hs."""
         self.units.observe(step, curvature)
-        if (memory := self._memory) is None:
-            return
-        change = self._change(old, new)
-        if not self._leading:
-            if memory.scaled:
-                memory.record(step, change)
-            return
-        memory.learn(step, change, *new, self._box)
-        self._steps += 1
-        large = self._given.hessian is not None and self.space.global_size >= LARGE
-        if large and self._steps == EVIDENCE:
-            memory.give_up_if_spread()
-            self._leading = memory.useful
+        if self._secants:
+            self._secants.learn(step, old, new)
 
     def correct(self, step: Vector, old: Sample, trial: Sample) -> bool:
         """Hear of a rejected step. True if that changes the model."""
-        if not self._leading or self._memory is None:
-            return False
-        self._memory.record(step, self._change(old, trial))
-        return True
-
-    def _change(self, old: Sample, new: Sample) -> Vector:
-        """That of the gradient, without the entropy's part."""
-        if self._entropy is None:
-            return new[1] - old[1]
-        return new[1] - old[1] - np.where(self._entropy > 0, self._entropy * np.log(new[0] / old[0]), 0.0)
+        return self._secants is not None and self._secants.correct(step, old, trial)
 
     def leap(self, move: Vector) -> None:
         """x has gone where the curvature is quite different."""
         self.units.observe(move, self.units.stiffness * self.space.norm(move) ** 2)
         self._due = 0
-
-    @property
-    def secant_steps(self) -> int:
-        return self._steps
 
     def hear_of_noise(self, x: Vector, line: Vector) -> None:
         """The model is deaf to moves from x that are shorter than this line."""
@@ -142,26 +112,23 @@ class HessianSource:
 
     def sharpen(self, x: Vector, g: Vector, hessian: Curvature) -> bool:
         """Before a run ends: move on to true curvature, or to truer units. False if there is nothing better."""
-        if self._leading:
-            self._leading, self._due = False, 0 if self.units.stale else self._due
+        if self._secants and self._secants.stop():
+            self._due = 0 if self.units.stale else self._due
             return True
         return not hessian.free and self.units.stale and self._check_units(x, g, hessian.unrecorded(), False)
 
-    def _estimate(self, memory: CurvatureMemory, x: Vector, g: Vector, differenced: bool) -> Curvature | None:
-        if self._given.calls() >= self._due and not self._steps:
+    def _estimate(self, secants: Secants, x: Vector, g: Vector, nit: int, differenced: bool) -> Curvature | None:
+        if self._given.calls() >= self._due and not secants.steps:
             self._check_units(x, g, None, differenced)
-        if self._steps == WINDOW:
-            self._steps += 1
-            self._entropy = entropy_weights(self.space, self._metric, self._box, x, g, self._given.gradient)
-            if self._entropy is not None:
-                memory.known = self._entropy / np.maximum(x, LEAST_DISTANCE)
-        if (model := memory.model(secant=True)) is None:
-            # One product gives the first model its scale.
+        secants.seek_entropy(self.space, (x, g), self._given.gradient)
+        secants.arrive(x, nit, self._given.stand_in and self._given.stand_in(x))
+
+        def first_pair() -> tuple[Vector, Vector]:
             room = np.where(g > 0, x - self._box.lower, self._box.upper - x)
             downhill = -g / self.space.weights * (room > 1e-8 * self._spans.probe_lengths(self.space, x))
-            memory.learn(downhill, self._products(self.space, x, g, differenced).product(downhill), x, g, self._box)
-            model = memory.model(secant=True)
-        return None if model is None else LowRankHessian(model)
+            return downhill, self._products(self.space, x, g, differenced).product(downhill)
+
+        return secants.model((x, g), first_pair) if secants.leading else None
 
     def _products(self, space: Space, x: Vector, g: Vector, differenced: bool) -> Curvature:
         given = self._given.hessian
@@ -190,8 +157,10 @@ class HessianSource:
             return False
         if guess is not current and self._given.hessian is None:
             guess = self._differences.cautious(guess, x, g)
-        if learnt := memory is not None and memory.scaled and self._steps > 0:
-            guess = current.weighted(memory.base + memory.known)
+        if learnt := memory is not None and memory.scaled and self.secant_steps > 0:
+            guess = current.weighted(
+                memory.diagonal if memory.part is None else memory.diagonal + np.abs(memory.part.diagonal)
+            )
 
         def product_in(space: Space) -> Callable[[Vector], Vector]:
             own = hessian if self._given.hessian is not None else None
@@ -208,7 +177,7 @@ class HessianSource:
         self.units.checked(weights)
         if weights is not None:
             self._differences.forget()
-            if memory is not None and self._entropy is None and (measured is not None or not learnt):
+            if memory is not None and memory.known is None and (measured is not None or not learnt):
                 memory.rebase(weights)
         return weights is not None
 
@@ -223,19 +192,19 @@ class HessianSource:
         return weights if first or log_spread(guess, weights / guess.weights) >= 1.0 else None
 
     def save(self) -> Arrays:
-        entropy = {} if self._entropy is None else {"entropy": self._entropy}
-        return {"due": self._due, "leading": self._leading, "steps": self._steps, **entropy} | sections(
+        return {"due": self._due} | sections(
             units=self.units.save(),
             differences=self._differences.save(),
             memory=self._memory.save() if self._memory else {},
+            secants=self._secants.save() if self._secants else {},
         )
 
     def restore(self, saved: Arrays) -> None:
-        self._due, self._steps = int(saved["due"]), int(saved["steps"])
-        self._leading, self._entropy = self._leading and bool(saved["leading"]), saved.get("entropy")
+        self._due = int(saved["due"])
         self.units.restore(section(saved, "units"))
         self._differences.restore(section(saved, "differences"))
-        if self._memory is not None:
+        if self._memory and self._secants:
             self._memory.rebase(self.space.weights)
             if memory := section(saved, "memory"):
                 self._memory.restore(memory)
+                self._secants.restore(section(saved, "secants"))

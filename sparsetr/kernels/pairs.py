@@ -203,11 +203,15 @@ def pair_terms(
 @kernel
 def updated_diagonal(
     start: int, stop: int, old: Vector, s: Vector, y: Vector, ss: float, sy: float, new: Vector
-) -> float:
-    """Scale `old` to the curvature along s, and go half way to the diagonal of its BFGS update. Return y'D^-1 y."""
+) -> tuple[float, float]:
+    """Scale `old` to the curvature along s, and go half way to the diagonal of its BFGS update.
+
+    Return s'Ds and y'D^-1 y for the new diagonal.
+    """
     old, s, y, new = old[start:stop], s[start:stop], y[start:stop], new[start:stop]
-    yy = 0.0
+    new_ss = yy = 0.0
     for i in range(s.size):
         new[i] = sy / ss * old[i] * (1.0 - s[i] * old[i] * s[i] / ss / 2) + y[i] / sy * y[i] / 2
+        new_ss += s[i] * new[i] * s[i]
         yy += y[i] / new[i] * y[i]
-    return yy
+    return new_ss, yy

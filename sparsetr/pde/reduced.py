@@ -21,6 +21,7 @@ from scipy.linalg import norm
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
+from sparsetr.api.curvature import cheap_products
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector
 from sparsetr.errors import EvaluationError
@@ -219,6 +220,7 @@ class ReducedProblem:
             point.gradient = J_u + transposed("c_u", point.c_u, adjoint)
         return point.gradient.copy()
 
+    @cheap_products
     def hessp(self, u: ArrayLike, v: ArrayLike) -> Vector:
         """Return the Hessian of `fun` at `u`, or its Gauss-Newton part, times `v`, for two solves."""
         point = self._points["hessp"] = self._at(u)

@@ -8,6 +8,7 @@ from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.preconditioners.automatic import Automatic
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System
+from sparsetr.preconditioners.deflation import deflated
 from sparsetr.preconditioners.factors import Direct, Jacobi
 from sparsetr.preconditioners.matrix_free import LowRankPreconditioner, UserPreconditioner
 
@@ -26,6 +27,7 @@ class Choice:
     ) -> None:
         self._stand_in, self.has_stand_in = stand_in, stand_in is not None
         self._matrix_free = Preconditioner() if memory is None else LowRankPreconditioner(memory)
+        self._memory = memory
         self._from_entries: Preconditioner | None = None
         if callable(option):
             self._matrix_free = UserPreconditioner(option)
@@ -34,7 +36,35 @@ class Choice:
         elif option in NEED_ENTRIES:
             self._from_entries = Direct() if option == "direct" else Jacobi()
 
-    def for_system(self, system: System) -> tuple[Preconditioner, System]:
+    def prepare(self, system: System) -> tuple[Preconditioner, Inverse]:
+        """The preconditioner and its inverse, with the curvature memory on top if a sparse part or the user gave it."""
+        memory, (preconditioner, source) = self._memory, self._for_system(system)
+        own = isinstance(preconditioner, LowRankPreconditioner) or isinstance(system.hessian, AssembledHessian)
+        if memory is None or own or not memory.useful:
+            return preconditioner, preconditioner.prepare(source)
+        memory.forget_if_unneeded()
+        if not memory.needed:
+            return preconditioner, preconditioner.prepare(source)
+        if not system.hessian.free:
+            memory.model()
+        part, shift = memory.part, system.shift
+        inverse = preconditioner.prepare(
+            source if part is None else replace(source, shift=shift + memory.base * memory.scaled)
+        )
+        editions: dict[int, Inverse] = {}
+
+        def omitted(v: Vector) -> Vector:
+            return shift * v if part is None else shift * v + part.product(v)
+
+        def apply(r: Vector) -> Vector:
+            if memory.edition not in editions:
+                editions.clear()
+                editions[memory.edition] = deflated(system.hessian.space, inverse, memory.store, omitted)
+            return editions[memory.edition](r)
+
+        return preconditioner, apply
+
+    def _for_system(self, system: System) -> tuple[Preconditioner, System]:
         """The preconditioner, and the system to prepare it from."""
         if self._from_entries is not None:
             if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:

@@ -40,7 +40,7 @@ class Descent:
         # Where H is tiny, C sends every variable to its bound, however far. That leaves a cliff beside the others.
         distance = np.where(model.g > 0, model.x - model.box.lower, model.box.upper - model.x)
         far = distance > FAR * space.largest(step)
-        if space.any(far & (model.shift > model.hessian.diagonal)):
+        if (diagonal := model.hessian.diagonal) is not None and space.any(far & (model.shift > diagonal)):
             free = self.solve(np.where(far, 0.0, model.shift))
             self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
         # Springs hold back the variables whose slopes rise faster than H says.

@@ -80,7 +80,12 @@ class Solver:
             state.radius = min(state.radius, step.length) / 2
             return False
         f, point = self.objective.value(x), None
-        if subproblem.straight and not retry and (point := self._searched(model, step, x, f)) is not None:
+        if (
+            subproblem.straight
+            and model.hessian.diagonal is not None
+            and not retry
+            and (point := self._searched(model, step, x, f)) is not None
+        ):
             x, f, move = point.x, point.f, point.x - model.x
             step = Step(move, model.space.dot(model.g, move), 0.0, Kind.SEARCHED, model.norm(move))
         trial = self.referee.judge(model, x, f, step, stopping.progress.setbacks, point)  # 3. The ratio.

@@ -25,11 +25,17 @@ def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
         units={"weights": metric, "stiffness": 0.0, "drift": np.inf, "travel": 0.0, "followed": False},
         differences={"step": 0.0, "deaf": 0.0, "error": 0.0},
         memory=_memory_from_version_1(secants or memory, metric),
+        secants={
+            "leading": bool(secants),
+            "steps": int(secants.get("recorded", 0)),
+            "entropy_sought": False,
+            "partial": False,
+        },
     )
     solver = sections(
         stopping=asdict(Progress(unbounded_from(length), f)) | {"tolerance_met": np.inf, "by_step": False},
         noise=asdict(Noise()),
-        source=source | {"due": 0, "leading": bool(secants), "steps": int(secants.get("recorded", 0))},
+        source=source | {"due": 0},
     )
     # The path is not on record, so each variable counts as having come from zero.
     spans = {"size": np.abs(x), "travel": np.abs(x)}
@@ -45,5 +51,5 @@ def _memory_from_version_1(saved: Arrays, metric: Vector) -> Arrays:
     rows[0::2] /= metric
     rows = np.roll(rows, -2 * int(saved.get("recorded", 0)), axis=0)
     flags = {"scaled": sigma > 0, "useful": saved.get("useful", True), "stepped": "recorded" in saved}
-    flags |= {"plain": metric, "learnt": metric, "merit": 0.0, "heard": 0, "frozen": 0}
+    flags |= {"needed": True, "plain": metric, "learnt": metric, "merit": 0.0, "heard": 0, "frozen": 0}
     return {"base": metric * (sigma if sigma > 0 else 1.0), "pairs.rows": rows, "pairs.sy": np.empty((0, 0)), **flags}

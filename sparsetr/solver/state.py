@@ -49,7 +49,7 @@ class Counts:
 
 
 class Objective(Protocol):
-    """f on the free variables. Both methods agree across ranks on whether they failed."""
+    """f on the free variables. `value` and `point` agree across ranks on whether they failed."""
 
     counts: Counts
 
@@ -58,6 +58,9 @@ class Objective(Protocol):
 
     def point(self, x: Vector, f: float) -> Point | None:
         """Add the gradient to the value just computed, or return None if that fails."""
+
+    def gradient(self, x: Vector) -> Vector:
+        """The gradient at a probe, which is not finite if the evaluation failed."""
 
     def sharpen(self, point: Point, wanting: bool) -> Point | None:
         """The point with a better gradient, if that is from differences and better steps can be found.

@@ -48,8 +48,7 @@ class NewtonSolver:
         """Prepare a preconditioner, and leave it in `model.inverse` as well."""
         model.inverse = None
         system = System(model.x, model.hessian, model.shift, model.region, lambda: model.descent_product)
-        preconditioner, system = (forced, system) if forced else self._choice.for_system(system)
-        model.inverse = preconditioner.prepare(system)
+        preconditioner, model.inverse = (forced, forced.prepare(system)) if forced else self._choice.prepare(system)
         return preconditioner, model.inverse
 
     def solve(self, model: ScaledModel, radius: float, accuracy: Accuracy) -> tuple[ConjugateGradients, Exit, int]:
@@ -86,7 +85,8 @@ class NewtonSolver:
         # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
         most = min(5 * space.global_size + 20, 500 + 30 * space.global_size**0.5)
         # Products with an error e hide the eigenvalues below e |H|, and CG finds the others in about 1 / sqrt(e) steps.
-        most = min(most, 10 + 2 / np.sqrt(model.hessian.error)) if model.hessian.error else most
+        error = 0.0 if model.hessian.free else model.hessian.error
+        most = min(most, 10 + 2 / np.sqrt(error)) if error else most
         tolerance, patience = LOOSEST, self._patience(model, preconditioner)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), trusting=strong)
@@ -97,7 +97,7 @@ class NewtonSolver:
                 if not strong and preconditioner.scaled and size <= accuracy.negligible < space.norm(cg.p):
                     tolerance = min(tolerance, cg.reduction / 2)
                 # Nothing is gained by a solve that is much more accurate than its products.
-                tolerance = max(tolerance, EPS, model.hessian.error**2)
+                tolerance = max(tolerance, EPS, error**2)
                 if cg.expected_reduction > tolerance:
                     continue
             if reason is not Exit.BAD_PRECONDITIONER:
