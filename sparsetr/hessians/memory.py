@@ -31,7 +31,6 @@ WINDOW, KEPT = 30, 0.75
 MERIT, PATIENCE = 0.2, 10
 # A matrix with at least the reciprocal of this share of the curvature is a good preconditioner by itself.
 CLOSE = 3.0
-
 SAVED = "base", "scaled", "useful", "needed", "_plain", "_learnt", "_merit", "_stepped", "_heard", "_frozen"
 
 
@@ -75,12 +74,12 @@ class CurvatureMemory:
         self.known, self.part = diagonal, matrix
 
     def part_exceeds_h(self) -> bool:
-        """Whether, in some direction of the latest pairs, H has less than half of the curvature of `part`."""
+        """Whether, in some direction of the latest pairs, H clearly has less curvature than `part`."""
         if self.part is None or not self.store.runs().size:
             return False
         latest = self.store.slots[-EVIDENCE:]
         rest, steps = self.store.sy[-EVIDENCE:, -EVIDENCE:], self.store.rows[2 * latest]
-        margins = rest + self._space.gram(steps, np.array([self.part.product(s) for s in steps])) / 2
+        margins = rest + self._space.gram(steps, np.array([self.part.product(s) for s in steps])) / 5
         scale = np.abs(margins.diagonal()) ** -0.5
         margins = scale[:, None] * margins * scale
         return bool(eigen((margins + margins.T) / 2)[0][0] < -DEPENDENCE - np.linalg.norm(margins - margins.T))

@@ -43,7 +43,8 @@ class Pairs:
         total = np.zeros(((1 + both) * self.slots.size,) * 2)
         for start in range(0, self.space.size if self.slots.size else 0, BLOCK):
             block = pairs.gather(start, start + BLOCK, self.rows, self.slots, self.base, weights, both)
-            total += block @ block.T
+            if block.size:
+                total += block @ block.T
         return total
 
 

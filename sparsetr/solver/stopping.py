@@ -194,17 +194,18 @@ class Stopping:
         gain = line.gain
         if first.newton and not line.curved:
             gain = max(0.0 if line.lost and not line.bias else gain, first.curvature / 2)
-        spent = step is None or progress.idle >= 4 * SUSPECT
-        if line.lost or gain <= self._grain + (
-            referee.allowance if spent else min(referee.allowance / 100, 1e-8 * descent)
-        ):
+        # The longer the steps have gained nothing, the more may be left.
+        spent, left = step is None or progress.idle >= HOPELESS, min(referee.allowance / 100, 1e-8 * descent)
+        if spent or progress.idle >= 4 * SUSPECT:
+            left = referee.allowance + spent * EPS * descent
+        if line.lost or gain <= self._grain + left:
             scale = descent
             if gain > NEGLIGIBLE * scale and model.hessian.error < 0.1:
                 scale = model.hessian.unrecorded().terms(model.g, model.x)[1] / 2
             progress.left = max(gain, line.true_gain if line.bias else 0.0)
             hidden = gain > NEGLIGIBLE * scale or self._adrift(model, first, line, descent)
             self.verdict = Ending.NOISE if hidden else Ending.ROUND_OFF
-        elif step is None or progress.idle >= HOPELESS:
+        elif spent:
             self.verdict = Ending.NO_PROGRESS
         else:
             progress.damping = False

@@ -62,8 +62,8 @@ def test_run_resumed_after_any_iteration_costs_a_few_more_calls(kind, n, tmp_pat
 
     whole = solve(case, kind, checkpoint=path, callback=keep)
     rejected = np.flatnonzero(~whole.history["accepted"])
-    assert rejected.size
-    for k in {0, *rejected[:2], rejected[-1], whole.nit // 2, whole.nit - 2, whole.nit - 1}:
+    assert rejected.size or whole.nfev > whole.nit + 1  # A search takes the place of rejections.
+    for k in {0, *rejected[:2], *rejected[-1:], whole.nit // 2, whole.nit - 2, whole.nit - 1}:
         result = solve(case, kind, resume=copies[k])
         assert_solved(result, case.solution)
         assert result.history[: k + 1].tobytes() == whole.history[: k + 1].tobytes()

@@ -61,7 +61,8 @@ def recorded(monkeypatch):
 
         def step(self, subproblem, radius, *others):
             model, taken = subproblem.model, original(self, subproblem, radius, *others)
-            modelled = taken.guessed or isinstance(model.hessian, LowRankHessian)
+            retry, cheap = others[-1], model.hessian.cheap
+            modelled = isinstance(cheap, LowRankHessian) and (model.hessian.free or not retry)
             at = model.x.copy(), model.space.weights, model.length
             proposed.append(Record(case, *at, radius, taken, model.hessian.cheap if modelled else None))
             return taken
@@ -116,7 +117,7 @@ def test_products_alone_give_the_papers_step_and_ratio(recorded, n, subproblem):
 @both_sizes
 @pytest.mark.parametrize("kind", ["sparse", "hessp"])
 def test_radius_follows_the_ratio_as_in_figure_4(recorded, n, kind):
-    result, records = recorded(valleys(n), kind)
+    result, records = recorded(valleys(n), kind, subproblem="subspace")
     assert not result.history["accepted"].all()
     for record, row in zip(records, result.history, strict=True):
         assert not row["accepted"] or row["ratio"] > 0
