@@ -78,7 +78,7 @@ class Differences:
         @cache
         def disagreement(power: int, other: int | None = None) -> float:
             pair = {power, other := power + 1 if other is None else other}
-            for stale in [k for k in latest if k not in pair][1:-1]:
+            for stale in [k for k in latest if k not in pair][:-4]:
                 del latest[stale]
             for k in pair - latest.keys():
                 latest[k] = self._product(space, x, g, lengths, 10.0**k, v)

@@ -113,7 +113,8 @@ class CurvatureMemory:
         self._heard += 1
         if self._heard in (EVIDENCE, 2 * EVIDENCE) and self.useful:
             self.needed = True
-            self.give_up_if_spread()
+            if not self._stepped:
+                self._give_up_if_spread()
 
     def learn(self, s: Vector, y: Vector, x: Vector, g: Vector, box: Box) -> None:
         """Keep the pair of a step to x, where the gradient is g, and fit the diagonal to it."""
@@ -166,7 +167,7 @@ class CurvatureMemory:
         middle = pairs.middle_matrix(ss, store.sy, labels)
         return LowRank(self._space, store.rows, store.slots, self.base, self.diagonal, middle)
 
-    def give_up_if_spread(self) -> None:
+    def _give_up_if_spread(self) -> None:
         """Free the pairs for good if their spectrum is like a differential operator's, of which they capture little."""
         store, labels = self.store, self.store.runs()
         if np.count_nonzero(labels == 0) < EVIDENCE or self._space.global_size <= store.capacity:

@@ -13,7 +13,7 @@ from sparsetr.arrays import Arrays, Vector
 from sparsetr.hessians.curvature import Curvature
 from sparsetr.hessians.entropy import entropy_weights
 from sparsetr.hessians.matrices import AssembledHessian
-from sparsetr.hessians.memory import EVIDENCE, WINDOW, CurvatureMemory
+from sparsetr.hessians.memory import WINDOW, CurvatureMemory
 from sparsetr.hessians.products import modelled
 from sparsetr.linalg.box import LEAST_DISTANCE, Box
 from sparsetr.linalg.space import Space
@@ -23,6 +23,8 @@ Sample: TypeAlias = tuple[Vector, Vector]
 
 # From this size the memory's algebra is slow beside a sparse product, so it leads only where it saves many.
 LARGE = 50_000
+# A direction with less than this share of the curvature of a random one is smooth.
+SMOOTH = 0.3
 
 
 class Secants:
@@ -53,14 +55,26 @@ class Secants:
             self._entropy_sought = True
             self._entropy = entropy_weights(units, self._space.weights, self._box, *at, gradient)
 
-    def model(self, at: Sample, first_pair: Callable[[], tuple[Vector, Vector]]) -> Curvature | None:
-        """The model for the next step. `first_pair` gives a product, from which the first model takes its scale."""
+    def model(
+        self, at: Sample, downhill: Callable[[], Vector], product: Callable[[Vector], Vector]
+    ) -> Curvature | None:
+        """The model for the next step. The first takes its scale from a product with the downhill direction."""
         memory = self._memory
         if (model := memory.model(secant=True)) is None:
-            s, y = first_pair()
+            y = product(s := downhill())
+            if self._optional and self._space.global_size >= LARGE and self._is_differential(s, y, product):
+                self.leading = False
+                return None
             memory.learn(s, memory.rest(s, y), *at, self._box)
             self.leading, model = memory.useful, memory.model(secant=True)
         return modelled(model, memory.part) if model is not None and self.leading else None
+
+    def _is_differential(self, s: Vector, y: Vector, product: Callable[[Vector], Vector]) -> bool:
+        """Whether H is far stiffer in a random direction than downhill. A few pairs then capture little of it."""
+        space = self._space
+        z = (space.random(seed=6) - 0.5) * space.weights**-0.5
+        sy, ss, zy, zz = space.dots((s, y), (s, s, space.weights), (z, product(z)), (z, z, space.weights))
+        return self._memory.part is None and bool(sy / ss < SMOOTH * zy / zz)
 
     def learn(self, step: Vector, old: Sample, new: Sample) -> None:
         """Keep what an accepted step has shown."""
@@ -71,8 +85,6 @@ class Secants:
             return
         memory.learn(step, self._change(step, old, new), *new, self._box)
         self.steps += 1
-        if self._optional and self.steps == EVIDENCE and self._space.global_size >= LARGE:
-            memory.give_up_if_spread()
         if memory.part is not None and memory.part_exceeds_h():
             # Then it is no part of H, although it may well precondition the products.
             self.leading = self._partial = False

@@ -123,12 +123,14 @@ class HessianSource:
         secants.seek_entropy(self.space, (x, g), self._given.gradient)
         secants.arrive(x, nit, self._given.stand_in and self._given.stand_in(x))
 
-        def first_pair() -> tuple[Vector, Vector]:
+        def downhill() -> Vector:
             room = np.where(g > 0, x - self._box.lower, self._box.upper - x)
-            downhill = -g / self.space.weights * (room > 1e-8 * self._spans.probe_lengths(self.space, x))
-            return downhill, self._products(self.space, x, g, differenced).product(downhill)
+            return -g / self.space.weights * (room > 1e-8 * self._spans.probe_lengths(self.space, x))
 
-        return secants.model((x, g), first_pair) if secants.leading else None
+        def product(v: Vector) -> Vector:
+            return self._products(self.space, x, g, differenced).product(v)
+
+        return secants.model((x, g), downhill, product) if secants.leading else None
 
     def _products(self, space: Space, x: Vector, g: Vector, differenced: bool) -> Curvature:
         given = self._given.hessian

@@ -88,7 +88,7 @@ class Stopping:
 
     def __init__(self, space: Space, box: Box, options: Options, state: State, referee: Referee) -> None:
         self._space, self._box, self._options, self._state, self._referee = space, box, options, state, referee
-        self._tol = max(options.tol, 4 * EPS)
+        self._tol = self._target = max(options.tol, 4 * EPS)
         self._scale = self._travel = self._grain = 0.0
         self.progress = Progress(unbounded_from(space.largest(state.point.x)), state.point.f)
         self.verdict: Ending | None = None if space.global_size else Ending.ALL_FIXED
@@ -110,6 +110,8 @@ class Stopping:
         """Measure the Newton step of a new model."""
         size = model.space.norm(first.vector) if first.newton else np.inf
         self.progress.step = size / self._scale if size else 0.0
+        # A secant step falls far short of the error in x, and going on with it is cheaper than products are.
+        self._target = min(self._tol, max(self._tol / 100, 1e-8)) if model.hessian.error >= 1 else self._tol
 
     @property
     def remaining(self) -> float:
@@ -119,7 +121,7 @@ class Stopping:
     @property
     def final(self) -> bool:
         """Whether the Newton step is within the tolerance."""
-        return bool(self.progress.step <= self._tol)
+        return bool(self.progress.step <= self._target)
 
     @property
     def below_last_saddle(self) -> bool:
