@@ -71,7 +71,8 @@ def minimize(
     hess_sparsity : sparse matrix, optional
         Nonzero wherever the Hessian may be. The matrix is then recovered from a few products or gradients.
     hess_approx : sparse matrix or callable, optional
-        A matrix close to the Hessian, or ``hess_approx(x, *args)``. It affects the speed, not the answer.
+        A matrix close to the Hessian, or a part of it such as a regulariser; or ``hess_approx(x, *args)``. It
+        affects the speed, not the answer.
     bounds : scipy.optimize.Bounds or sequence, optional
         A ``Bounds``, one ``(lower, upper)`` pair for each variable, or one pair of scalars for all. None
         means no bound, and equal bounds fix a variable.
@@ -79,12 +80,12 @@ def minimize(
         There for SciPy to pass. Any constraint is refused.
     subproblem : {"auto", "subspace", "steihaug", "exact"}
         How the trust-region subproblem is solved. "auto" is "exact" for up to 300 variables with an
-        assembled Hessian, and otherwise "subspace".
+        assembled Hessian, and otherwise "subspace". With `hessp`, only "auto" lets quasi-Newton steps lead.
     preconditioner : {"auto", "amg", "direct", "jacobi", "lowrank", "none"} or callable
         A callable ``preconditioner(x, shift)`` returns a function or a ``LinearOperator`` that is close to
         the inverse of ``H + diag(shift)``.
     memory : int, optional
-        The most vectors of length n that the curvature memory, or the limited-memory updates, may hold.
+        The most vectors of length n that the curvature memory may hold.
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
     x_scale : array_like, optional

@@ -1,4 +1,4 @@
-"""The curvature memory on top of another preconditioner (Gratton, Sartenaer and Tshimanga, 2011).
+"""The curvature memory on top of another preconditioner.
 
 With A = H + C, S the directions of the pairs, G = S'AS and P the other preconditioner, this is
 

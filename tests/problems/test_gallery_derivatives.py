@@ -10,6 +10,7 @@ from sparsetr import problems
 GRIDS = "torsion obstacle bearing minimal_surface phase_field obstacle_3d composite anisotropic"
 GRIDS += " elastic_contact plate deblurring"
 CASES = [(name, {"grid": grid}) for name in GRIDS.split() for grid in (1, 2, 7)]
+CASES += [(name, {"grid": 7, "smoothing": 0.1}) for name in ("total_variation", "p_laplace")]
 CASES += [("unstructured", {"n": n}) for n in (3, 60)]
 CASES += [(name, {}) for name in problems.names() if name.endswith("_u")]
 CASES += [("brown1_u", {"n": 1002})]
@@ -51,6 +52,13 @@ def test_sparse_hessians_are_symmetric_sorted_and_indexed_by_32_bits(name, param
     assert matrix.format == "csr" and matrix.has_canonical_format
     assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
     assert abs(matrix - matrix.T).max() <= 1e-14 * abs(matrix).max()
+
+
+def test_emission_tomography_has_its_derivatives_where_the_activity_is_positive():
+    problem = problems.get("emission_tomography", grid=7, views=5)
+    x, direction = np.abs(point_and_direction(problem))
+    assert problem.jac(x) @ direction == pytest.approx(derivative(problem.fun, x, direction), rel=1e-7)
+    np.testing.assert_allclose(problem.hessp(x, direction), derivative(problem.jac, x, direction), rtol=1e-6)
 
 
 def test_products_follow_a_point_that_is_changed_in_place():
