@@ -210,7 +210,7 @@ class Surveyor:
         wobble = max(_deviation(_residual_maker(PLACES[1:], 1) @ changes[1:]), abs(misfit))
         scatter = max(_deviation(_residual_maker(PLACES, 2) @ drifts), EPS * abs(start.f) / 2)
         slope, bias = space.dot(start.g, step), np.polyfit(PLACES, drifts, 1)[0] / factor
-        if abs(bias) <= 2 * DEVIATIONS * scatter / abs(factor) + wobble + 0.1 * abs(space.dot(start.g, along)):
+        if abs(bias) <= 2 * DEVIATIONS * scatter / abs(factor) + CLEAR * wobble + 0.1 * abs(space.dot(start.g, along)):
             bias = 0.0
         blocked = (start.x + 2 * step < box.lower) | (start.x + 2 * step > box.upper)
         reach = min(space.min(first_breakpoint, start.x, step * ~blocked, box.lower, box.upper), self.size)

@@ -215,15 +215,17 @@ class Stopping:
 
     def _adrift(self, model: ScaledModel, first: Direction, line: Line, descent: float) -> bool:
         """Whether the minimum may be far away and much lower, as along a valley that is flatter than the noise."""
+        size, noise = abs(self._state.point.f), self._referee.allowance
         if first.newton:
             promise = first.curvature / 2
-        elif (error := model.hessian.error) and (first.curvature <= 0 or model.hessian.free):
+        elif model.hessian.error and (first.curvature <= 0 or model.hessian.free):
+            # Differences have not resolved the least curvature, so the slope may last as far as x has come.
             promise = model.space.dot(
-                model.force, model.force / (error * model.stiffness * model.space.weights + model.shift)
+                np.abs(model.force), np.fmin(self._state.spans.travel, np.abs(model.force / model.shift))
             )
         else:
             return False
-        least = max(FAR * abs(self._state.point.f), 10 * self._referee.allowance, TRIFLING * descent)
+        least = max(FAR * size, 10 * noise, TRIFLING * descent) if size > 10 * noise else np.inf
         return (self.progress.step > FAR or line.bend > descent) and promise > least
 
     def _probe(self, model: ScaledModel, step: Step | None) -> Vector:
