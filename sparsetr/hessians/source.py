@@ -103,7 +103,7 @@ class HessianSource:
 
     def leap(self, move: Vector) -> None:
         """x has gone where the curvature is quite different."""
-        self.units.observe(move, self.units.stiffness * self.space.norm(move) ** 2)
+        self.units.observe(move, 0.0)
         self._due = 0
 
     def hear_of_noise(self, x: Vector, line: Vector) -> None:

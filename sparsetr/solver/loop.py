@@ -41,7 +41,7 @@ class Solver:
     _rejected: Vector | None = None
     _restored: Arrays = field(default_factory=dict)
     _hessian_failed: bool = False
-    # Whether the latest step would have been the same with a larger radius.
+    # Whether a larger radius would only repeat steps that have been tried from this iterate.
     _unhindered: bool = False
 
     def run(self, report: Callable[[], None]) -> Ending:
@@ -68,7 +68,8 @@ class Solver:
         if stopping.final and self._sharpened():
             return False
         step = self.stepper.step(subproblem, state.radius, stopping.remaining, stopping.final, retry)  # 2.
-        self._unhindered = self.stepper.newton or (stopping.progress.idle > 0 and state.radius >= natural_radius(model))
+        wide = stopping.progress.idle > 0 and state.radius >= natural_radius(model)
+        self._unhindered = self.stepper.newton or wide or (retry and self._unhindered and not subproblem.first.newton)
         x, rejected = model.space.vector(), model.x if self._rejected is None else self._rejected
         at = model.x, model.g, step.vector, self.box.lower, self.box.upper
         slope, moved, new = model.space.sum(trial_point, *at, rejected, x)

@@ -17,6 +17,8 @@ from sparsetr.steps.newton import Accuracy
 
 # An x this much smaller than its travel counts as zero, where no relative accuracy can be had.
 VANISHED = 1e-13
+# A fall of f that a move by this share of the travel could undo is no progress, as on the way to a singular minimum.
+CRAWL = 1e-12
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
 # In a curved valley the gradient rises and falls by turns, so it has to beat its recent best, not just its last.
@@ -103,7 +105,7 @@ class Stopping:
         """Measure x in the units of a new model."""
         sizes = self._state.sizes
         self._travel, self._scale = sizes.travel, max(sizes.capped, VANISHED * sizes.travel)
-        self._grain = model.stiffness * (2 * EPS * max(sizes.whole, sizes.travel)) ** 2
+        self._grain = model.stiffness * max(2 * EPS * sizes.whole, CRAWL * sizes.travel) ** 2
         return Accuracy(self._scale, self._tol * self._scale)
 
     def consider(self, model: ScaledModel, first: Direction) -> None:

@@ -16,14 +16,38 @@ BOUNDS, SOLUTION = [(-2, 0.5), (-2, 2)], [0.5, 0.25]
 CURVATURE = {"hess": {"hess": rosen_hess}, "hessp": {"hessp": rosen_hess_prod}, "gradient": {}}
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", CURVATURE)
-def test_checkpoint_of_version_1_resumes(kind):
-    path = HERE / f"checkpoint-1-{kind}.npz"
-    result = sparsetr.minimize(rosen, [0, 0], jac=rosen_der, bounds=BOUNDS, resume=path, **CURVATURE[kind])
+def test_checkpoint_resumes_with_its_point_counters_and_history(kind, version):
+    path, options = HERE / f"checkpoint-{version}-{kind}.npz", {"jac": rosen_der, "bounds": BOUNDS, **CURVATURE[kind]}
+    at_once = sparsetr.minimize(rosen, [0, 0], resume=path, maxiter=6, **options)
+    result = sparsetr.minimize(rosen, [0, 0], resume=path, **options)
     assert result.success
     np.testing.assert_allclose(result.x, SOLUTION, atol=1e-7)
     with np.load(path) as saved:
+        assert saved["version"] == version and at_once.x.tolist() == saved["x"].tolist()
         assert result.history[:6].tolist() == saved["history"].tolist()
+        # Resuming evaluates f and its gradient once.
+        counts = [saved[f"counts.{name}"] for name in ("nfev", "njev", "nhev")]
+        assert [at_once.nfev - 1, at_once.njev - 1, at_once.nhev] == counts
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["secants", "products"])
+def test_stored_curvature_is_that_of_the_problem(name, version, tmp_path):
+    """These are from a weighted quadratic: after 14 secant steps, and after 3 Newton steps."""
+    metric, t = np.linspace(1, 3, 30), np.linspace(0, 1, 30)
+    matrix = np.exp(-np.abs(t - t[:, None])) + 0.01 * np.eye(30)
+    options = {"jac": lambda x: matrix @ x - np.sin(9 * t), "bounds": (-20, 20), "metric": metric}
+    options |= {"hessp": lambda x, v: matrix @ v, "subproblem": "subspace"} if name == "products" else {}
+    options |= {"resume": HERE / f"checkpoint-{version}-{name}.npz", "checkpoint": tmp_path / "next.npz"}
+    done = 14 if name == "secants" else 3
+    sparsetr.minimize(lambda x: x @ (matrix @ x / 2 - np.sin(9 * t)), 0 * t, maxiter=done + 1, **options)
+    with np.load(tmp_path / "next.npz") as saved, np.load(options["resume"]) as old:
+        steps, images = np.reshape(saved["solver.source.memory.pairs.rows"], (-1, 2, 30)).swapaxes(0, 1)
+        stored = max(len(old[key]) for key in old if key.endswith(".rows")) // 2
+    assert len(steps) >= stored >= 5
+    assert np.all(np.abs(steps @ matrix - images) <= 1e-4 * np.abs(images).max(axis=1, keepdims=True))
 
 
 def test_result_file_of_version_1_is_a_warm_start(capsys):
