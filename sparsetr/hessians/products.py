@@ -55,7 +55,7 @@ class ProductHessian(Curvature):
     def cheap(self) -> Curvature | None:  # type: ignore[override]
         """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
         memory = self._memory
-        if memory is None or not memory.useful or (self._stand_in is not None and not memory.needed):
+        if memory is None or not memory.useful or (self._stand_in is not None and memory.part is None):
             return None
         return modelled(model, memory.part) if (model := memory.model()) is not None and model.slots.size else None
 

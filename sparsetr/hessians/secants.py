@@ -25,6 +25,8 @@ Sample: TypeAlias = tuple[Vector, Vector]
 LARGE = 50_000
 # A direction with less than this share of the curvature of a random one is smooth.
 SMOOTH = 0.3
+# A matrix that exceeds H by this share is no part of it. A misfit that is not convex may account for less.
+EXCESS = 5e-3
 
 
 class Secants:
@@ -62,19 +64,25 @@ class Secants:
         memory = self._memory
         if (model := memory.model(secant=True)) is None:
             y = product(s := downhill())
-            if self._optional and self._space.global_size >= LARGE and self._is_differential(s, y, product):
-                self.leading = False
+            rest = memory.rest(s, y)
+            if memory.useful and self._products_pay(s, y, product):
+                self.leading = self._partial = False
                 return None
-            memory.learn(s, memory.rest(s, y), *at, self._box)
+            memory.learn(s, rest, *at, self._box)
             self.leading, model = memory.useful, memory.model(secant=True)
         return modelled(model, memory.part) if model is not None and self.leading else None
 
-    def _is_differential(self, s: Vector, y: Vector, product: Callable[[Vector], Vector]) -> bool:
-        """Whether H is far stiffer in a random direction than downhill. A few pairs then capture little of it."""
-        space = self._space
+    def _products_pay(self, s: Vector, y: Vector, product: Callable[[Vector], Vector]) -> bool:
+        """Whether the user's products should lead, to judge by one with a random vector and by y = Hs downhill."""
+        space, part = self._space, self._memory.part
+        if not self._optional or (part is None and space.global_size < LARGE):
+            return False
         z = (space.random(seed=6) - 0.5) * space.weights**-0.5
         sy, ss, zy, zz = space.dots((s, y), (s, s, space.weights), (z, product(z)), (z, z, space.weights))
-        return self._memory.part is None and bool(sy / ss < SMOOTH * zy / zz)
+        if part is not None:
+            return bool(zy < (1 - EXCESS) * space.dot(z, part.product(z)))
+        # A few pairs capture little of a differential operator.
+        return bool(sy / ss < SMOOTH * zy / zz)
 
     def learn(self, step: Vector, old: Sample, new: Sample) -> None:
         """Keep what an accepted step has shown."""
