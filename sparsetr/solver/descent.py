@@ -5,12 +5,14 @@ part of the step to be good, the model has failed in some of the variables, and 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.solver.state import Objective, Point
+from sparsetr.solver.status import Stop
 from sparsetr.steps.model import MARGIN, ScaledModel
 
 # The search halves the step at most this often.
@@ -23,25 +25,30 @@ FAR = 0.03
 
 @dataclass
 class Descent:
-    """Keeps the lowest point found from `start`. `solve(shift)` is (H + diag(shift))^-1 of the model's force."""
+    """Keeps the lowest point found from `start`. `solve(model, shift)` is (H + diag(shift))^-1 of the model's force."""
 
     objective: Objective
     model: ScaledModel
     start: Point
-    solve: Callable[[Vector], Vector]
+    solve: Callable[[ScaledModel, Vector], Vector]
     best: Point | None = None
 
     def search(self, step: Vector, x: Vector, f: float) -> Point | None:
         """The lowest point, given that `step` has just led to x and f."""
-        model, space = self.model, self.model.space
         self._keep(x, f)
-        if (share := self._along(step, f)) >= SHORT or self.best is None:
-            return self.best
+        with suppress(Stop):  # The budget ends the run at the next evaluation, once the best point is kept.
+            if (share := self._along(step, f)) < SHORT and self.best is not None:
+                self._mend(step, share)
+        return self.best
+
+    def _mend(self, step: Vector, share: float) -> None:
+        """Search along other steps, since only this share of `step` is good."""
+        model, space = self.model, self.model.space
         # Where H is tiny, C sends every variable to its bound, however far. That leaves a cliff beside the others.
         distance = np.where(model.g > 0, model.x - model.box.lower, model.box.upper - model.x)
         far = distance > FAR * space.largest(step)
         if (diagonal := model.hessian.diagonal) is not None and space.any(far & (model.shift > diagonal)):
-            free = self.solve(np.where(far, 0.0, model.shift))
+            free = self.solve(model, np.where(far, 0.0, model.shift))
             self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
         # Springs hold back the variables whose slopes rise faster than H says.
         probe = min(1.0, 4 * share) * step
@@ -49,8 +56,7 @@ class Descent:
         if space.finite(excess):
             typical = space.norm(probe) ** 2 / space.global_size / space.weights
             springs = np.maximum(excess * probe, 0.0) / (probe**2 + typical / 100)
-            self._along(model.path_step(self.solve(model.shift + springs), 1.0, False, MARGIN))
-        return self.best
+            self._along(model.path_step(self.solve(model, model.shift + springs), 1.0, False, MARGIN))
 
     def _along(self, step: Vector, f: float | None = None) -> float:
         """Halve the step for as long as f is above its start or still falling. Return the best share."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from sparsetr.solver.descent import Descent
 from sparsetr.solver.escape import escaped
 from sparsetr.solver.radius import next_radius
 from sparsetr.solver.referee import GOOD, Referee, Trial
-from sparsetr.solver.state import Objective, Point, State
+from sparsetr.solver.state import Objective, State
 from sparsetr.solver.status import Ending, Status, Stop
 from sparsetr.solver.stopping import Stopping
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, Subproblem
@@ -81,14 +80,13 @@ class Solver:
             state.radius = min(state.radius, step.length) / 2
             return False
         f, point = self.objective.value(x), None
-        if (
-            subproblem.straight
-            and model.hessian.diagonal is not None
-            and not retry
-            and (point := self._searched(model, step, x, f)) is not None
-        ):
-            x, f, move = point.x, point.f, point.x - model.x
-            step = Step(move, model.space.dot(model.g, move), 0.0, Kind.SEARCHED, model.norm(move))
+        if not retry and self._worth_a_search(subproblem, step, f):
+            point = Descent(self.objective, model, before, self.stepper.planner.shifted).search(step.vector, x, f)
+            if point is None:
+                f = self.objective.value(x)  # The gradient is asked for only at the latest point.
+            else:
+                x, f, move = point.x, point.f, point.x - model.x
+                step = Step(move, model.space.dot(model.g, move), 0.0, Kind.SEARCHED, model.norm(move))
         trial = self.referee.judge(model, x, f, step, stopping.progress.setbacks, point)  # 3. The ratio.
         self._rejected = x
         if trial.point is not None:  # 4.
@@ -105,14 +103,11 @@ class Solver:
             self._record(step, trial)
         return True
 
-    def _searched(self, model: ScaledModel, step: Step, x: Vector, f: float) -> Point | None:
-        """The best point of a search, if f has fallen by clearly less than the step to x promised."""
-        start, clear = self.state.point, -step.value > 1e3 * self.referee.allowance
-        if not (clear and step.kind is not Kind.STRETCHED and GOOD * step.value < f - start.f < np.inf):
-            return None
-        return Descent(self.objective, model, start, partial(self.stepper.planner.shifted, model)).search(
-            step.vector, x, f
-        )
+    def _worth_a_search(self, subproblem: Subproblem, step: Step, f: float) -> bool:
+        """Whether f has fallen by clearly less than a matrix promised for its Newton step."""
+        newton = subproblem.straight and subproblem.model.hessian.diagonal is not None
+        clear = step.kind is not Kind.STRETCHED and -step.value > 1e3 * self.referee.allowance
+        return newton and clear and GOOD * step.value < f - self.state.point.f < np.inf
 
     def _record(self, step: Step, trial: Trial) -> None:
         state = self.state

@@ -139,3 +139,25 @@ def test_strongly_nonlinear_energy_takes_few_hessians(name, parameters):
     polished = scipy.optimize.minimize(problem.fun, result.x, jac=problem.jac, bounds=problem.bounds, **options)
     assert result.success and result.nhev <= 30
     assert result.fun - polished.fun <= 1e-12 * abs(result.fun)
+
+
+@pytest.mark.parametrize("budget", range(3, 30, 4))
+def test_budget_that_ends_in_a_search_keeps_the_lowest_value(budget):
+    problem, values = problems.get("p_laplace", grid=20), []
+
+    def fun(x):
+        values.append(problem.fun(x))
+        return values[-1]
+
+    result = solve(Case(fun, problem.jac, problem.hess, problem.x0, problem.bounds.lb), "sparse", maxfev=budget)
+    assert result.nfev == budget and result.fun == min(values)
+
+
+def test_search_that_finds_nothing_asks_a_stateful_model_only_about_its_latest_point():
+    case = planted(400)
+    result = solve(case, "sparse", jac=lambda x: -case.jac(x), stateful=True)
+    latest = None
+    for name, point in result.watch.calls:
+        latest = point if name == "fun" else latest
+        assert point == latest
+    assert "gradient is probably wrong" in result.message
