@@ -141,7 +141,7 @@ def test_strongly_nonlinear_energy_takes_few_hessians(name, parameters):
     assert result.fun - polished.fun <= 1e-12 * abs(result.fun)
 
 
-@pytest.mark.parametrize("budget", range(3, 30, 4))
+@pytest.mark.parametrize("budget", range(3, 16, 2))
 def test_budget_that_ends_in_a_search_keeps_the_lowest_value(budget):
     problem, values = problems.get("p_laplace", grid=20), []
 
