@@ -105,7 +105,8 @@ class Stopping:
         """Measure x in the units of a new model."""
         sizes = self._state.sizes
         self._travel, self._scale = sizes.travel, max(sizes.capped, VANISHED * sizes.travel)
-        self._grain = model.stiffness * max(2 * EPS * sizes.whole, CRAWL * sizes.travel) ** 2
+        crawl = min(max(1e-4 * self._tol, 2 * EPS), CRAWL)
+        self._grain = model.stiffness * max(2 * EPS * sizes.whole, crawl * sizes.travel) ** 2
         return Accuracy(self._scale, self._tol * self._scale)
 
     def consider(self, model: ScaledModel, first: Direction) -> None:
