@@ -11,7 +11,7 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 # The solvers that the scripts in perf/ compare with. PETSc TAO comes from the system: see docs/benchmarks.md.
 peers: $(VENV)/.peers
