@@ -75,7 +75,7 @@ class Space:
     def sum(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run a kernel that returns one or several partial sums, and add them up in one reduction."""
         first, *others = self.team.run(kernel, self.size, *arguments)
-        return self.ranks.sum(sum(map(np.float64, others), np.float64(first)) if others else np.float64(first))
+        return self.ranks.sum(sum(map(np.float64, others), np.float64(first)))
 
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
         return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
