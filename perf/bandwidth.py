@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 
 import numpy as np
-from report import argument_parser, print_table
+from harness.report import argument_parser, print_table
 
 from sparsetr import problems
 from sparsetr.hessians.matrices import SparseHessian

@@ -12,19 +12,10 @@ import fnmatch
 import multiprocessing
 from functools import partial
 
-import cutest_runs
-from disguises import FIT_ROUTES, KINDS, ROUTES, Disguise, judged
-from report import argument_parser, geometric_mean, print_table
-from sif import Sif
-
-# The fits of NIST and of Moré, Garbow and Hillstrom, which CUTEst holds as systems of equations.
-FITS = """
-    ARGAUSS BARDNE BENNETT5 BIGGS6NE BOXBOD BROWNBSNE BROWNDENE CHWIRUT2 DANIWOOD ECKERLE4 ENSO GROWTH GULFNE HAHN1
-    HATFLDDNE KOWOSBNE LANCZOS1 LANCZOS2 LANCZOS3 MEYER3NE MGH09 MGH10 MISRA1A MISRA1B MISRA1C MISRA1D NELSON
-    OSBORNE1 OSBORNE2 RAT42 RAT43 ROSZMAN1 THURBER YFITNE
-"""
-# Those that cutest.py leaves out, because S2MPJ takes too long over a Hessian.
-SLOW = "CHARDIS0 CHARDIS02 DECONVU DRCAV1LQ DRCAV2LQ DRCAV3LQ FBRAIN2LS HADAMALS HS25 KOEBHELB MAXLIKA MINSURFO SPECAN"
+from harness.report import argument_parser, geometric_mean, print_table
+from inputs import cutest_sets
+from inputs.disguises import FIT_ROUTES, KINDS, ROUTES, Disguise, judged
+from inputs.sif import Sif
 
 
 def rows_of(name: str, kinds: list[str], routes: list[str], seed: int) -> dict:
@@ -57,7 +48,7 @@ def main() -> None:
     parser.add_argument("--rows", action="store_true", help="also print each run that was not solved")
     options = parser.parse_args()
 
-    names = [name for name in cutest_runs.names() if name not in SLOW.split()] + FITS.split()
+    names = cutest_sets.bounded_and_fits()
     names = [name for name in names if any(fnmatch.fnmatch(name, pattern) for pattern in options.problems)]
     with multiprocessing.Pool() as pool:
         job = partial(rows_of, kinds=options.kinds, routes=options.routes, seed=options.seed)

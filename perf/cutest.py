@@ -15,19 +15,20 @@ import fnmatch
 import sys
 from functools import partial
 
-import cutest_runs
-import peers
-from report import argument_parser, geometric_mean, print_table, save, saved
+from harness import cutest_runs
+from harness.report import argument_parser, geometric_mean, print_table, save, saved
+from inputs import cutest_sets
+from peers import rivals
 
 from sparsetr import problems
 
 VARIANTS = {
-    "sparsetr": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED),
-    "subspace": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="subspace"),
-    "steihaug": partial(problems.Problem.solve, tol=0, maxiter=peers.UNLIMITED, hess=None, subproblem="steihaug"),
+    "sparsetr": partial(problems.Problem.solve, tol=0, maxiter=rivals.UNLIMITED),
+    "subspace": partial(problems.Problem.solve, tol=0, maxiter=rivals.UNLIMITED, hess=None, subproblem="subspace"),
+    "steihaug": partial(problems.Problem.solve, tol=0, maxiter=rivals.UNLIMITED, hess=None, subproblem="steihaug"),
     "default": partial(problems.Problem.solve, maxfev=cutest_runs.BUDGET),
 }
-PEERS = {"TRB": peers.trb, "Ipopt": peers.ipopt, "fides": peers.fides, "L-BFGS-B": peers.lbfgsb}
+PEERS = {"TRB": rivals.trb, "Ipopt": rivals.ipopt, "fides": rivals.fides, "L-BFGS-B": rivals.lbfgsb}
 SOLVERS = VARIANTS | PEERS
 SLOWEST_HESSIAN = 0.1  # Seconds. A run that uses its whole budget then still ends within the time cap.
 TIME_CAP = 300  # Processor seconds for one run.
@@ -57,8 +58,8 @@ def solved(rows: dict) -> set[str]:
 
 
 def print_summary(results: dict[str, dict]) -> None:
-    rivals = [peer for peer in PEERS if peer in results]
-    best = max(rivals, key=lambda peer: len(solved(results[peer])), default=None)
+    present = [peer for peer in PEERS if peer in results]
+    best = max(present, key=lambda peer: len(solved(results[peer])), default=None)
     reference = results.get(best, {})
     table = []
     for solver, rows in results.items():
@@ -67,7 +68,7 @@ def print_summary(results: dict[str, dict]) -> None:
         table.append((solver, len(rows), len(solved(rows)), ratio, ", ".join(sorted(rows.keys() - solved(rows)))))
     print_table(("solver", "run", "solved", f"evaluations against {best or 'a peer'}", "not solved"), table)
     print("The ratio of evaluations is a geometric mean over the problems that both solved.")
-    print(f"Solved by some peer: {len(set().union(*(solved(results[peer]) for peer in rivals)))}.")
+    print(f"Solved by some peer: {len(set().union(*(solved(results[peer]) for peer in present)))}.")
 
 
 def print_doubtful_successes(results: dict[str, dict]) -> None:
@@ -101,12 +102,12 @@ def main() -> None:
     parser.add_argument("--rows", action="store_true", help="also print the evaluations for each problem")
     options = parser.parse_args()
 
-    chosen = [name for name in cutest_runs.names() if any(fnmatch.fnmatch(name, p) for p in options.problems)]
+    chosen = [name for name in cutest_sets.bounded() if any(fnmatch.fnmatch(name, p) for p in options.problems)]
     if not chosen:
         parser.error(f"no problem matches {' or '.join(options.problems)}")
     slow = [name for name in chosen if too_slow(name)]
     names = [name for name in chosen if name not in slow]
-    missing = [solver for solver in options.solvers if solver in PEERS and not peers.installed(solver)]
+    missing = [solver for solver in options.solvers if solver in PEERS and not rivals.installed(solver)]
     run_all([solver for solver in options.solvers if solver not in missing], names)
 
     shown = [solver for solver in SOLVERS if solver in PEERS or solver in (options.solvers or SOLVERS)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from report import argument_parser, print_table
+from harness.report import argument_parser, print_table
 
 from sparsetr import problems
 from sparsetr.problems.energies import clamped_slopes, power, slope_energy

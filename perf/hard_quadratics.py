@@ -8,8 +8,8 @@ import dataclasses
 import time
 
 import numpy as np
-from report import argument_parser, print_table
-from rule import Rule
+from harness.report import argument_parser, print_table
+from harness.rule import Rule
 
 from sparsetr import problems
 

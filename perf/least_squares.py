@@ -12,7 +12,7 @@ import time
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
-from report import print_table
+from harness.report import print_table
 
 import sparsetr
 

@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from report import argument_parser, print_table, save
+from harness.report import argument_parser, print_table, save
 
 import sparsetr
 

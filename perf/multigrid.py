@@ -4,8 +4,8 @@ That solve is pyamg's Ruge-Stuben set-up, and conjugate gradients to a relative 
 memory is that of the whole process: interpreter, libraries, problem and solver.
 """
 
-from report import argument_parser, print_table
-from timing import measure
+from harness.report import argument_parser, print_table
+from harness.timing import measure
 
 PROBLEMS = ("torsion", "bearing", "obstacle")
 TIME_CAP = 300  # Seconds: far above any healthy run.

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 import skfem
-from report import print_table
-from rule import Rule
+from harness.report import print_table
+from harness.rule import Rule
 from skfem.models import laplace, mass
 
 from sparsetr import problems

@@ -11,11 +11,10 @@ import time
 from dataclasses import dataclass, field
 from functools import partial
 
-import fields
-import fields_held
 import numpy as np
 import scipy.optimize
-from report import argument_parser, geometric_mean, print_table
+from harness.report import argument_parser, geometric_mean, print_table
+from inputs import fields, fields_held
 
 import sparsetr
 from sparsetr import problems

@@ -1,7 +1,7 @@
 """Calls with and without the H1 regulariser as `hess_approx`, on the gallery's inversion as its mesh is refined."""
 
 import scipy.sparse as sp
-from report import argument_parser, print_table
+from harness.report import argument_parser, print_table
 
 from sparsetr import problems
 

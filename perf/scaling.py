@@ -3,9 +3,9 @@
 Peak memory is that of the whole process, so the interpreter and its libraries dominate at small sizes.
 """
 
-from report import argument_parser, print_table
+from harness.report import argument_parser, print_table
+from harness.timing import measure
 from speed import FIVE_POINT, TAO_SETTINGS
-from timing import measure
 
 TIME_CAP = 900  # Seconds: far above any healthy run.
 

@@ -13,9 +13,9 @@ import time
 from collections import Counter
 
 import numpy as np
-import peers
-from report import argument_parser, print_table
-from rule import Rule
+from harness.report import argument_parser, print_table
+from harness.rule import Rule
+from peers import rivals
 from scipy.sparse.linalg import splu
 
 from sparsetr import problems
@@ -65,10 +65,10 @@ def run(build, solver: str) -> Counter | None:
     pattern = problem.hess(problem.x0) != 0 if solver == "hess_sparsity" else None
     start = time.perf_counter()
     if solver == "L-BFGS-B":
-        peers.lbfgsb(counted, rule.check)
+        rivals.lbfgsb(counted, rule.check)
     else:
         hessp = None if solver == "gradients" else problem.hessp
-        keywords = {"tol": 0, "maxiter": peers.UNLIMITED, "callback": rule.callback}
+        keywords = {"tol": 0, "maxiter": rivals.UNLIMITED, "callback": rule.callback}
         counted.solve(hess=None, hessp=hessp, hess_sparsity=pattern, **keywords)
     calls["seconds"] = time.perf_counter() - start
     if not rule.met and solver == "L-BFGS-B":

@@ -12,10 +12,9 @@ import itertools
 import math
 import os
 
-import peers
-import tao
-from report import argument_parser, geometric_mean, output_path, print_table, save, saved
-from timing import measure
+from harness.report import argument_parser, geometric_mean, output_path, print_table, save, saved
+from harness.timing import measure
+from peers import rivals, tao
 
 # METHOD/PRECONDITIONER/KSP_RTOL: the quickest seen at a million unknowns. --search-tao times them all.
 TAO_SETTINGS = {
@@ -32,7 +31,7 @@ SOLVERS = (*OURS, "TAO", "L-BFGS-B", "Ipopt")
 
 
 def installed(solver: str) -> bool:
-    return solver in OURS or (tao.installed() if solver == "TAO" else peers.installed(solver))
+    return solver in OURS or (tao.installed() if solver == "TAO" else rivals.installed(solver))
 
 
 def key(name: str, n: float) -> str:

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 
-from report import argument_parser, print_table
+from harness.report import argument_parser, print_table
 
 ROSENBROCK = """
 from scipy.optimize import rosen, rosen_der, rosen_hess

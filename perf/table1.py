@@ -8,8 +8,8 @@ import fnmatch
 import time
 
 import numpy as np
-from report import argument_parser, print_table
-from rule import projected_gradient
+from harness.report import argument_parser, print_table
+from harness.rule import projected_gradient
 
 from sparsetr import problems
 

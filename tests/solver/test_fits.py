@@ -5,7 +5,7 @@ import pytest
 from fits import FITS, ROUTES, fit
 
 import sparsetr
-from perf.disguises import KINDS, Disguise, judged
+from perf.inputs.disguises import KINDS, Disguise, judged
 
 every_fit = pytest.mark.parametrize("problem", FITS, ids=lambda problem: problem.name)
 every_route = pytest.mark.parametrize("route", ROUTES)

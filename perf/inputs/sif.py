@@ -46,6 +46,11 @@ class Sif:
         self._elements = [(getattr(source, source.elftype[k]), np.array(source.elvar[k], int), k) for k in used]
         self._latest = None
 
+    @property
+    def terms(self) -> int:
+        """The calls of S2MPJ's code that one evaluation takes."""
+        return len(self._elements) + len(self._outer)
+
     def fun(self, x):
         values = self._groups(x, 1)[0]
         return values @ values / 2 if self.is_fit else values.sum() + x @ self._quadratic @ x / 2

@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from harness.report import PERF
 
 PYTHON = os.environ.get("TAO_PYTHON", "/usr/bin/python3")
 
@@ -35,9 +36,9 @@ def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
         for name, array in arrays.items():
             np.save(Path(folder, name), array)
         x, gradient, data = (np.load(Path(folder, f"{name}.npy"), "r+") for name in ("x", "gradient", "data"))
-        command = [PYTHON, Path(__file__).with_name("tao_process.py"), folder, str(time_cap), setting]
+        command = [PYTHON, "-m", "peers.tao_process", folder, str(time_cap), setting]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(command, env=_environment(), **pipes) as process:
+        with subprocess.Popen(command, cwd=PERF, env=_environment(), **pipes) as process:
             for line in process.stdout:
                 match line.split():
                     case ["gradient"]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from fields import both_ways, composite, problem, roughness, squares
+from inputs.fields import both_ways, composite, problem, roughness, squares
 from scipy.special import expit
 
 from sparsetr.problems.tomography import organ

@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+from harness.rule import Rule
 from petsc4py import PETSc
-from rule import Rule
 
 UNLIMITED = 10**8  # Iterations and evaluations, so that only the rule or the time cap ends the run.
 

@@ -12,10 +12,10 @@ import subprocess
 import sys
 import time
 
-import peers
 import pyamg
-import tao
-from rule import REDUCTION, Rule
+from harness.report import PERF
+from harness.rule import REDUCTION, Rule
+from peers import rivals, tao
 
 from sparsetr import problems
 
@@ -35,10 +35,10 @@ def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool,
     """
     environment = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES}
     environment |= dict.fromkeys(THREAD_VARIABLES, "1") if one_thread else {}
-    command = [sys.executable, __file__, solver, name, str(n), str(time_cap)]
+    command = [sys.executable, "-m", "harness.timing", solver, name, str(n), str(time_cap)]
     rows = []
     for _ in range(repeats):
-        process = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+        process = subprocess.run(command, cwd=PERF, env=environment, stdout=subprocess.PIPE, text=True)
         if process.returncode:
             capped = process.returncode == -signal.SIGALRM
             return {"seconds": None, "ending": f"over {time_cap:g}" if capped else "crashed"}
@@ -66,8 +66,8 @@ SOLVERS = {
     "defaults": _with_defaults,
     "pyamg": _unconstrained,
     "sparsetr": _under_the_rule,
-    "L-BFGS-B": lambda problem, rule: (peers.lbfgsb(problem, rule.check), {}),
-    "Ipopt": lambda problem, rule: (peers.ipopt(problem, rule.check), {}),
+    "L-BFGS-B": lambda problem, rule: (rivals.lbfgsb(problem, rule.check), {}),
+    "Ipopt": lambda problem, rule: (rivals.ipopt(problem, rule.check), {}),
 }
 SELF_STOPPING = ("defaults", "pyamg")
 

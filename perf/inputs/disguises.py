@@ -135,13 +135,13 @@ def second_opinion(problem, x) -> float:
     return best[0]
 
 
-def judged(disguise: Disguise, result) -> dict:
+def judged(disguise: Disguise, result, opinion=second_opinion) -> dict:
     """The row for a result. It is at a minimum unless the second opinion gains more than `allowed`."""
     problem, x = disguise.problem, disguise.original(result.x)
     f, start = problem.fun(x), problem.fun(problem.x0)
     # The middle term is for a minimum of zero, where no relative accuracy can be had.
     allowed = 1e-6 * abs(f) + 1e-12 * min(1.0, abs(start - f)) + 10 * disguise.blur(result.x)
-    gain = f - second_opinion(problem, x)
+    gain = f - opinion(problem, x)
     return {
         "success": bool(result.success),
         "minimum": bool(gain <= allowed),

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-OUT = Path(__file__).resolve().parent / "out"
+PERF = Path(__file__).resolve().parent.parent
+OUT = PERF / "out"
 
 
 def output_path(name: str) -> Path:

@@ -11,8 +11,8 @@ import time
 import warnings
 
 import numpy as np
-from optiprofiler.problem_libs.s2mpj import s2mpj_load, s2mpj_select
-from rule import projected_gradient
+from harness.rule import projected_gradient
+from optiprofiler.problem_libs.s2mpj import s2mpj_load
 from scipy.optimize import Bounds
 
 from sparsetr.problems import Problem
@@ -21,11 +21,6 @@ from sparsetr.problems.problem import products_of
 TOLERANCE = 1e-5  # On max |x - P(x - g)|: the usual one for these problems.
 BUDGET = 1000  # Evaluations of f.
 FEASIBILITY = 1e-12  # TRB oversteps its bounds by round-off.
-
-
-def names() -> list[str]:
-    """The bound-constrained problems of S2MPJ, the Python translation of CUTEst, at their default sizes."""
-    return sorted(s2mpj_select({"ptype": "b", "maxdim": 10**9}))
 
 
 def load(name: str) -> Problem:
