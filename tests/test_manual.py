@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
 
 def test_interface_page_names_every_option_field_and_status():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    options = set(inspect.signature(sparsetr.minimize).parameters) - {"x0", "unknown"}
+    options = set(inspect.signature(sparsetr.minimize).parameters) - {"x0", "options"}
     result = sparsetr.solve_qp([[1.0]], [1.0])
     names = {*options, *result, *result.history.dtype.names, *sparsetr.Status.__members__}
     assert not {name for name in names if f"`{name}`" not in text}

@@ -8,11 +8,13 @@ from itertools import cycle
 import energies
 import hard_quadratics
 import numpy as np
+import scipy.sparse as sp
 from inputs import cutest_sets, fields, fields_held
 from inputs.disguises import FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
 from inputs.sif import Sif
 
 from sparsetr import problems
+from sparsetr.problems.problem import box, quadratic_problem
 
 MOST_TERMS = 50  # In a CUTEst problem. The others would take most of the time.
 MOST_ITERATIONS, MOST_CALLS = 200, 3000
@@ -41,7 +43,6 @@ class Outcome:
     solved: bool
     false_success: bool
     cost: int
-    f: float
 
 
 def runs() -> dict[tuple[str, str], Callable[[], Outcome]]:
@@ -66,7 +67,7 @@ def _disguised(disguise: Disguise, route: str, minima: list[float]) -> Outcome:
     """`minima` keeps the values that the slow second opinion has already confirmed."""
     result = disguise.solve(route, maxiter=MOST_ITERATIONS)
     if not result.success:
-        return Outcome(False, False, 0, np.nan)
+        return Outcome(False, False, 0)
     for least in minima:
         row = judged(disguise, result, lambda problem, x, least=least: least)
         if abs(row["gain"]) <= row["allowed"]:
@@ -75,27 +76,50 @@ def _disguised(disguise: Disguise, route: str, minima: list[float]) -> Outcome:
         row = judged(disguise, result, second_opinion)
         if row["minimum"]:
             minima.append(row["f"] - row["gain"])
-    return Outcome(row["minimum"], not row["minimum"], row["calls"], row["f"])
+    return Outcome(row["minimum"], not row["minimum"], row["calls"])
 
 
 def _race() -> dict:
     def run(build, **route):
-        problem = build()
-        result = problem.solve(hess=None, hess_approx=None, jac=problem.jac, maxiter=MOST_CALLS, **route)
-        return Outcome(result.success, False, result.njev + result.nhev, result.fun)
+        result = build().solve(hess=None, maxiter=MOST_CALLS, **{"hess_approx": None} | route)
+        return Outcome(result.success, False, result.njev + result.nhev)
 
     routes = {"gradient": {"hessp": None}, "products": {"subproblem": "subspace"}}
-    return {("race", f"{name} {way}"): partial(run, RACE[name], **routes[way]) for name in RACE for way in routes}
+    found = {("race", f"{name} {way}"): partial(run, RACE[name], **routes[way]) for name in RACE for way in routes}
+    for name in MEMBRANES[:3]:
+        build = partial(problems.get, name, grid=60)
+        found["race", f"{name} products"] = partial(run, build, subproblem="subspace")
+        found["race", f"{name} stand-in"] = partial(run, build, hess_approx=build().quadratic[0])
+    return found
+
+
+def _obstacle_on_a_line(n: int, order: int) -> problems.Problem:
+    """A string or a beam under its own weight, above a wavy floor."""
+    t = np.linspace(0, 1, n + 2)[1:-1]
+    second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1.0) ** 2
+    matrix, floor = sp.csr_array(second if order == 1 else second @ second), 0.1 * np.sin(20 * t) - 0.2
+    return quadratic_problem("line", matrix, np.full(n, 3 * 100.0**order), 0 * t, box(floor, np.inf, (n,)), None)
+
+
+def _kernel_fit(n: int) -> problems.Problem:
+    """Nonnegative weights of overlapping bells: dense, and with a condition number of 1e10."""
+    t = np.linspace(0, 1, n)
+    bells, data = np.exp(-50 * (t - t[:, None]) ** 2), np.abs(np.sin(7 * t)) + 0.1
+    normal = bells @ bells
+    matrix = sp.csr_array(normal + 1e-10 * np.linalg.norm(normal, 2) * np.eye(n))
+    return quadratic_problem("kernel fit", matrix, -bells @ data, 1 + 0 * t, box(0, np.inf, (n,)), None)
 
 
 def _meshes() -> dict:
     def run(problem):
         result = problem.solve(maxiter=MOST_ITERATIONS)
-        return Outcome(result.success, False, result.nit, result.fun)
+        return Outcome(result.success, False, result.nit)
 
     grids = {name: grid // 2 for name, grid in hard_quadratics.GRIDS.items() if name != "deblurring"}
     quadratics = {name: hard_quadratics.build(name, grid) for name, grid in grids.items()}
     quadratics |= {name: problems.get(name, grid=150) for name in MEMBRANES}
+    quadratics |= {"string": _obstacle_on_a_line(30_000, 1), "beam": _obstacle_on_a_line(1000, 2)}
+    quadratics |= {f"kernel fit {n}": _kernel_fit(n) for n in (60, 400)}
     nonlinear = energies.energies(80) | {"total_variation": problems.get("total_variation", grid=64)}
     return {
         (suite, name): partial(run, problem)

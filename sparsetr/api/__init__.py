@@ -1,1 +1,1 @@
-"""The public functions, and all checking of what the user passes to them."""
+"""The public functions."""

@@ -9,20 +9,19 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse import csr_array, issparse
 
-from sparsetr.api.jacobians import STEPS, DifferencedJacobian
 from sparsetr.api.minimize import minimize
-from sparsetr.api.objective import Refinable
-from sparsetr.api.reporting import listener
-from sparsetr.api.residuals import SumOfSquares
-from sparsetr.api.settings import count
-from sparsetr.api.vectors import as_bounds, as_vector, positive_vector, real_array, require_finite
 from sparsetr.arrays import Matrix, Vector
+from sparsetr.checks import count
+from sparsetr.fitting.residuals import SumOfSquares
+from sparsetr.hessians.jacobians import STEPS, DifferencedJacobian
+from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
-from sparsetr.preconditioners.choice import NEED_ENTRIES
+from sparsetr.options import NEED_ENTRIES
+from sparsetr.runs.reporting import listener
 from sparsetr.solver.status import Status
 
 # The options of `minimize` that the adapter either sets itself or cannot serve.
-NOT_PASSED = {"hess", "hessp", "hess_sparsity", "constraints", "maxfev", "comm", "unknown"}
+NOT_PASSED = {"hess", "hessp", "hess_sparsity", "constraints", "maxfev", "comm", "options"}
 # SciPy's codes, by which success is positive. Any other ending is -1.
 SCIPY_STATUS = {
     Status.CONVERGED: 1,
@@ -157,7 +156,7 @@ def least_squares(
     if callback is not None:
         listen = listener(callback)
         options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result, squares))
-    maxfev = count(max_nfev, "max_nfev", None, least=1)
+    maxfev = None if max_nfev is None else count(max_nfev, "max_nfev", least=1)
     options.update(bounds=Bounds(lower, upper), gtol=gtol, x_scale=unit, maxfev=maxfev, verbose=verbose)
     try:
         result = _minimize(squares, x0, options)
@@ -184,7 +183,7 @@ def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> Opt
         may_restart = False
         return squares.hessian(x)
 
-    gradient = Refinable(squares.gradient, squares.sharpen)
+    gradient = squares.jac
     try:
         return minimize(squares.cost, x0, jac=gradient, hess=hessian, **options)
     except _DenseRows:

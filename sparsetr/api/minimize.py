@@ -1,19 +1,20 @@
 """`sparsetr.minimize`."""
 
-import os
 import warnings
 from collections.abc import Callable
-from dataclasses import fields
-from typing import Any, Literal
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from sparsetr.api.run import run
-from sparsetr.api.settings import Settings
+from sparsetr.inputs.problem import read_problem
 from sparsetr.linalg.ranks import ranks_of
+from sparsetr.options import OPTION_NAMES, Options, showing_options
+from sparsetr.runs.run import run
 
 
+@showing_options
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayLike,
@@ -26,26 +27,10 @@ def minimize(
     hess_approx: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    subproblem: Literal["auto", "subspace", "steihaug", "exact"] = "auto",
-    preconditioner: Literal["auto", "amg", "direct", "jacobi", "lowrank", "none"] | Callable[..., Any] = "auto",
-    memory: int | None = None,
     metric: Any = None,
     x_scale: ArrayLike | None = None,
-    tol: float | None = None,
-    gtol: float | None = None,
-    maxiter: int | None = None,
-    maxfev: int | None = None,
-    max_time: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    stateful: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
-    resume: str | os.PathLike[str] | None = None,
     comm: Any = None,
-    threads: int | None = None,
-    verbose: int = 0,
-    disp: bool = False,
-    initial_radius: float | None = None,
-    **unknown: Any,
+    **options: Any,
 ) -> OptimizeResult:
     """Minimise a smooth function subject to bounds, by an interior trust-region reflective method.
 
@@ -78,44 +63,14 @@ def minimize(
         means no bound, and equal bounds fix a variable.
     constraints : empty
         There for SciPy to pass. Any constraint is refused.
-    subproblem : {"auto", "subspace", "steihaug", "exact"}
-        How the trust-region subproblem is solved. "auto" is "exact" for up to 300 variables with an
-        assembled Hessian, and otherwise "subspace". With `hessp`, only "auto" lets quasi-Newton steps lead.
-    preconditioner : {"auto", "amg", "direct", "jacobi", "lowrank", "none"} or callable
-        A callable ``preconditioner(x, shift)`` returns a function or a ``LinearOperator`` that is close to
-        the inverse of ``H + diag(shift)``.
-    memory : int, optional
-        The most vectors of length n that the curvature memory may hold.
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
     x_scale : array_like, optional
         A typical size of each variable, or one for all. It is a hint that may save a few calls, and is never
         needed: the solver finds the units by itself.
-    tol : float, optional
-        Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
-        given. With 0, the run goes on until round-off or something else stops it.
-    gtol : float, optional
-        Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.
-    maxiter, maxfev : int, optional
-        The most iterations, rejected ones included (15,000 by default), and the most calls of `fun`.
-    max_time : float, optional
-        Seconds after which no further evaluation is started.
-    callback : callable, optional
-        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
-        ``StopIteration``.
-    stateful : bool
-        If true, derivatives are asked for only at the point last given to `fun`.
-    checkpoint, resume : path, optional
-        The file to keep the state in after each iteration, and the file to go on from.
     comm : mpi4py communicator, optional
         Every vector is then this rank's slice, and `fun` returns the global value.
-    threads : int, optional
-        Threads for the solver's own loops. The default is ``OMP_NUM_THREADS``, or the cores up to 8.
-    verbose, disp : int or bool
-        If either is set, print a line for each iteration and a summary.
-    initial_radius : float, optional
-        The first trust radius, in the norm of x. By default it is taken from the first Newton step.
-    **unknown
+    **options
         Any other option gives an ``OptimizeWarning``, as in SciPy.
 
     Returns
@@ -140,8 +95,12 @@ def minimize(
     >>> result.x.round(6).tolist()
     [0.5, 0.25]
     """
-    if unknown:
+    if unknown := [name for name in options if name not in OPTION_NAMES]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2)
-    verbose = verbose or int(bool(disp))
-    given = locals()
-    return run(Settings(**{field.name: given[field.name] for field in fields(Settings)}), ranks_of(comm))
+    ranks = ranks_of(comm)
+    with np.errstate(all="ignore"), ranks.together():
+        checked = Options.read(options)
+        curvature = hess, hessp, hess_sparsity, hess_approx
+        problem = read_problem(fun, x0, args, jac, *curvature, bounds, constraints, metric, x_scale)
+        problem.require_suitable(checked, ranks.count)
+    return run(problem, checked, ranks)

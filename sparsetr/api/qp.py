@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sparsetr.api.curvature import Constant, is_operator
-from sparsetr.api.matrices import ASYMMETRY, require_square, symmetric_matrix
 from sparsetr.api.minimize import minimize
-from sparsetr.api.vectors import as_vector, require_finite
 from sparsetr.arrays import Vector
+from sparsetr.callbacks.curvature import Constant
+from sparsetr.checks import is_operator
+from sparsetr.inputs.matrices import ASYMMETRY, require_square, symmetric_matrix
+from sparsetr.inputs.vectors import as_vector, require_finite
 from sparsetr.kernels.vectors import dot
 
 

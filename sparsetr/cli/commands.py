@@ -9,13 +9,13 @@ from functools import partial
 import sparsetr
 from sparsetr import problems
 from sparsetr.cli.console import Console
-from sparsetr.cli.endings import Ending, ExitCode, Signals
+from sparsetr.cli.outcomes import ExitCode, Outcome, Signals
 from sparsetr.cli.parameters import as_options
 from sparsetr.cli.solve import solve
 from sparsetr.cli.task import CHECK_KEYWORDS, Task, gallery_task, model_task, quadratic_task
 
 
-def execute(arguments: argparse.Namespace, model: str | None, console: Console, signals: Signals) -> Ending:
+def execute(arguments: argparse.Namespace, model: str | None, console: Console, signals: Signals) -> Outcome:
     """Run the command. `model` is the path of its model file, if it has one."""
     if arguments.command == "list":
         return _list(problems.names() if arguments.name is None else [arguments.name], console)
@@ -28,7 +28,7 @@ def execute(arguments: argparse.Namespace, model: str | None, console: Console, 
     return solve(load, arguments, model, console, signals)
 
 
-def _list(names: list[str], console: Console) -> Ending:
+def _list(names: list[str], console: Console) -> Outcome:
     width = max(map(len, names))
     entries, lines = [], []
     for name in names:
@@ -38,11 +38,11 @@ def _list(names: list[str], console: Console) -> Ending:
     if console.out.is_terminal:  # In a pipe, each problem keeps to one line, for grep.
         columns, indent = shutil.get_terminal_size().columns, " " * (width + 2)
         lines = [textwrap.fill(line, columns, subsequent_indent=indent, break_on_hyphens=False) for line in lines]
-    return Ending(ExitCode.OK, {"problems": entries}, "\n".join(lines))
+    return Outcome(ExitCode.OK, {"problems": entries}, "\n".join(lines))
 
 
-def _check(task: Task) -> Ending:
+def _check(task: Task) -> Outcome:
     keywords = {key: task.keywords[key] for key in CHECK_KEYWORDS if key in task.keywords}
     report = sparsetr.check_derivatives(x=task.keywords["x0"], verbose=False, **keywords)
     record = {"problem": task.name, "parameters": task.parameters, "n": task.size, "ok": report.ok}
-    return Ending(ExitCode.OK if report.ok else ExitCode.UNSUCCESSFUL, record | asdict(report), str(report))
+    return Outcome(ExitCode.OK if report.ok else ExitCode.UNSUCCESSFUL, record | asdict(report), str(report))

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from sparsetr.cli.console import Console, open_console
-from sparsetr.cli.endings import SIGNAL_OFFSET, Ending, ExitCode, Signals, exit_code, one_line
+from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code, one_line
 from sparsetr.cli.parser import parse_arguments
 
 
@@ -34,12 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.catch_warnings(),
     ):
         warnings.showwarning = lambda *warning: console.complain("warning", _warning_line(*warning[:4]))
-        ending, model = _execute(words, console, signals)
+        outcome, model = _execute(words, console, signals)
         with signals.held():
-            return _report(ending, model, console, show_traceback="--traceback" in words)
+            return _report(outcome, model, console, show_traceback="--traceback" in words)
 
 
-def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Ending, str | None]:
+def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Outcome, str | None]:
     """Run the command. Also return the path of its model file, if it has one."""
     model = None
     try:
@@ -47,7 +47,7 @@ def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Endi
             arguments = parse_arguments(words)
         except SystemExit:  # The help or the version has been printed.
             console.out.write("")
-            return Ending(ExitCode.OK), None
+            return Outcome(ExitCode.OK), None
         problem = getattr(arguments, "problem", "")
         if problem.lower().endswith(".py") or os.sep in problem:
             model = os.path.abspath(os.path.expanduser(problem))
@@ -56,24 +56,24 @@ def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Endi
 
         return execute(arguments, model, console, signals), model
     except BaseException as error:
-        return Ending(exit_code(error, signals, model), {"success": False}, error=error), model
+        return Outcome(exit_code(error, signals, model), {"success": False}, error=error), model
 
 
-def _report(ending: Ending, model: str | None, console: Console, *, show_traceback: bool) -> int:
-    record, message = ending.record, None
-    if ending.error is not None and ending.code != ExitCode.CLOSED_PIPE:
-        message = "interrupted" if ending.code > SIGNAL_OFFSET else one_line(ending.error, model)
+def _report(outcome: Outcome, model: str | None, console: Console, *, show_traceback: bool) -> int:
+    record, message = outcome.record, None
+    if outcome.error is not None and outcome.code != ExitCode.CLOSED_PIPE:
+        message = "interrupted" if outcome.code > SIGNAL_OFFSET else one_line(outcome.error, model)
         record = {**record, "error": message}
-    console.answer(record, ending.text)
+    console.answer(record, outcome.text)
     if message is not None:
         if show_traceback:
-            console.err.write("".join(traceback.format_exception(ending.error)))
+            console.err.write("".join(traceback.format_exception(outcome.error)))
         console.complain("error", message)
     failure = console.out.failure
     if failure is not None and not isinstance(failure, BrokenPipeError):
         console.complain("error", f"cannot write to standard output: {failure.strerror}")
         return ExitCode.FAILED
-    return int(ending.code)
+    return int(outcome.code)
 
 
 def _warning_line(message: Warning | str, category: type[Warning], filename: str, line: int) -> str:

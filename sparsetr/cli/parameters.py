@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from sparsetr.cli.numerals import parse_number
-from sparsetr.cli.parser import SOLVER_OPTIONS, count, flag_of, number
+from sparsetr.cli.parser import count, flag_of, number
+from sparsetr.options import FLAGS
 
 TRUTH = {
     "true": True,
@@ -19,7 +20,7 @@ TRUTH = {
     "off": False,
     "0": False,
 }
-OTHER_OPTIONS = (*SOLVER_OPTIONS, "x0", "decimal_comma", "output", "plot", "quiet", "json", "traceback")
+OTHER_OPTIONS = (*FLAGS, "x0", "decimal_comma", "output", "plot", "quiet", "json", "traceback")
 
 
 def convert_parameters(label: str, given: Mapping[str, str | None], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from sparsetr.cli.numerals import parse_number, plain
+from sparsetr.options import FLAGS
 
 EXIT_CODES = """\
 exit codes:
@@ -76,23 +77,6 @@ def count(text: str) -> int:
     if value is None or not value.is_integer():
         raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
     return int(value)
-
-
-# Keywords of `sparsetr.minimize`, which checks their ranges and holds their defaults.
-SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
-    "tol": {"type": number, "help": "relative accuracy; 0 runs to the limit of round-off"},
-    "gtol": {"type": number, "help": "also stop when no projected gradient entry is larger"},
-    "maxiter": {"type": count, "metavar": "N", "help": "most iterations"},
-    "maxfev": {"type": count, "metavar": "N", "help": "most evaluations of the objective"},
-    "max_time": {"type": number, "metavar": "SECONDS", "help": "most time to spend solving"},
-    "subproblem": {"metavar": "NAME", "help": "auto, subspace, steihaug or exact"},
-    "preconditioner": {"metavar": "NAME", "help": "auto, amg, direct, jacobi, lowrank or none"},
-    "memory": {"type": count, "metavar": "N", "help": "vectors in the curvature memory"},
-    "initial_radius": {"type": number, "metavar": "R", "help": "first trust-region radius"},
-    "threads": {"type": count, "metavar": "N", "help": "threads for the solver's own work"},
-    "checkpoint": {"metavar": "FILE", "help": "keep the solver's state in FILE as it runs"},
-    "resume": {"metavar": "FILE", "help": "go on from the checkpoint in FILE"},
-}
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
@@ -191,8 +175,9 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         each.add_argument("--decimal-comma", action="store_true", help="read an ambiguous 1,234 as 1.234")
     for each in (run, qp):
         solver = each.add_argument_group("solver")
-        for keyword, settings in SOLVER_OPTIONS.items():
-            solver.add_argument(flag_of(keyword), **settings)
+        for keyword, flag in FLAGS.items():
+            parse: Any = {float: number, int: count}.get(flag.kind, str)
+            solver.add_argument(flag_of(keyword), type=parse, metavar=flag.metavar, help=flag.help)
     for each in (gallery, run, check, qp):
         _add_output_options(each, solves=each in (run, qp))
     return parser, {"run": run, "check": check}

@@ -13,7 +13,7 @@ from sparsetr.arrays import Vector
 from sparsetr.cli.save import suffix_of
 from sparsetr.files import atomic_write
 
-SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 # Blue and orange stay apart for colour-blind readers.
 LOWER, FREE, UPPER, INK = "#2f6db3", "#e6e6e6", "#e8862a", "#222222"
 MOST_POINTS = 2000  # More than a panel has pixels across. Longer vectors are drawn by groups of variables.
@@ -23,8 +23,8 @@ MOST_STRETCH = 4  # A grid longer than this many widths fills the panel, and giv
 
 def check_plot_format(path: str) -> None:
     """Raise `ValueError` unless `save_plot` could write `path`."""
-    if suffix_of(path) not in SUFFIXES:
-        raise ValueError(f"--plot: the file's name must end in one of {' '.join(SUFFIXES)}")
+    if suffix_of(path) not in PLOT_SUFFIXES:
+        raise ValueError(f"--plot: the file's name must end in one of {' '.join(PLOT_SUFFIXES)}")
     try:
         import matplotlib.figure  # noqa: F401
     except ImportError as error:

@@ -7,17 +7,17 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from sparsetr.api.vectors import as_bounds
 from sparsetr.cli.console import Console
-from sparsetr.cli.endings import SIGNAL_OFFSET, Ending, ExitCode, Signals, exit_code
+from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code
 from sparsetr.cli.parameters import as_options
-from sparsetr.cli.parser import SOLVER_OPTIONS
 from sparsetr.cli.paths import WRITTEN, checked_paths
 from sparsetr.cli.plot import save_plot
 from sparsetr.cli.progress import Progress
 from sparsetr.cli.save import save_result
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
+from sparsetr.inputs.vectors import as_bounds
+from sparsetr.options import FLAGS
 
 
 def solve(
@@ -26,10 +26,10 @@ def solve(
     model: str | None,
     console: Console,
     signals: Signals,
-) -> Ending:
+) -> Outcome:
     """Solve the task that `load` gives, as the arguments ask."""
     paths = checked_paths(arguments, model)
-    options = {key: paths.get(key, getattr(arguments, key)) for key in SOLVER_OPTIONS}
+    options = {key: paths.get(key, getattr(arguments, key)) for key in FLAGS}
     options = {key: value for key, value in options.items() if value is not None}
     progress = Progress(None if arguments.quiet else console.progress)
 
@@ -47,16 +47,16 @@ def solve(
         progress.begin(f"{title}: {task.size:,} variable{'s' * (task.size != 1)}")
         try:
             result = task.solve(callback=callback, **options)
-            ending = Ending(ExitCode.OK if result.success else ExitCode.UNSUCCESSFUL)
+            outcome = Outcome(ExitCode.OK if result.success else ExitCode.UNSUCCESSFUL)
         except BaseException as error:
             result = getattr(error, "sparsetr_result", None)
             if result is None:
                 raise
-            ending = Ending(exit_code(error, signals, model, under_way=True), error=error)
-            if ending.code > SIGNAL_OFFSET:
-                ending.error = None  # The summary says so.
+            outcome = Outcome(exit_code(error, signals, model, under_way=True), error=error)
+            if outcome.code > SIGNAL_OFFSET:
+                outcome.error = None  # The summary says so.
 
-    ending.record = result_record(task, result, progress.seconds)
+    outcome.record = result_record(task, result, progress.seconds)
     written = {}
 
     def write(option: str, writer: Callable[..., None], *data: Any) -> None:
@@ -65,17 +65,17 @@ def solve(
             writer(paths[option], *data)
             written[option] = getattr(arguments, option)
         except OSError as error:
-            ending.code = ExitCode.FAILED
-            ending.error = OSError(f"--{option}: cannot write {paths[option]}: {error.strerror or error}")
+            outcome.code = ExitCode.FAILED
+            outcome.error = OSError(f"--{option}: cannot write {paths[option]}: {error.strerror or error}")
         except (Exception, KeyboardInterrupt) as error:
-            ending.code, ending.error = exit_code(error, signals, model, under_way=True), error
+            outcome.code, outcome.error = exit_code(error, signals, model, under_way=True), error
 
     if "output" in paths:
         with signals.held():
-            write("output", save_result, result, ending.record)
+            write("output", save_result, result, outcome.record)
     if "plot" in paths:
         write("plot", save_plot, result, title, task.shape, as_bounds(task.keywords.get("bounds"), task.size))
     if "checkpoint" in paths and os.path.exists(paths["checkpoint"]):
         written["checkpoint"] = arguments.checkpoint
-    ending.text = "\n" * (not arguments.quiet) + summary_text(ending.record, written)
-    return ending
+    outcome.text = "\n" * (not arguments.quiet) + summary_text(outcome.record, written)
+    return outcome

@@ -1,9 +1,15 @@
 """What the solver may ask about the curvature at one point, wherever it comes from."""
 
 from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.linalg.space import Space
+
+# An H with a smaller error than this is reliable: where it and f disagree, the fault is not its own.
+RELIABLE = 0.1
 
 
 class BadHessian(Exception):
@@ -13,22 +19,16 @@ class BadHessian(Exception):
 class Curvature:
     """A symmetric operator H. A matrix, products and secants differ only in how they answer.
 
-    Attributes
-    ----------
-    diagonal
-        The diagonal of H, or None if it is not known.
-    error
-        The relative error to expect in a product: 0 for the user's own, and 1 for a quasi-Newton model.
-    free
-        Whether a product calls none of the user's functions.
+    `error` is the relative error to expect in a product: 0 for the user's own, and 1 for a quasi-Newton model.
     """
 
-    diagonal: Vector | None = None
-    error = 0.0
-    free = True
+    def __init__(self, space: Space, error: float = 0.0) -> None:
+        self.space, self.error = space, error
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
+    @cached_property
+    def diagonal(self) -> Vector:
+        """That of H, with NaN where it is not known."""
+        return self.space.copy(np.nan)
 
     def product(self, v: Vector) -> Vector:
         """Hv, as a new vector."""

@@ -4,24 +4,20 @@ No memory of steps can follow it, since it changes by orders of magnitude in a s
 and the memory then has only the rest of H to learn.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.linalg.box import Box
-from sparsetr.linalg.space import Space
+from sparsetr.hessians.site import Gradient, Site
 
 # Variables below this share of the largest, in units, are too small to move each other's slopes.
 NEAR_ZERO = 1e-6
 # At least so many of them must show the same k, to within this share.
-WITNESSES, SCATTER = 8, 0.2
+WITNESSES, CONSENSUS = 8, 0.2
 
 
-def entropy_weights(
-    space: Space, metric: Vector, box: Box, x: Vector, g: Vector, gradient: Callable[[Vector], Vector]
-) -> Vector | None:
+def entropy_weights(site: Site, metric: Vector, gradient: Gradient) -> Vector | None:
     """k for each variable, as a multiple of the metric, if halving or doubling those near zero shows one."""
+    space, box, x, g = site.space, site.box, site.x, site.g
     positive = box.lower >= 0
     near = (
         positive
@@ -34,4 +30,4 @@ def entropy_weights(
     factors = np.where(space.random(seed=5) < 0.5, 0.5, 2.0)
     found = ((gradient(np.where(near, factors * x, x)) - g) / np.log(factors) / metric)[near]
     k = space.mean(found)
-    return k * metric * positive if np.sqrt(space.mean((found - k) ** 2)) < SCATTER * k else None
+    return k * metric * positive if np.sqrt(space.mean((found - k) ** 2)) < CONSENSUS * k else None

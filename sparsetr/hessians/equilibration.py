@@ -14,7 +14,7 @@ from sparsetr.linalg.space import Space
 # Rows that are alike give estimates whose logarithms have a deviation of 0.64. More than this is a real spread.
 ALIKE = 1.1
 # Enough to halve a spread of 200 decades down to that.
-MOST_ROUNDS = 12
+MOST_SWEEPS = 12
 # Products for the last estimate, whose scatter stays in the units.
 LAST_PROBES = 6
 # The logarithm of a unit changes only as far as it is off by more than the scatter of that estimate,
@@ -36,7 +36,7 @@ def log_spread(space: Space, values: Vector) -> float:
 def equilibrate(space: Space, product_in: Callable[[Space], Callable[[Vector], Vector]], g: Vector) -> Vector | None:
     """Better weights than those of `space`, or None if they will do. That takes two products to see."""
     scaled, seed = space, 10
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_SWEEPS):
         excess, _ = _row_excess(scaled, product_in(scaled), g, range(seed, seed := seed + 2))
         if _alike(space, excess):
             break

@@ -1,5 +1,6 @@
 """H with its entries at hand, dense or sparse."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,11 @@ class AssembledHessian(Curvature):
     """A matrix is its own cheap model."""
 
     matrix: Matrix
-    diagonal: Vector
+
+    @cached_property
+    def signature(self) -> float:
+        """A number that is the same for equal matrices, and hardly ever for others."""
+        return float(self.diagonal.sum())
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
         for _ in range(RELAXATIONS):
@@ -32,8 +37,8 @@ class AssembledHessian(Curvature):
 
 
 class DenseHessian(AssembledHessian):
-    def __init__(self, space: Space, matrix: Vector) -> None:
-        super().__init__(space)
+    def __init__(self, space: Space, matrix: Vector, error: float = 0.0) -> None:
+        super().__init__(space, error)
         self.matrix = np.ascontiguousarray(matrix)
         self.diagonal = self.matrix.diagonal().copy()
 
@@ -61,13 +66,17 @@ class Couplings(NamedTuple):
 class SparseHessian(AssembledHessian):
     """`stencil` is a second, quicker form of a large matrix that has only a few diagonals."""
 
-    def __init__(self, space: Space, matrix: Matrix) -> None:
-        super().__init__(space)
+    def __init__(self, space: Space, matrix: Matrix, error: float = 0.0) -> None:
+        super().__init__(space, error)
         self.matrix = matrix
         self._rows = sparse.rows_of(matrix)
         self.diagonal = np.empty(space.size)
         self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self._rows, self.diagonal))
         self.stencil = self._as_stencil() if space.size >= SMALLEST_STENCIL else None
+
+    @cached_property
+    def signature(self) -> float:
+        return float(self.diagonal.sum() * (1 + self.couplings.positive + 2 * self.couplings.negative))
 
     @property
     def convex(self) -> bool:
@@ -103,5 +112,5 @@ class SparseHessian(AssembledHessian):
         return stencil.Stencil(offsets, bands, self.diagonal) if complete else None
 
 
-def assembled(space: Space, matrix: Matrix) -> AssembledHessian:
-    return DenseHessian(space, matrix) if isinstance(matrix, np.ndarray) else SparseHessian(space, matrix)
+def assembled(space: Space, matrix: Matrix, error: float = 0.0) -> AssembledHessian:
+    return (DenseHessian if isinstance(matrix, np.ndarray) else SparseHessian)(space, matrix, error)

@@ -9,7 +9,7 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.matrices import AssembledHessian
-from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.hessians.recall import Aids, Recall
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
 
@@ -20,44 +20,46 @@ SWEEPS = 3
 class ProductHessian(Curvature):
     """H as a function of v, each call of which may be a simulation.
 
-    `memory` hears of every product, and `stand_in` is the user's sparse matrix that is close to H.
+    `recall` hears of every product, and its model ranks the candidate steps if `ranking`. `stand_in` is the user's
+    sparse matrix that is close to H.
     """
-
-    free = False
 
     def __init__(
         self,
         space: Space,
         apply: Callable[[Vector], Vector],
         error: float = 0.0,
-        memory: CurvatureMemory | None = None,
+        recall: Recall | None = None,
         stand_in: AssembledHessian | None = None,
+        ranking: bool = False,
     ) -> None:
-        super().__init__(space)
-        self.error = error
-        self._apply, self._memory, self._stand_in = apply, memory, stand_in
+        super().__init__(space, error)
+        self._apply, self._recall, self._stand_in, self._ranking = apply, recall, stand_in, ranking
 
-    def aided(self, memory: CurvatureMemory | None, stand_in: AssembledHessian | None) -> "ProductHessian":
-        return ProductHessian(self.space, self._apply, self.error, memory, stand_in)
+    def aided(self, space: Space, aids: Aids, ranking: bool) -> "ProductHessian":
+        return ProductHessian(space, self._apply, self.error, aids.recall, aids.matrix, ranking)
 
     def unrecorded(self) -> Curvature:
-        return self.aided(None, self._stand_in)
+        return ProductHessian(self.space, self._apply, self.error)
 
     def product(self, v: Vector) -> Vector:
         result = self._apply(v)
         if not self.space.finite(result):
             raise BadHessian
-        if self._memory is not None:
-            self._memory.hear(v, result)
+        if self._recall is not None:
+            self._recall.hear(v, result)
         return result
 
     @cached_property
     def cheap(self) -> Curvature | None:  # type: ignore[override]
         """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
-        memory = self._memory
-        if memory is None or not memory.useful or (self._stand_in is not None and memory.part is None):
+        recall = self._recall
+        if recall is None or not self._ranking or not recall.memory.useful:
             return None
-        return modelled(model, memory.part) if (model := memory.model()) is not None and model.slots.size else None
+        if self._stand_in is not None and recall.known.matrix is None:
+            return None
+        model = recall.model()
+        return modelled(model, recall.known.matrix) if model is not None and model.slots.size else None
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
         if self._stand_in is None or not blocked:
@@ -69,10 +71,8 @@ class ProductHessian(Curvature):
 class LowRankHessian(Curvature):
     """A quasi-Newton model in the place of H."""
 
-    error = 1.0
-
     def __init__(self, model: LowRank) -> None:
-        super().__init__(model.space)
+        super().__init__(model.space, error=1.0)
         self._model = model
 
     def product(self, v: Vector) -> Vector:
@@ -94,10 +94,8 @@ class LowRankHessian(Curvature):
 class PartlyKnownHessian(Curvature):
     """The user's sparse part of H, such as a regulariser, plus a quasi-Newton model of the rest."""
 
-    error = 1.0
-
     def __init__(self, known: AssembledHessian, rest: LowRank) -> None:
-        super().__init__(rest.space)
+        super().__init__(rest.space, error=1.0)
         self._known, self._rest = known, rest
 
     def product(self, v: Vector) -> Vector:

@@ -5,21 +5,21 @@ make progress. Products take over to finish and to certify the minimum.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
+from sparsetr.arrays import Vector
 from sparsetr.hessians.curvature import Curvature
 from sparsetr.hessians.entropy import entropy_weights
+from sparsetr.hessians.known import Known
 from sparsetr.hessians.matrices import AssembledHessian
-from sparsetr.hessians.memory import WINDOW, CurvatureMemory
+from sparsetr.hessians.memory import EVIDENCE, WINDOW
 from sparsetr.hessians.products import modelled
-from sparsetr.linalg.box import LEAST_DISTANCE, Box
+from sparsetr.hessians.recall import Recall
+from sparsetr.hessians.site import Gradient, Site
+from sparsetr.linalg.box import LEAST_DISTANCE
 from sparsetr.linalg.space import Space
-
-# A point and its gradient.
-Sample: TypeAlias = tuple[Vector, Vector]
 
 # From this size the memory's algebra is slow beside a sparse product, so it leads only where it saves many.
 LARGE = 50_000
@@ -29,79 +29,71 @@ SMOOTH = 0.3
 EXCESS = 5e-3
 
 
+@dataclass(slots=True)
 class Secants:
-    """Leads for at most `lead` iterations. `optional` says that the user's own products could lead instead.
+    """The state of the secant steps.
 
     Attributes
     ----------
     leading, steps
         Whether the next step is a secant step, and how many have been accepted.
+    partial
+        Whether `hess_approx`, if there is one, is taken for a part of H.
+    entropy, entropy_sought
+        The k of a curvature k / x, if one has been found, and whether it has been looked for.
     """
 
-    def __init__(self, space: Space, box: Box, memory: CurvatureMemory, lead: float, optional: bool) -> None:
-        self._space, self._box, self._memory, self._lead, self._optional = space, box, memory, lead, optional
-        self.leading, self.steps = lead > 0, 0
-        self._entropy: Vector | None = None
-        self._entropy_sought = False
-        self._partial = self.leading  # Whether the stand-in, if there is one, is taken for a part of H.
+    leading: bool
+    partial: bool
+    steps: int = 0
+    entropy: Vector | None = None
+    entropy_sought: bool = False
 
-    def arrive(self, x: Vector, nit: int, stand_in: AssembledHessian | None) -> None:
-        """Tell the memory what is known of H at the iterate x."""
-        self.leading = self.leading and nit < self._lead and self._memory.useful
-        entropy = None if self._entropy is None else self._entropy / np.maximum(x, LEAST_DISTANCE)
-        self._memory.know(entropy, stand_in if self._partial else None)
+    def known(self, x: Vector, stand_in: AssembledHessian | None) -> Known:
+        diagonal = None if self.entropy is None else self.entropy / np.maximum(x, LEAST_DISTANCE)
+        return Known(diagonal, stand_in if self.partial else None)
 
-    def seek_entropy(self, units: Space, at: Sample, gradient: Callable[[Vector], Vector]) -> None:
+    def seek_entropy(self, site: Site, metric: Vector, gradient: Gradient) -> None:
         """Once, when a run has outlasted the memory, spend a call on that."""
-        if self.steps >= WINDOW and not self._entropy_sought and self._memory.part is None:
-            self._entropy_sought = True
-            self._entropy = entropy_weights(units, self._space.weights, self._box, *at, gradient)
+        if self.steps >= WINDOW and not self.entropy_sought:
+            self.entropy_sought, self.entropy = True, entropy_weights(site, metric, gradient)
 
     def model(
-        self, at: Sample, downhill: Callable[[], Vector], product: Callable[[Vector], Vector]
+        self, site: Site, recall: Recall, product: Callable[[Vector], Vector], metric: Space | None
     ) -> Curvature | None:
-        """The model for the next step. The first takes its scale from a product with the downhill direction."""
-        memory = self._memory
-        if (model := memory.model(secant=True)) is None:
-            y = product(s := downhill())
-            rest = memory.rest(s, y)
-            if memory.useful and self._products_pay(s, y, product):
-                self.leading = self._partial = False
+        """The model for the next step. The first takes its scale from a product with the downhill direction.
+
+        `metric` is given if the products are the user's own, which could lead instead.
+        """
+        memory = recall.memory
+        if (model := recall.model(secant=True)) is None:
+            y = product(s := site.downhill())
+            rest = recall.rest(s, y)
+            if memory.useful and metric is not None and _products_pay(metric, recall.known, s, y, product):
+                self.leading = self.partial = False
                 return None
-            memory.learn(s, rest, *at, self._box)
-            self.leading, model = memory.useful, memory.model(secant=True)
-        return modelled(model, memory.part) if model is not None and self.leading else None
+            memory.learn(site, recall.known, s, rest)
+            self.leading, model = memory.useful, recall.model(secant=True)
+        return modelled(model, recall.known.matrix) if model is not None and self.leading else None
 
-    def _products_pay(self, s: Vector, y: Vector, product: Callable[[Vector], Vector]) -> bool:
-        """Whether the user's products should lead, to judge by one with a random vector and by y = Hs downhill."""
-        space, part = self._space, self._memory.part
-        if not self._optional or (part is None and space.global_size < LARGE):
-            return False
-        z = (space.random(seed=6) - 0.5) * space.weights**-0.5
-        sy, ss, zy, zz = space.dots((s, y), (s, s, space.weights), (z, product(z)), (z, z, space.weights))
-        if part is not None:
-            return bool(zy < (1 - EXCESS) * space.dot(z, part.product(z)))
-        # A few pairs capture little of a differential operator.
-        return bool(sy / ss < SMOOTH * zy / zz)
-
-    def learn(self, step: Vector, old: Sample, new: Sample) -> None:
+    def learn(self, recall: Recall, step: Vector, old: Site, new: Site) -> None:
         """Keep what an accepted step has shown."""
-        memory = self._memory
+        memory, known = recall.memory, recall.known
         if not self.leading:
             if memory.scaled and memory.useful:
-                memory.record(step, self._change(step, old, new))
+                memory.record(step, self._change(known, step, old, new))
             return
-        memory.learn(step, self._change(step, old, new), *new, self._box)
+        memory.learn(new, known, step, self._change(known, step, old, new))
         self.steps += 1
-        if memory.part is not None and memory.part_exceeds_h():
+        if known.matrix is not None and known.exceeds(new.space, memory.store, EVIDENCE):
             # Then it is no part of H, although it may well precondition the products.
-            self.leading = self._partial = False
-            memory.absorb_part()
+            self.leading = self.partial = False
+            memory.absorb(known.matrix)
 
-    def correct(self, step: Vector, old: Sample, trial: Sample) -> bool:
+    def correct(self, recall: Recall, step: Vector, old: Site, trial: Site) -> bool:
         """Hear of a rejected step. True if that changes the model."""
         if self.leading:
-            self._memory.record(step, self._change(step, old, trial))
+            recall.memory.record(step, self._change(recall.known, step, old, trial))
         return self.leading
 
     def stop(self) -> bool:
@@ -109,24 +101,21 @@ class Secants:
         was_leading, self.leading = self.leading, False
         return was_leading
 
-    def _change(self, step: Vector, old: Sample, new: Sample) -> Vector:
+    def _change(self, known: Known, step: Vector, old: Site, new: Site) -> Vector:
         """That of the gradient, less what is known."""
-        change, part = self._space.combine(1.0, new[1], -1.0, old[1]), self._memory.part
-        if self._entropy is not None:
-            change -= np.where(self._entropy > 0, self._entropy * np.log(new[0] / old[0]), 0.0)
-        return change if part is None else change - part.product(step)
+        change = new.space.combine(1.0, new.g, -1.0, old.g)
+        if self.entropy is not None:
+            change -= np.where(self.entropy > 0, self.entropy * np.log(new.x / old.x), 0.0)
+        return change if known.matrix is None else change - known.matrix.product(step)
 
-    def save(self) -> Arrays:
-        entropy = {} if self._entropy is None else {"entropy": self._entropy}
-        return {
-            "leading": self.leading,
-            "steps": self.steps,
-            "entropy_sought": self._entropy_sought,
-            "partial": self._partial,
-            **entropy,
-        }
 
-    def restore(self, saved: Arrays) -> None:
-        self.leading, self.steps = self.leading and bool(saved["leading"]), int(saved["steps"])
-        self._entropy, self._entropy_sought = saved.get("entropy"), bool(saved["entropy_sought"])
-        self._partial = bool(saved["partial"])
+def _products_pay(space: Space, known: Known, s: Vector, y: Vector, product: Callable[[Vector], Vector]) -> bool:
+    """Whether the user's products should lead, to judge by one with a random vector and by y = Hs downhill."""
+    if known.matrix is None and space.global_size < LARGE:
+        return False
+    z = (space.random(seed=6) - 0.5) * space.weights**-0.5
+    sy, ss, zy, zz = space.dots((s, y), (s, s, space.weights), (z, product(z)), (z, z, space.weights))
+    if known.matrix is not None:
+        return bool(zy < (1 - EXCESS) * space.dot(z, known.matrix.product(z)))
+    # A few pairs capture little of a differential operator.
+    return bool(sy / ss < SMOOTH * zy / zz)

@@ -1,20 +1,20 @@
 """Chooses, at each iterate, the operator that stands for H and the units that go with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from sparsetr.arrays import Arrays, Vector, section, sections
+from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.colouring import Colouring
 from sparsetr.hessians.curvature import BadHessian, Curvature
-from sparsetr.hessians.differences import Differences
+from sparsetr.hessians.differences import Differences, cautious
 from sparsetr.hessians.equilibration import equilibrate, log_spread
 from sparsetr.hessians.matrices import AssembledHessian, assembled
 from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.hessians.products import ProductHessian
-from sparsetr.hessians.secants import Sample, Secants
-from sparsetr.hessians.units import Units
+from sparsetr.hessians.recall import Aids, Recall
+from sparsetr.hessians.secants import Secants
+from sparsetr.hessians.site import Gradient, Site
+from sparsetr.hessians.units import Units, guessed_from_sizes, weights_from_diagonal
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Spans
@@ -37,176 +37,205 @@ class Given:
         Recovers H from a few products, if its pattern is known or it is tiny.
     calls
         The calls of the gradient and the Hessian so far.
+    capacity, always_memory
+        The pairs that the memory may hold, or zero for no memory; and whether it serves an assembled H too.
     lead
         The most iterations that secant steps may take.
-    always_memory
-        Whether the memory serves an assembled H too.
     """
 
-    gradient: Callable[[Vector], Vector]
+    gradient: Gradient
     hessian: Callable[[Vector], Curvature] | None
     stand_in: Callable[[Vector], AssembledHessian | None] | None
     colouring: Colouring | None
     calls: Callable[[], int]
-    lead: float = 0
-    always_memory: bool = False
+    capacity: int
+    always_memory: bool
+    lead: float
 
 
+@dataclass(slots=True)
+class Knowledge:
+    """All that a run has learnt about H.
+
+    Attributes
+    ----------
+    due
+        The calls at which units from products are next checked.
+    recovered
+        The matrix that colouring gave at the current point.
+    failed
+        Whether the user's H has failed at the current point, so that differences stand in for it.
+    """
+
+    units: Units
+    secants: Secants
+    memory: CurvatureMemory | None = None
+    differences: Differences = field(default_factory=Differences)
+    due: int = 0
+    recovered: Matrix | None = None
+    failed: bool = False
+
+    @classmethod
+    def at_start(cls, weights: Vector, given: Given) -> "Knowledge":
+        return cls(Units(weights), Secants(leading=given.lead > 0, partial=given.lead > 0))
+
+    def suit(self, given: Given) -> None:
+        """Give the memory the size that is asked for. A resumed run may ask for another, or for none."""
+        if not given.capacity:
+            self.memory = None
+        elif self.memory is None:
+            self.memory = CurvatureMemory.empty(self.units.weights, given.capacity)
+        else:
+            self.memory.resize(given.capacity)
+        if not given.lead:
+            self.secants.stop()
+
+
+@dataclass(frozen=True)
 class HessianSource:
     """The user's matrix if there is one. Otherwise secants, and then the user's products or differences."""
 
-    def __init__(self, space: Space, box: Box, spans: Spans, given: Given, memory: CurvatureMemory | None) -> None:
-        self.units = Units(space, box, spans)
-        self._box, self._spans, self._given, self._memory = box, spans, given, memory
-        self._secants = Secants(space, box, memory, given.lead, given.hessian is not None) if memory else None
-        self._differences = Differences(box, spans, given.gradient)
-        self._due = 0  # The calls at which the units are next checked.
+    metric: Space
+    box: Box
+    spans: Spans
+    given: Given
+    knowledge: Knowledge
 
     @property
     def space(self) -> Space:
-        return self.units.space
+        """The inner product of the current units."""
+        return self.metric.weighted(self.knowledge.units.weights)
+
+    def site(self, x: Vector, g: Vector) -> Site:
+        return Site(self.space, self.box, self.spans, x, g)
+
+    def at(self, x: Vector, g: Vector, nit: int, retry: bool) -> tuple[Curvature, Aids]:
+        """H at x, where the gradient is g. A `retry` asks again for the H of the last call, in the same units."""
+        given, knowledge, memory = self.given, self.knowledge, self.knowledge.memory
+        if not retry and (nit >= given.lead or memory is None or not memory.useful):
+            knowledge.secants.stop()
+        if knowledge.secants.leading and (estimate := self._estimate(x, g)):
+            return estimate
+        hessian = self._true(self.site(x, g), retry)
+        if isinstance(hessian, AssembledHessian):
+            changed = not retry and knowledge.units.follow(self.site(x, g), hessian.diagonal)
+            if memory is None or not given.always_memory:
+                return hessian, Aids((given.stand_in and given.stand_in(x)) or hessian)
+            if changed:
+                memory.rebase(knowledge.units.weights)
+            hessian = ProductHessian(self.space, hessian.product)
+        elif not retry and given.calls() >= knowledge.due and self._check_units(self.site(x, g)):
+            hessian = self._true(self.site(x, g), retry)
+        assert isinstance(hessian, ProductHessian)
+        aids = self._aids(x)
+        # After a rejection true products rank the candidates, since the memory's model may have misled the step.
+        return hessian.aided(self.space, aids, ranking=not retry), aids
+
+    def learn(self, aids: Aids, step: Vector, curvature: float, old: Site, new: Site) -> None:
+        """Keep what an accepted step has shown. `curvature` is the model's s'Hs."""
+        knowledge = self.knowledge
+        knowledge.recovered, knowledge.failed = None, False
+        knowledge.units.observe(new, step, curvature)
+        if aids.recall is not None:
+            knowledge.secants.learn(aids.recall, step, old, new)
+
+    def correct(self, aids: Aids, step: Vector, old: Site, trial: Site) -> bool:
+        """Hear of a rejected step. True if that changes the model."""
+        return aids.recall is not None and self.knowledge.secants.correct(aids.recall, step, old, trial)
+
+    def leap(self, move: Vector, new: Site) -> None:
+        """x has gone where the curvature is quite different."""
+        knowledge = self.knowledge
+        knowledge.units.observe(new, move, 0.0)
+        knowledge.due = 0
+        if knowledge.memory is not None:
+            knowledge.memory.forget()
+
+    def hear_of_stairs(self, x: Vector, g: Vector, line: Vector) -> None:
+        """The model is deaf to moves from x that are shorter than this line."""
+        self.knowledge.differences.lengthen(self.site(x, g), line)
+
+    def fall_back(self) -> bool:
+        """H has failed, so use differences at this point. False if those have failed too."""
+        failed, self.knowledge.failed = self.knowledge.failed, True
+        return not failed
+
+    def sharpen(self, x: Vector, g: Vector) -> bool:
+        """Before a run ends: move on to true curvature, or to truer units. False if there is nothing better."""
+        knowledge = self.knowledge
+        if knowledge.secants.stop():
+            knowledge.due = 0 if knowledge.units.stale else knowledge.due
+            return True
+        return knowledge.units.stale and self._check_units(self.site(x, g))
 
     @property
-    def secant_steps(self) -> int:
-        return self._secants.steps if self._secants else 0
+    def _own(self) -> Callable[[Vector], Curvature] | None:
+        return None if self.knowledge.failed else self.given.hessian
 
-    def at(self, x: Vector, g: Vector, nit: int, differenced: bool = False) -> Curvature:
-        """H at x, where the gradient is g. `differenced` passes over the user's Hessian."""
-        given, memory, secants = self._given, self._memory, self._secants
-        if secants and secants.leading and (estimate := self._estimate(secants, x, g, nit, differenced)):
-            return estimate
-        hessian, own = self._true(x, g, differenced), given.hessian is not None and not differenced
-        if isinstance(hessian, AssembledHessian):
-            changed = self.units.follow(x, g, hessian.diagonal)
-            if memory is None or not given.always_memory:
-                return hessian
-            if changed:
-                memory.rebase(self.space.weights)
-            hessian = ProductHessian(self.space, hessian.product)
-        elif given.calls() >= self._due and self._check_units(x, g, hessian, differenced) and not own:
-            hessian = self._true(x, g, differenced)
-        assert isinstance(hessian, ProductHessian)
-        stand_in = given.stand_in and given.stand_in(x)
-        if secants:
-            secants.arrive(x, nit, stand_in)
-        return hessian.aided(memory, stand_in)
+    def _aids(self, x: Vector) -> Aids:
+        memory, stand_in = self.knowledge.memory, self.given.stand_in and self.given.stand_in(x)
+        known = self.knowledge.secants.known(x, stand_in)
+        return Aids(stand_in, None if memory is None else Recall(self.metric, memory, known))
 
-    def learn(self, step: Vector, curvature: float, old: Sample, new: Sample) -> None:
-        """Keep what an accepted step has shown. `curvature` is the model's s'Hs."""
-        self.units.observe(step, curvature)
-        if self._secants:
-            self._secants.learn(step, old, new)
+    def _estimate(self, x: Vector, g: Vector) -> tuple[Curvature, Aids] | None:
+        """The secant model, unless it has no scale or gives way to products."""
+        given, secants = self.given, self.knowledge.secants
+        if given.calls() >= self.knowledge.due and not secants.steps:
+            self._check_units(self.site(x, g))
+        site = self.site(x, g)
+        if given.stand_in is None:
+            secants.seek_entropy(site, self.metric.weights, given.gradient)
+        aids = self._aids(x)
+        assert aids.recall is not None
+        metric = self.metric if given.hessian else None
+        model = secants.model(site, aids.recall, lambda v: self._products(site).product(v), metric)
+        return None if model is None else (model, aids)
 
-    def correct(self, step: Vector, old: Sample, trial: Sample) -> bool:
-        """Hear of a rejected step. True if that changes the model."""
-        return self._secants is not None and self._secants.correct(step, old, trial)
+    def _products(self, site: Site) -> Curvature:
+        return self._own(site.x) if self._own else self.knowledge.differences.at(site, self.given.gradient)
 
-    def leap(self, move: Vector) -> None:
-        """x has gone where the curvature is quite different."""
-        self.units.observe(move, 0.0)
-        self._due = 0
-
-    def hear_of_noise(self, x: Vector, line: Vector) -> None:
-        """The model is deaf to moves from x that are shorter than this line."""
-        self._differences.lengthen(self.space, x, line)
-
-    def sharpen(self, x: Vector, g: Vector, hessian: Curvature) -> bool:
-        """Before a run ends: move on to true curvature, or to truer units. False if there is nothing better."""
-        if self._secants and self._secants.stop():
-            self._due = 0 if self.units.stale else self._due
-            return True
-        return not hessian.free and self.units.stale and self._check_units(x, g, hessian.unrecorded(), False)
-
-    def _estimate(self, secants: Secants, x: Vector, g: Vector, nit: int, differenced: bool) -> Curvature | None:
-        if self._given.calls() >= self._due and not secants.steps:
-            self._check_units(x, g, None, differenced)
-        secants.seek_entropy(self.space, (x, g), self._given.gradient)
-        secants.arrive(x, nit, self._given.stand_in and self._given.stand_in(x))
-
-        def downhill() -> Vector:
-            room = np.where(g > 0, x - self._box.lower, self._box.upper - x)
-            return -g / self.space.weights * (room > 1e-8 * self._spans.probe_lengths(self.space, x))
-
-        def product(v: Vector) -> Vector:
-            return self._products(self.space, x, g, differenced).product(v)
-
-        return secants.model((x, g), downhill, product) if secants.leading else None
-
-    def _products(self, space: Space, x: Vector, g: Vector, differenced: bool) -> Curvature:
-        given = self._given.hessian
-        return self._differences.at(space, x, g) if given is None or differenced else given(x)
-
-    def _true(self, x: Vector, g: Vector, differenced: bool) -> Curvature:
+    def _true(self, site: Site, retry: bool) -> Curvature:
         """H itself, as a matrix if that can be had."""
-        colouring, given = self._given.colouring, None if differenced else self._given.hessian
-        if given is None:
-            self._differences.calibrate(self.space, x, g)
-        hessian = self._differences.at(self.space, x, g) if given is None else given(x)
-        if colouring is None or not isinstance(hessian, ProductHessian):
-            return hessian
-        probe = self._differences.inward(self.space, x) if given is None else self.space.weights**-0.5
-        matrix = colouring.recover(hessian.product, probe)
-        recovered = assembled(self.space, matrix.toarray() if colouring.full else matrix)
-        recovered.error = hessian.error
-        return recovered
+        knowledge, colouring = self.knowledge, self.given.colouring
+        if not retry or knowledge.recovered is None:
+            if self._own is None:
+                knowledge.differences.calibrate(site, self.given.gradient)
+            hessian, knowledge.recovered = self._products(site), None
+            if colouring is None or not isinstance(hessian, ProductHessian):
+                return hessian
+            matrix = colouring.recover(hessian.product, site.space.weights**-0.5 if self._own else site.inward())
+            knowledge.recovered = matrix.toarray() if colouring.full else matrix
+        return assembled(site.space, knowledge.recovered, 0.0 if self._own else knowledge.differences.error)
 
-    def _check_units(self, x: Vector, g: Vector, hessian: Curvature | None, differenced: bool) -> bool:
+    def _check_units(self, site: Site) -> bool:
         """Look into the units by products. True if they have changed."""
-        current, start, first = self.space, self._given.calls(), self.units.unchecked and not self._due
-        memory, guess = self._memory, self.units.from_sizes(g) if first else current
-        self._due = start + LEAST_INTERVAL
-        if first and guess is current and not log_spread(current, g * current.weights**-0.5) > SUSPICIOUS:
+        knowledge, space, start = self.knowledge, site.space, self.given.calls()
+        first = knowledge.units.unchecked and not knowledge.due
+        guess = guessed_from_sizes(site) if first else site
+        knowledge.due = start + LEAST_INTERVAL
+        if first and guess is site and not log_spread(space, site.g * space.weights**-0.5) > SUSPICIOUS:
             return False
-        if guess is not current and self._given.hessian is None:
-            guess = self._differences.cautious(guess, x, g)
-        if learnt := memory is not None and memory.scaled and self.secant_steps > 0:
-            guess = current.weighted(
-                memory.diagonal if memory.part is None else memory.diagonal + np.abs(memory.part.diagonal)
-            )
-
-        def product_in(space: Space) -> Callable[[Vector], Vector]:
-            own = hessian if self._given.hessian is not None else None
-            return (own or self._products(space, x, g, differenced)).product
-
+        if guess is not site and self._own is None:
+            guess = cautious(guess, self.given.gradient)
         try:
-            measured = self._measured_weights(x, g, product_in, guess, first)
+            weights = self._measured_weights(guess, first)
         except BadHessian:
-            measured = None
-        weights = guess.weights if measured is None and guess is not current else measured
-        if learnt and measured is None and log_spread(current, guess.weights / current.weights) < 1.0:
             weights = None
-        self._due = start + max(LEAST_INTERVAL, 10 * (self._given.calls() - start), start)
-        self.units.checked(weights)
+        if weights is None and guess is not site:
+            weights = guess.space.weights
+        knowledge.due = start + max(LEAST_INTERVAL, 10 * (self.given.calls() - start), start)
+        knowledge.units.checked(space, weights)
         if weights is not None:
-            self._differences.forget()
-            if memory is not None and memory.known is None and (measured is not None or not learnt):
-                memory.rebase(weights)
+            knowledge.differences.forget()
+            if knowledge.memory is not None and knowledge.secants.entropy is None:
+                knowledge.memory.rebase(weights)
         return weights is not None
 
-    def _measured_weights(
-        self, x: Vector, g: Vector, product_in: Callable[[Space], Callable[[Vector], Vector]], guess: Space, first: bool
-    ) -> Vector | None:
+    def _measured_weights(self, guess: Site, first: bool) -> Vector | None:
         """Weights that are clearly better than those of `guess`, if there are any."""
-        if self._given.colouring is None:
-            return equilibrate(guess, product_in, g)
-        diagonal = self._given.colouring.recover(product_in(guess), self._differences.inward(guess, x)).diagonal()
-        weights = self.units.from_diagonal(x, g, diagonal)
-        return weights if first or log_spread(guess, weights / guess.weights) >= 1.0 else None
-
-    def save(self) -> Arrays:
-        return {"due": self._due} | sections(
-            units=self.units.save(),
-            differences=self._differences.save(),
-            memory=self._memory.save() if self._memory else {},
-            secants=self._secants.save() if self._secants else {},
-        )
-
-    def restore(self, saved: Arrays) -> None:
-        self._due = int(saved["due"])
-        self.units.restore(section(saved, "units"))
-        self._differences.restore(section(saved, "differences"))
-        if self._memory and self._secants:
-            self._memory.rebase(self.space.weights)
-            if memory := section(saved, "memory"):
-                self._memory.restore(memory)
-                self._secants.restore(section(saved, "secants"))
+        space, colouring = guess.space, self.given.colouring
+        if colouring is None:
+            return equilibrate(space, lambda scaled: self._products(replace(guess, space=scaled)).product, guess.g)
+        diagonal = colouring.recover(self._products(guess).product, guess.inward()).diagonal()
+        weights, _ = weights_from_diagonal(guess, diagonal)
+        return weights if first or log_spread(space, weights / space.weights) >= 1.0 else None

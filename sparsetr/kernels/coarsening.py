@@ -5,7 +5,7 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel
 
-ONE = np.uint64(1)
+NEXT = np.uint64(1)
 
 
 @kernel
@@ -23,13 +23,13 @@ def strong_connections(
     out_pointers[0] = 0
     for i in range(np.uint64(pointers.size - 1)):
         least = 0.0
-        for k in range(pointers[i], pointers[i + ONE]):
+        for k in range(pointers[i], pointers[i + NEXT]):
             least = values[k] if values[k] < least else least
-        for k in range(pointers[i], pointers[i + ONE]):
+        for k in range(pointers[i], pointers[i + NEXT]):
             if values[k] < threshold * least:
                 out_columns[count], out_values[count] = columns[k], values[k]
-                count += ONE
-        out_pointers[i + ONE] = count
+                count += NEXT
+        out_pointers[i + NEXT] = count
 
 
 @kernel
@@ -52,13 +52,13 @@ def jacobi_on_strong(
     out_pointers[0] = 0
     for i in range(np.uint64(roots.size)):
         first, diagonal, strong = count, 0.0, 0.0
-        for k in range(pointers[i], pointers[i + ONE]):
+        for k in range(pointers[i], pointers[i + NEXT]):
             if values[k] < -threshold * roots[i] * roots[columns[k]]:
                 out_columns[count] = columns[k]
                 if damping:
                     out_values[count] = values[k]
                 strong -= values[k]
-                count += ONE
+                count += NEXT
             else:
                 diagonal += values[k]
         if damping:
@@ -67,8 +67,8 @@ def jacobi_on_strong(
                 out_values[k] *= factor
             out_values[count] = 1.0 - damping
         out_columns[count] = i
-        count += ONE
-        out_pointers[i + ONE] = count
+        count += NEXT
+        out_pointers[i + NEXT] = count
 
 
 @kernel
@@ -91,7 +91,7 @@ def sum_aggregates(
         first = count
         for m in range(starts[row], starts[row + 1]):
             i = members[m]
-            for k in range(pointers[i], pointers[i + ONE]):
+            for k in range(pointers[i], pointers[i + NEXT]):
                 if owners[columns[k]] >= 0:
                     column = np.uint64(owners[columns[k]])
                     if places[column] < first:

@@ -66,19 +66,23 @@ def add_travel(start: int, stop: int, old: Vector, new: Vector, travel: Vector) 
         travel[i] += abs(new[i] - old[i])
 
 
+@kernel
+def residual(x: float, g: float, lower: float, upper: float, travel: float) -> float:
+    return g * lesser(x - lower if g >= 0.0 else upper - x, travel + OFFSET * abs(x))
+
+
 @summing_kernel
-def squared_residual(
-    start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, travel: Vector
-) -> float:
-    """The squared norm of v g, which is the residual of (4.2), with v capped at the variable's own span."""
-    x, g, travel = x[start:stop], g[start:stop], travel[start:stop]
-    lower, upper = lower[start:stop], upper[start:stop]
-    total = 0.0
+def squared_residuals(
+    start: int, stop: int, x: Vector, g: Vector, y: Vector, h: Vector, lower: Vector, upper: Vector, travel: Vector
+) -> tuple[float, float]:
+    """The squared norms of the residual v g of (4.2) at x and at y, with v capped at the variable's own span."""
+    x, g, y, h = x[start:stop], g[start:stop], y[start:stop], h[start:stop]
+    lower, upper, travel = lower[start:stop], upper[start:stop], travel[start:stop]
+    at_x = at_y = 0.0
     for i in range(x.size):
-        below, above = x[i] - lower[i], upper[i] - x[i]
-        residual = g[i] * lesser(below if g[i] >= 0.0 else above, travel[i] + OFFSET * abs(x[i]))
-        total += residual * residual
-    return total
+        at_x += residual(x[i], g[i], lower[i], upper[i], travel[i]) ** 2
+        at_y += residual(y[i], h[i], lower[i], upper[i], travel[i]) ** 2
+    return at_x, at_y
 
 
 @kernel

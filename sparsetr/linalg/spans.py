@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.kernels.scaling import add_travel
+from sparsetr.kernels.scaling import add_travel, squared_sizes
 from sparsetr.linalg.box import LEAST_DISTANCE, Box
 from sparsetr.linalg.space import Space
 
@@ -13,6 +13,33 @@ from sparsetr.linalg.space import Space
 LEAST_SHARE = 0.01
 # nor less than this share of its own size, which is as large an offset as differences allow for.
 LEAST_RELATIVE = 1e-6
+# An x below the first multiple of its travel is on its way to zero, and one above the second is mostly an offset.
+SHRUNK, MOSTLY_OFFSET = 1e-3, 1e2
+# An x this much smaller than its travel counts as zero, where no relative accuracy can be had.
+VANISHED = 1e-13
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How large x is, in units.
+
+    Attributes
+    ----------
+    whole, capped, travel
+        The norms of x, of x with each entry capped at its range, and of the way that x has come.
+    length
+        The typical entry that distances to the bounds are measured against.
+    """
+
+    whole: float = 0.0
+    capped: float = 0.0
+    travel: float = 0.0
+    length: float = 1.0
+
+    @property
+    def scale(self) -> float:
+        """The norm that the tolerance is a share of."""
+        return max(self.capped, VANISHED * self.travel)
 
 
 @dataclass(frozen=True)
@@ -44,6 +71,15 @@ class Spans:
     def add(self, space: Space, old: Vector, new: Vector) -> None:
         """Hear of a move."""
         space.each(add_travel, old, new, self.travel)
+
+    def sizes(self, space: Space, box: Box, x: Vector, most_travel: float) -> Sizes:
+        whole, capped, travel = np.sqrt(space.sum(squared_sizes, x, self.travel, box.lower, box.upper, space.weights))
+        length, longest = space.extents(x, self.travel)
+        if travel:
+            length = np.clip(length, SHRUNK * longest, MOSTLY_OFFSET * longest)
+        elif not space.any(self.size):
+            length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
+        return Sizes(whole, capped, np.fmin(travel, most_travel), length)
 
     def probe_lengths(self, space: Space, x: Vector) -> Vector:
         """For each variable, the length of which a difference should take a fixed share.

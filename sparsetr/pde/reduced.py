@@ -21,9 +21,9 @@ from scipy.linalg import norm
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from sparsetr.api.curvature import cheap_products
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector
+from sparsetr.callbacks.curvature import cheap_products
 from sparsetr.errors import EvaluationError
 from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector
 from sparsetr.pde.blocks import transposed_product as transposed

@@ -1,23 +1,49 @@
 """The automatic choice between factorisation and the kinds of multigrid. It goes by counts, not clocks."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import Coarsening, aggregation, classical
-from sparsetr.preconditioners.factors import Direct, MatrixPreconditioner, mean_bandwidth
-from sparsetr.preconditioners.multigrid import Multigrid
+from sparsetr.preconditioners.factors import Boost, Direct, MatrixPreconditioner, mean_bandwidth
+from sparsetr.preconditioners.multigrid import Grids, Multigrid
 
 # Up to this many unknowns, or this mean bandwidth, a factorisation costs no more than a multigrid set-up.
-SMALL = 1000
+ALWAYS_FACTORISED = 1000
 NARROW = 12
 # Multigrid that suits its matrix finishes a solve well within this many iterations.
 SLOW = 30
 # A factorisation that costs at most this many iterations is taken before another kind of multigrid is tried.
 CHEAP_FACTORISATION = 300
 # Beyond this separator size the factors would need more than a few gigabytes.
-WIDEST = 4000
+WIDEST_SEPARATOR = 4000
+
+
+@dataclass(slots=True)
+class Selection:
+    """The state of the preconditioners that are built from a matrix.
+
+    Attributes
+    ----------
+    current
+        "direct" or "amg", once the automatic choice is made.
+    factorisation_cost
+        In iterations, once it has been estimated.
+    rate, rates
+        Iterations per digit in the latest solve, and in the one at which each kind of multigrid was given up.
+    limit
+        The iterations of a solve after which multigrid counts as slow.
+    """
+
+    current: str = ""
+    grids: Grids = field(default_factory=Grids)
+    boost: Boost = field(default_factory=Boost)
+    factorisation_cost: float | None = None
+    rate: float = 0.0
+    rates: dict[str, float] = field(default_factory=dict)
+    limit: float = SLOW
 
 
 class Automatic(MatrixPreconditioner):
@@ -25,75 +51,76 @@ class Automatic(MatrixPreconditioner):
 
     strong = True
 
-    def __init__(self, may_factorise: bool) -> None:
-        self._may_factorise = may_factorise
-        self._current: MatrixPreconditioner | None = None
-        self._hessian: AssembledHessian | None = None
-        self._factorisation_cost: float | None = None
-        # Iterations per digit in the latest solve, and in the one at which each kind was given up.
-        self._rate = 0.0
-        self._rates: dict[Coarsening, float] = {}
-        self._allowance: float = SLOW
+    def __init__(self, selection: Selection, may_factorise: bool) -> None:
+        self._selection, self._may_factorise = selection, may_factorise
+        self._direct, self._multigrid = Direct(selection.boost), Multigrid(selection.grids)
+        self._hessian: AssembledHessian | None = None  # That of the solve that is under way.
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return self._current.name if self._current else "none"
+        return self._current.name
 
     @property
     def patience(self) -> float:  # type: ignore[override]
-        return min(self._current.patience, self._allowance) if isinstance(self._current, Multigrid) else np.inf
+        return min(self._multigrid.patience, self._selection.limit) if self._current is self._multigrid else np.inf
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
-        self._hessian = hessian
-        if self._current is None:
-            self._current = Direct() if self._may_factorise and _easy_to_factorise(hessian) else Multigrid()
-        elif isinstance(self._current, Direct) and self._factorisation_cost is None and not _easy_to_factorise(hessian):
-            self._current = Multigrid()  # The pattern has filled in since the start.
+        selection, self._hessian = self._selection, hessian
+        # A pattern that was easy at the start may have filled in since.
+        if selection.current != "amg" and selection.factorisation_cost is None:
+            selection.current = "direct" if self._may_factorise and _easy_to_factorise(hessian) else "amg"
         return self._current.invert(hessian, shift)
 
     def record(self, iterations: int, digits: float) -> None:
-        assert self._current is not None
         self._current.record(iterations, digits)
-        self._rate = iterations / max(digits, 0.01)
+        self._selection.rate = iterations / max(digits, 0.01)
 
     def improve(self, indefinite: bool) -> bool:
-        current = self._current
-        if not isinstance(current, Multigrid):
+        selection, present = self._selection, self._selection.grids.kind
+        if self._current is self._direct:
             return False
-        if current.improve(indefinite):
+        if self._multigrid.improve(indefinite):
             return True
         cost = self._cost_of_factorising()
-        if cost <= max(CHEAP_FACTORISATION, self._allowance) < np.inf:
-            self._current = Direct()
+        if cost <= max(CHEAP_FACTORISATION, selection.limit) < np.inf:
+            self._factorise()
             return True
-        if self._allowance > SLOW or current.coarsen is None:
+        if selection.limit > SLOW:
             return False
-        self._rates[current.coarsen] = self._rate
-        untried = [kind for kind in (classical, aggregation) if kind not in self._rates]
+        selection.rates[present] = selection.rate
+        untried = [kind for kind in ("classical", "aggregation") if kind not in selection.rates]
         if not untried:
             # No kind is quick. Keep the best, until a solve costs more than a factorisation.
-            self._allowance = cost
-        kind = untried[0] if untried else min(self._rates, key=self._rates.__getitem__)
-        if kind is not current.coarsen:
-            self._current = Multigrid(kind)
-        return self._current is not current
+            selection.limit = cost
+        if (kind := untried[0] if untried else min(selection.rates, key=selection.rates.__getitem__)) != present:
+            self._multigrid.restart(kind)
+        return kind != present
 
     def sharpen(self) -> None:
-        if isinstance(self._current, Multigrid) and self._cost_of_factorising() <= CHEAP_FACTORISATION:
-            self._current = Direct()
+        if self._current is self._multigrid and self._cost_of_factorising() <= CHEAP_FACTORISATION:
+            self._factorise()
+
+    @property
+    def _current(self) -> MatrixPreconditioner:
+        return self._direct if self._selection.current == "direct" else self._multigrid
+
+    def _factorise(self) -> None:
+        self._selection.current = "direct"
+        self._multigrid.restart()
 
     def _cost_of_factorising(self) -> float:
         """In iterations: a fixed part, and the dense work on a separator against the work of a cycle."""
-        assert self._hessian is not None
-        if self._factorisation_cost is None:
-            self._factorisation_cost = np.inf
-            if self._may_factorise and (width := mean_bandwidth(self._hessian.matrix, reorder=True)) <= WIDEST:
-                self._factorisation_cost = 40 + 2 * width**3 / max(self._hessian.matrix.nnz, 1)
-        return self._factorisation_cost
+        selection, hessian = self._selection, self._hessian
+        assert hessian is not None
+        if selection.factorisation_cost is None:
+            selection.factorisation_cost = np.inf
+            if self._may_factorise and (width := mean_bandwidth(hessian.matrix, reorder=True)) <= WIDEST_SEPARATOR:
+                selection.factorisation_cost = 40 + 2 * width**3 / max(hessian.matrix.nnz, 1)
+        return selection.factorisation_cost
 
 
 def _easy_to_factorise(hessian: AssembledHessian) -> bool:
-    if not isinstance(hessian, SparseHessian) or hessian.space.size <= SMALL:
+    if not isinstance(hessian, SparseHessian) or hessian.space.size <= ALWAYS_FACTORISED:
         return True
     full = hessian.matrix.nnz > 0.1 * hessian.space.size**2
     return full or mean_bandwidth(hessian.matrix, reorder=False) <= NARROW

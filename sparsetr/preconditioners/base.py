@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.curvature import Curvature
+from sparsetr.hessians.recall import Aids
 
 # Returns a vector that the caller may read until the next call.
 Inverse: TypeAlias = Callable[[Vector], Vector]
@@ -15,13 +15,13 @@ Inverse: TypeAlias = Callable[[Vector], Vector]
 
 @dataclass(frozen=True)
 class System:
-    """H + diag(shift) at the point x.
+    """H + diag(shift) at the point x, and what is at hand to approximate H.
 
     `region` is the diagonal of D^2. `first_product` makes a Hessian product that the iteration has a use for anyway.
     """
 
     x: Vector
-    hessian: Curvature
+    aids: Aids
     shift: Vector
     region: Vector
     first_product: Callable[[], Vector]
@@ -42,11 +42,6 @@ class Preconditioner:
     strong = False
     patience = np.inf
 
-    @property
-    def scaled(self) -> bool:
-        """Whether it has the units of an inverse Hessian."""
-        return self.name != "none"
-
     def prepare(self, system: System) -> Inverse:
         """A symmetric positive definite approximation to the inverse of the system's matrix."""
         region = system.region
@@ -61,6 +56,9 @@ class Preconditioner:
     def improve(self, indefinite: bool) -> bool:
         """After a solve that was slow, or found this not positive definite: is there something else to try?"""
         return False
+
+
+PLAIN = Preconditioner()
 
 
 def positive_diagonal(diagonal: Vector) -> Vector:

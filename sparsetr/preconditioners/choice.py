@@ -1,75 +1,84 @@
-"""From the user's options to a preconditioner."""
+"""From the user's options, and what is at hand, to a preconditioner."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.matrices import AssembledHessian
-from sparsetr.hessians.memory import CurvatureMemory
-from sparsetr.preconditioners.automatic import Automatic
-from sparsetr.preconditioners.base import Inverse, Preconditioner, System
+from sparsetr.linalg.space import Space
+from sparsetr.preconditioners.automatic import Automatic, Selection
+from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
 from sparsetr.preconditioners.deflation import deflated
 from sparsetr.preconditioners.factors import Direct, Jacobi
 from sparsetr.preconditioners.matrix_free import LowRankPreconditioner, UserPreconditioner
 
-NAMES = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
-NEED_ENTRIES = ("amg", "direct", "jacobi")
+# With a stand-in, a slow solve is more often its fault than multigrid's, and a restart wastes true products.
+STAND_IN_PATIENCE = 3
+# Still, after a solve this long, inverting the stand-in exactly saves about a third of the later products.
+MANY_PRODUCTS = 12
 
 
 class Choice:
-    """Picks the preconditioner for each system, since only then is it known whether H has entries."""
+    """`stand_in` says that the matrix to precondition with is the user's `hess_approx`, and not H."""
 
-    def __init__(
-        self,
-        option: str | Callable[[Vector, Vector], Inverse],
-        memory: CurvatureMemory | None,
-        stand_in: Callable[[Vector], AssembledHessian | None] | None,
-    ) -> None:
-        self._stand_in, self.has_stand_in = stand_in, stand_in is not None
-        self._matrix_free = Preconditioner() if memory is None else LowRankPreconditioner(memory)
-        self._memory = memory
+    def __init__(self, option: str | Callable[[Vector, Vector], Inverse], selection: Selection, stand_in: bool) -> None:
+        self._stand_in, self._low_rank = stand_in, LowRankPreconditioner()
+        self._own = UserPreconditioner(option) if callable(option) else None
         self._from_entries: Preconditioner | None = None
-        if callable(option):
-            self._matrix_free = UserPreconditioner(option)
-        elif option in ("auto", "amg"):
-            self._from_entries = Automatic(may_factorise=option == "auto")
-        elif option in NEED_ENTRIES:
-            self._from_entries = Direct() if option == "direct" else Jacobi()
+        if option in ("auto", "amg"):
+            self._from_entries = Automatic(selection, may_factorise=option == "auto")
+        elif option in ("direct", "jacobi"):
+            self._from_entries = Direct(selection.boost) if option == "direct" else Jacobi()
+        # The latest inverse, under its preconditioner and shift. A second solve at one iterate uses it again.
+        self._built: tuple[Preconditioner, Vector, Inverse] | None = None
 
-    def prepare(self, system: System) -> tuple[Preconditioner, Inverse]:
-        """The preconditioner and its inverse, with the curvature memory on top if a sparse part or the user gave it."""
-        memory, (preconditioner, source) = self._memory, self._for_system(system)
-        own = isinstance(preconditioner, LowRankPreconditioner) or isinstance(system.hessian, AssembledHessian)
-        if memory is None or own or not memory.useful:
-            return preconditioner, preconditioner.prepare(source)
-        memory.forget_if_unneeded()
-        if not memory.needed:
-            return preconditioner, preconditioner.prepare(source)
-        if not system.hessian.free:
-            memory.model()
-        part, shift = memory.part, system.shift
-        inverse = preconditioner.prepare(
-            source if part is None else replace(source, shift=shift + memory.base * memory.scaled)
-        )
-        editions: dict[int, Inverse] = {}
+    def pick(self, system: System) -> Preconditioner:
+        if self._from_entries is not None and system.aids.matrix is not None:
+            # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
+            return self._from_entries if system.x.size else Jacobi()
+        return self._own or (PLAIN if system.aids.recall is None else self._low_rank)
+
+    def inverse(self, preconditioner: Preconditioner, system: System) -> Inverse:
+        """That of the preconditioner, corrected by the memory's pairs once they are worth it."""
+        recall, shift = system.aids.recall, system.shift
+        if preconditioner is PLAIN or preconditioner is self._low_rank:
+            return preconditioner.prepare(system)
+        if recall is not None:
+            recall.memory.forget_if_unneeded()
+        if recall is None or not (recall.memory.useful and recall.memory.needed):
+            return self._build(preconditioner, system, shift)
+        recall.model()  # This sorts the pairs, and scales the diagonal.
+        memory, part = recall.memory, recall.known.matrix
+        inverse = self._build(preconditioner, system, shift if part is None else shift + memory.base * memory.scaled)
 
         def omitted(v: Vector) -> Vector:
             return shift * v if part is None else shift * v + part.product(v)
 
-        def apply(r: Vector) -> Vector:
-            if memory.edition not in editions:
-                editions.clear()
-                editions[memory.edition] = deflated(system.hessian.space, inverse, memory.store, omitted)
-            return editions[memory.edition](r)
+        return deflated(recall.space, inverse, memory.store, omitted)
 
-        return preconditioner, apply
+    def trusts(self, preconditioner: Preconditioner) -> bool:
+        """Whether a small preconditioned residual means a small error."""
+        return preconditioner.strong and not self._stand_in
 
-    def _for_system(self, system: System) -> tuple[Preconditioner, System]:
-        """The preconditioner, and the system to prepare it from."""
-        if self._from_entries is not None:
-            if self._stand_in is not None and (approximation := self._stand_in(system.x)) is not None:
-                # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
-                return self._from_entries if system.x.size else Jacobi(), replace(system, hessian=approximation)
-            if isinstance(system.hessian, AssembledHessian):
-                return self._from_entries, system
-        return self._matrix_free, system
+    def patience(self, preconditioner: Preconditioner, space: Space) -> float:
+        """The iterations of one solve after which to try `improve`."""
+        # Over MPI each rank has a preconditioner of its own, and all must stop for the least patient.
+        return -space.ranks.max(-preconditioner.patience) * (STAND_IN_PATIENCE if self._stand_in else 1)
+
+    def improve(self, preconditioner: Preconditioner, space: Space, indefinite: bool) -> bool:
+        """Whether any rank has something else to try."""
+        self.release()
+        return space.any(preconditioner.improve(indefinite))
+
+    def review(self, preconditioner: Preconditioner, iterations: int) -> None:
+        """Hear that a solve has ended."""
+        if self._stand_in and iterations > MANY_PRODUCTS:
+            preconditioner.sharpen()
+
+    def release(self) -> None:
+        self._built = None
+
+    def _build(self, preconditioner: Preconditioner, system: System, shift: Vector) -> Inverse:
+        if self._built is None or self._built[0] is not preconditioner or self._built[1] is not system.shift:
+            self.release()
+            self._built = preconditioner, system.shift, preconditioner.prepare(replace(system, shift=shift))
+        return self._built[2]

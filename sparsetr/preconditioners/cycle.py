@@ -1,5 +1,7 @@
 """A multigrid hierarchy whose diagonal shift changes in O(n), and its V-cycle."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +12,7 @@ from sparsetr.kernels import multigrid, sparse, stencil
 from sparsetr.linalg.dense import cholesky
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import COARSEST, Coarsening, canonical
+from sparsetr.preconditioners.coarsening import COARSEST, canonical
 from sparsetr.preconditioners.factors import definite_inverse
 
 
@@ -59,24 +61,41 @@ class Level:
         return self.out
 
 
+@dataclass(frozen=True)
+class Coarse:
+    """A coarse level: its matrix, and the weights that move vectors between it and the level above.
+
+    `spread` holds the row sums of |P|, unless the weights are positive and add up to one.
+    """
+
+    matrix: Matrix
+    interpolation: sparse.Rows
+    restriction: sparse.Rows
+    spread: Vector | None
+
+    @classmethod
+    def of(cls, interpolation: Matrix, restriction: Matrix, matrix: Matrix) -> "Coarse":
+        if not np.isfinite(interpolation.data).all():
+            raise NotDefinite
+        # Single precision is plenty for these weights. Both are rounded alike, so the cycle stays symmetric.
+        up, down = (
+            sparse.rows_of(each)._replace(values=each.data.astype(np.float32)) for each in (interpolation, restriction)
+        )
+        uneven = interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6
+        return cls(matrix, up, down, np.ravel(abs(interpolation).sum(axis=1)) if uneven else None)
+
+
 class Transfer:
     """Moves vectors between a level and the next."""
 
-    def __init__(self, interpolation: Matrix, restriction: Matrix, team: Team) -> None:
-        if not np.isfinite(interpolation.data).all():
-            raise NotDefinite
-        self._team = team
-        # Single precision is plenty for these weights. Both are rounded alike, so the cycle stays symmetric.
-        self._interpolation, self._restriction = (
-            sparse.rows_of(matrix)._replace(values=matrix.data.astype(np.float32))
-            for matrix in (interpolation, restriction)
-        )
-        self._coarse = np.empty(restriction.shape[0])
+    def __init__(self, coarse: Coarse, team: Team) -> None:
+        self._team, self._spread = team, coarse.spread
+        self._interpolation, self._restriction = coarse.interpolation, coarse.restriction
+        self._coarse = np.empty(coarse.matrix.shape[0])
         # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
-        self._sizes, self._spread = self._restriction, None
-        if interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6:
+        self._sizes = self._restriction
+        if coarse.spread is not None:
             self._sizes = self._restriction._replace(values=np.abs(self._restriction.values))
-            self._spread = np.ravel(abs(interpolation).sum(axis=1))
 
     def restrict(self, fine: Vector) -> Vector:
         self._team.run(sparse.product, self._coarse.size, *self._restriction, fine, self._coarse)
@@ -94,12 +113,14 @@ class Transfer:
 class Hierarchy:
     """The levels of one matrix. Raises `NotDefinite` if they show it to be indefinite."""
 
-    def __init__(self, finest: Level, coarsen: Coarsening, team: Team) -> None:
+    def __init__(self, finest: Level, coarse: Iterable[Coarse], team: Team) -> None:
         self.levels = [finest]
+        self.coarse: list[Coarse] = []
         self._transfers: list[Transfer] = []
-        for interpolation, restriction, coarse in coarsen(finest.matrix, team):
-            self._transfers.append(Transfer(interpolation, restriction, team))
-            self.levels.append(Level(coarse, team))
+        for level in coarse:
+            self.coarse.append(level)
+            self._transfers.append(Transfer(level, team))
+            self.levels.append(Level(level.matrix, team))
         # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
         last = self.levels[-1]
         self._coarsest = last.matrix.toarray() if last.size <= COARSEST else None
@@ -107,6 +128,10 @@ class Hierarchy:
             scale = last.diagonal**-0.5
             if cholesky(scale[:, None] * self._coarsest * scale, 1e-6) is None:
                 raise NotDefinite
+
+    def follow(self, finest: Level) -> None:
+        """Put another matrix on top of the same coarse levels."""
+        self.levels[0] = finest
 
     def shifted_inverse(self, shift: Vector) -> Inverse:
         """One V-cycle for the matrix plus diag(shift).

@@ -1,6 +1,7 @@
 """Preconditioners that factorise the shifted matrix, or its diagonal."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -30,8 +31,8 @@ class MatrixPreconditioner(Preconditioner):
     """A preconditioner that is built from the entries of H, or of a stand-in for it."""
 
     def prepare(self, system: System) -> Inverse:
-        assert isinstance(system.hessian, AssembledHessian)
-        return self.invert(system.hessian, system.shift)
+        assert system.aids.matrix is not None
+        return self.invert(system.aids.matrix, system.shift)
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         raise NotImplementedError
@@ -45,17 +46,24 @@ class Jacobi(MatrixPreconditioner):
         return lambda r: inverse * r
 
 
+@dataclass(slots=True)
+class Boost:
+    """Which of `BOOSTS` the latest factorisation took. The next one starts its search just below."""
+
+    index: int = 0
+
+
 class Direct(MatrixPreconditioner):
     """A factorisation at each iterate. An indefinite matrix has its diagonal raised until it is definite."""
 
     name = "direct"
     strong = True
 
-    def __init__(self) -> None:
-        self._boost = 0
+    def __init__(self, boost: Boost) -> None:
+        self._boost = boost
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
-        inverse, self._boost = definite_inverse(hessian.matrix, shift, max(0, self._boost - 1))
+        inverse, self._boost.index = definite_inverse(hessian.matrix, shift, max(0, self._boost.index - 1))
         return inverse
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.memory import CurvatureMemory
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 
 
@@ -12,23 +11,12 @@ class LowRankPreconditioner(Preconditioner):
 
     name = "lowrank"
 
-    def __init__(self, memory: CurvatureMemory) -> None:
-        self._memory = memory
-
     def prepare(self, system: System) -> Inverse:
-        if not self._memory.scaled and self._memory.model() is None:
+        recall = system.aids.recall
+        assert recall is not None
+        if recall.model() is None and not recall.memory.scaled:
             system.first_product()  # It gives the model its scale.
-        memory, shift, region = self._memory, system.shift, system.region
-        editions: dict[int, Inverse] = {}
-
-        def inverse(r: Vector) -> Vector:
-            if memory.edition not in editions:
-                model = memory.model()
-                editions.clear()
-                editions[memory.edition] = (lambda r: r / region) if model is None else model.shifted_inverse(shift)
-            return editions[memory.edition](r)
-
-        return inverse
+        return super().prepare(system) if (model := recall.model()) is None else model.shifted_inverse(system.shift)
 
 
 class UserPreconditioner(Preconditioner):

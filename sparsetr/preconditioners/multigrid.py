@@ -1,13 +1,16 @@
 """The multigrid preconditioner: when a hierarchy is built, and from what matrix."""
 
+from dataclasses import dataclass
+from itertools import starmap
+
 import numpy as np
 from scipy.sparse import diags_array
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import Coarsening, aggregation, aggressive, canonical
-from sparsetr.preconditioners.cycle import Hierarchy, Level, NotDefinite
+from sparsetr.preconditioners.coarsening import aggregation, aggressive, canonical, classical
+from sparsetr.preconditioners.cycle import Coarse, Hierarchy, Level, NotDefinite
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
@@ -16,6 +19,33 @@ SETUP_COST = 12
 POSITIVE_SHARE = 0.2
 # How an indefinite matrix is made definite, mildest first.
 AS_GIVEN, ROW_SUMS, DOMINANCE = range(3)
+COARSENINGS = {"classical": classical, "aggressive": aggressive, "aggregation": aggregation}
+
+
+@dataclass(slots=True)
+class Grids:
+    """The state of multigrid.
+
+    Attributes
+    ----------
+    kind, repair
+        The key of `COARSENINGS`, once it is chosen, and how the matrix is made definite.
+    coarse, stale
+        The coarse levels, or None if they are to be built; and whether H has changed since they were.
+    signature
+        That of the latest matrix.
+    fresh_iterations, fresh_digits, waste
+        What the solves took and gained before H changed, and the iterations that they have taken in excess since.
+    """
+
+    kind: str = ""
+    repair: int = AS_GIVEN
+    coarse: list[Coarse] | None = None
+    stale: bool = False
+    signature: float = np.nan
+    fresh_iterations: float = 0.0
+    fresh_digits: float = 0.0
+    waste: float = 0.0
 
 
 class Multigrid(MatrixPreconditioner):
@@ -24,21 +54,23 @@ class Multigrid(MatrixPreconditioner):
     name = "amg"
     strong = True
 
-    def __init__(self, coarsen: Coarsening | None = None) -> None:
-        self.coarsen = coarsen
-        self.stale = False
+    def __init__(self, grids: Grids) -> None:
+        self._grids = grids
+        # The work vectors and smoothers for the coarse levels, with this matrix on top.
         self._hierarchy: Hierarchy | None = None
         self._hessian: AssembledHessian | None = None
-        self._repair = AS_GIVEN
-        self._fresh_iterations = self._fresh_digits = self._waste = 0.0
 
     @property
     def patience(self) -> float:  # type: ignore[override]
-        return 2 * SETUP_COST if self.stale else np.inf
+        return 2 * SETUP_COST if self._grids.stale else np.inf
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
-        if self._waste > SETUP_COST:
-            self._hierarchy = None
+        grids = self._grids
+        if grids.waste > SETUP_COST:
+            self._drop_levels()
+        if hessian.signature != grids.signature:
+            grids.signature, grids.stale = hessian.signature, grids.coarse is not None
+            grids.repair = grids.repair if grids.stale else AS_GIVEN
         while self._hierarchy is None or hessian is not self._hessian:
             try:
                 self._update(hessian)
@@ -48,38 +80,48 @@ class Multigrid(MatrixPreconditioner):
         return self._hierarchy.shifted_inverse(shift)
 
     def record(self, iterations: int, digits: float) -> None:
-        if self.stale:
-            rate = self._fresh_iterations / max(self._fresh_digits, 0.1)
-            self._waste = max(0.0, self._waste + iterations - rate * digits)
+        grids = self._grids
+        if grids.stale:
+            rate = grids.fresh_iterations / max(grids.fresh_digits, 0.1)
+            grids.waste = max(0.0, grids.waste + iterations - rate * digits)
         else:
-            self._fresh_iterations += iterations
-            self._fresh_digits += digits
+            grids.fresh_iterations += iterations
+            grids.fresh_digits += digits
 
     def improve(self, indefinite: bool) -> bool:
-        if not self.stale:
-            if not indefinite or self._repair == DOMINANCE:
+        if not self._grids.stale:
+            if not indefinite or self._grids.repair == DOMINANCE:
                 return False
-            self._repair += 1
-        self._hierarchy, self.stale = None, False
+            self._grids.repair += 1
+        self._drop_levels()
         return True
 
+    def restart(self, kind: str = "") -> None:
+        """Free the levels. The next ones are of this kind."""
+        self._drop_levels()
+        self._grids.kind, self._grids.repair = kind, AS_GIVEN
+
+    def _drop_levels(self) -> None:
+        grids, self._hierarchy = self._grids, None
+        grids.coarse, grids.stale = None, False
+        grids.fresh_iterations = grids.fresh_digits = grids.waste = 0.0
+
     def _update(self, hessian: AssembledHessian) -> None:
+        grids, team = self._grids, hessian.space.team
         own = hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
-        if self._hierarchy is None:
-            if hessian is not self._hessian:
-                self._repair, self._hessian = AS_GIVEN, hessian
-            self.stale = False
-            self._fresh_iterations = self._fresh_digits = self._waste = 0.0
-            self.coarsen = self.coarsen or _suitable_coarsening(own)
-            self._hierarchy = Hierarchy(_finest_level(own, self._repair), self.coarsen, own.space.team)
+        grids.kind = grids.kind or _suitable_kind(own)
+        finest = _finest_level(own, grids.repair)
+        if self._hierarchy is not None:
+            self._hierarchy.follow(finest)
         else:
-            self.stale = True
-            self._hierarchy.levels[0] = _finest_level(own, self._repair)
+            built = starmap(Coarse.of, COARSENINGS[grids.kind](finest.matrix, team))  # Only if it is consumed.
+            self._hierarchy = Hierarchy(finest, built if grids.coarse is None else grids.coarse, team)
+            grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
 
 
-def _suitable_coarsening(hessian: SparseHessian) -> Coarsening:
-    return aggressive if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative else aggregation
+def _suitable_kind(hessian: SparseHessian) -> str:
+    return "aggressive" if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative else "aggregation"
 
 
 def _finest_level(hessian: SparseHessian, repair: int) -> Level:

@@ -6,7 +6,7 @@ from sparsetr.problems.checks import require_at_least, require_positive
 from sparsetr.problems.problem import Problem, Vector, box, flat
 from sparsetr.problems.stencils import interior_nodes
 
-SEED = 0  # Fixed, so that the same parameters always give the same noise.
+NOISE_SEED = 0  # Fixed, so that the same parameters always give the same noise.
 
 
 def deblurring(*, grid: int = 64, blur: float = 0.03, noise: float = 1e-3, alpha: float = 1e-5) -> Problem:
@@ -29,7 +29,7 @@ def deblurring(*, grid: int = 64, blur: float = 0.03, noise: float = 1e-3, alpha
     def blurred(picture: Vector) -> Vector:
         return (line_blur @ np.reshape(picture, shape) @ line_blur).ravel()
 
-    data = blurred(_scene(x, y)) + noise * np.random.default_rng(SEED).standard_normal(grid**2)
+    data = blurred(_scene(x, y)) + noise * np.random.default_rng(NOISE_SEED).standard_normal(grid**2)
     return Problem(
         "deblurring",
         fun=lambda v: float(np.sum((blurred(v) - data) ** 2 + alpha * np.square(v)) / 2),

@@ -20,7 +20,7 @@ from sparsetr.problems.elements import Elements
 from sparsetr.problems.jets import Formula, Jet, abs_power, exp, log, sinhc, tan
 from sparsetr.problems.problem import Vector
 
-FAR = 100.0  # The published bound, where a problem states no other.
+LOOSE_BOUND = 100.0  # The published bound, where a problem states no other.
 BROYDEN_POWER = 7 / 3  # Of the A variants: twice differentiable, with a singular Hessian at the solution.
 LOG_GUARD = 1e-100  # Keeps log(x^2) and its derivatives finite at zero, and changes f by less than itself.
 NEWTON_STEPS = 20  # Ample for each reference solution to reach round-off, at any n.
@@ -34,8 +34,8 @@ class Family:
     start: Vector
     solution: Callable[[], Vector]  # A minimiser, found without the solver under test.
     constant: float = 0.0
-    lower: ArrayLike = -FAR
-    upper: ArrayLike = FAR
+    lower: ArrayLike = -LOOSE_BOUND
+    upper: ArrayLike = LOOSE_BOUND
     summed: slice | None = None
 
 
@@ -61,7 +61,7 @@ def degensing(n: int = 20) -> Family:
     family = chainsing(n)
     position = np.arange(1, n + 1)
     bounded, from_above = position % 3 == 0, position % 4 == 2
-    lower, upper = np.where(bounded & ~from_above, 0, -FAR), np.where(bounded & from_above, 0, FAR)
+    lower, upper = np.where(bounded & ~from_above, 0, -LOOSE_BOUND), np.where(bounded & from_above, 0, LOOSE_BOUND)
     return Family(family.elements, family.start, family.solution, lower=lower, upper=upper)
 
 

@@ -8,7 +8,7 @@ from sparsetr.problems.checks import require_at_least, require_positive
 from sparsetr.problems.problem import Problem, Vector, box, flat
 from sparsetr.problems.stencils import forward_differences, interior_nodes
 
-BACKGROUND = 0.1  # Stray counts in each detector, which keep the logarithm finite.
+STRAY_COUNTS = 0.1  # Stray counts in each detector, which keep the logarithm finite.
 
 
 def emission_tomography(
@@ -28,19 +28,19 @@ def emission_tomography(
     project = projections(grid, views)
     back, slope = csr_array(project.T), sp.vstack(forward_differences(grid))
     penalty = csr_array(beta * slope.T @ slope)
-    counts = np.random.default_rng(seed).poisson(project @ truth + BACKGROUND)
+    counts = np.random.default_rng(seed).poisson(project @ truth + STRAY_COUNTS)
 
     def fun(x: Vector) -> float:
-        means = project @ x + BACKGROUND
+        means = project @ x + STRAY_COUNTS
         return float(np.sum(means - counts * np.log(means)) + np.sum(x * (penalty @ x)) / 2)
 
     return Problem(
         "emission_tomography",
         fun,
-        jac=lambda x: back @ (1 - counts / (project @ x + BACKGROUND)) + penalty @ x,
+        jac=lambda x: back @ (1 - counts / (project @ x + STRAY_COUNTS)) + penalty @ x,
         x0=flat(1, shape),
         bounds=box(0, np.inf, shape),
-        hessp=lambda x, v: back @ (counts / (project @ x + BACKGROUND) ** 2 * (project @ v)) + penalty @ v,
+        hessp=lambda x, v: back @ (counts / (project @ x + STRAY_COUNTS) ** 2 * (project @ v)) + penalty @ v,
         shape=shape,
     )
 

@@ -6,7 +6,7 @@ bound and leaves the slope much as it was. A search on a logarithmic scale finds
 
 import numpy as np
 
-from sparsetr.solver.state import Objective, Point
+from sparsetr.solver.objective import Objective, Point
 from sparsetr.steps.model import ScaledModel
 
 # The first factor on the distance. It is squared after each success, up to the second.
@@ -23,11 +23,10 @@ def escaped(objective: Objective, model: ScaledModel, point: Point, allowance: f
     space, box, x, rising = model.space, model.box, point.x, point.g < 0
     behind = np.where(rising, x - box.lower, box.upper - x)
     # The variable's own Newton step would take it well away. Units from products may be rather too stiff.
-    diagonal = model.hessian.diagonal
-    stiffness = model.stiffness / FIRST_FACTOR * space.weights if diagonal is None else diagonal / 3
+    stiffness = np.fmax(model.hessian.diagonal / 3, model.stiffness / FIRST_FACTOR * space.weights)
     going = (behind - np.abs(x - model.x)) * stiffness <= np.abs(point.g)
     if space.any(going):
-        going &= (FIRST_FACTOR * behind * np.sqrt(space.weights) <= model.length) & (point.g != 0)
+        going &= (FIRST_FACTOR * behind * np.sqrt(space.weights) <= model.sizes.length) & (point.g != 0)
     if not space.any(going):
         return None
     sign, most = np.where(rising, 1.0, -1.0), np.where(rising, box.upper - x, x - box.lower) / 2

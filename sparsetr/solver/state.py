@@ -1,18 +1,25 @@
-"""What the solver is given, and what it carries from one iteration to the next."""
+"""All that a run carries from one iteration to the next. A checkpoint is this value, field by field."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.kernels.scaling import squared_sizes
+from sparsetr.hessians.jacobians import ColumnSteps
+from sparsetr.hessians.source import Knowledge
+from sparsetr.kernels.scaling import largest_projected
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.spans import Spans
-
-# An x below the first multiple of its travel is on its way to zero, and one above the second is mostly an offset.
-SHRUNK, OFFSET = 1e-3, 1e2
+from sparsetr.linalg.spans import Sizes, Spans
+from sparsetr.preconditioners.automatic import Selection
+from sparsetr.solver.headway import Headway
+from sparsetr.solver.noise import Noise
+from sparsetr.solver.objective import Counts, Point
+from sparsetr.solver.status import Ending
+from sparsetr.steps.centring import Centring
+from sparsetr.steps.model import Direction
+from sparsetr.steps.planner import Work
+from sparsetr.steps.stretch import Stretch
 
 HISTORY = np.dtype(
     [
@@ -30,108 +37,98 @@ HISTORY = np.dtype(
 
 
 @dataclass(frozen=True)
-class Point:
-    """x, f and g in the free variables, and the gradient in all of them."""
-
-    x: Vector
-    f: float
-    g: Vector
-    full_gradient: Vector
-
-
-@dataclass
-class Counts:
-    """Calls of the user's functions."""
-
-    nfev: int = 0
-    njev: int = 0
-    nhev: int = 0
-
-
-class Objective(Protocol):
-    """f on the free variables. `value` and `point` agree across ranks on whether they failed."""
-
-    counts: Counts
-
-    def value(self, x: Vector) -> float:
-        """f(x), which is not finite if the evaluation failed."""
-
-    def point(self, x: Vector, f: float) -> Point | None:
-        """Add the gradient to the value just computed, or return None if that fails."""
-
-    def gradient(self, x: Vector) -> Vector:
-        """The gradient at a probe, which is not finite if the evaluation failed."""
-
-    def sharpen(self, point: Point, wanting: bool) -> Point | None:
-        """The point with a better gradient, if that is from differences and better steps can be found.
-
-        `wanting` says that the gradient's error matters, which makes a costly search worth while.
-        """
-
-
-@dataclass(frozen=True)
-class Options:
-    tol: float
-    gtol: float | None
-    maxiter: int
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """Of the x of the latest model, in its units.
+class Retry:
+    """What the next step from the same point can use again.
 
     Attributes
     ----------
-    whole, capped, travel
-        The norms of x, of x with each entry capped at its range, and of the way that x has come.
-    length
-        The typical entry that distances to the bounds are measured against.
+    direction, products
+        The direction, and the product of H with the scaled gradient, as far as they have cost products.
+    rejected
+        The last trial point. There is none if the direction is new, and leads down from a saddle.
     """
 
-    whole: float = 0.0
-    capped: float = 0.0
-    travel: float = 0.0
-    length: float = 1.0
+    direction: Direction | None = None
+    products: list[Vector] = field(default_factory=list)
+    rejected: Vector | None = None
 
 
-@dataclass
+@dataclass(slots=True)
 class State:
-    """An infinite radius means that the next step is to set it.
+    """Each part is plain data, which only its own file changes.
 
     Attributes
     ----------
-    fall
-        The decrease since the start, free of any constant in f.
-    least_f
-        The least f of any iterate. The current one is above it by no more than the noise.
+    least_fun, fall
+        The least f of any iterate, which f exceeds by no more than the noise; and the decrease since the start.
+    radius
+        Infinite if the next step is to set it.
+    sizes
+        Those of x at the latest model.
+    ending
+        Why the run is over, once it is. A spent budget does not count, since the run can go on.
     """
 
     point: Point
+    counts: Counts
     spans: Spans
-    least_f: float
+    least_fun: float
+    headway: Headway
+    knowledge: Knowledge
     fall: float = 0.0
     radius: float = np.inf
-    sizes: Sizes = Sizes()
     optimality: float = np.inf
+    sizes: Sizes = field(default_factory=Sizes)
     history: list[tuple[float, ...]] = field(default_factory=list)
+    retry: Retry | None = None
+    ending: Ending | None = None
+    noise: Noise = field(default_factory=Noise)
+    centring: Centring = field(default_factory=Centring)
+    stretch: Stretch = field(default_factory=Stretch)
+    work: Work = field(default_factory=Work)
+    selection: Selection = field(default_factory=Selection)
+    column_steps: ColumnSteps | None = None
 
     @property
     def nit(self) -> int:
         return len(self.history)
 
-    def measure(self, space: Space, box: Box, stiffness: float) -> None:
-        """Set `sizes` for these units."""
-        x, spans = self.point.x, self.spans
-        whole, capped, travel = np.sqrt(space.sum(squared_sizes, x, spans.travel, box.lower, box.upper, space.weights))
-        length, longest = space.extents(x, spans.travel)
-        if travel:
-            length = np.clip(length, SHRUNK * longest, OFFSET * longest)
-        elif not space.any(spans.size):
-            length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
-        # A variable that has since grown very stiff counts for no more than f has shown.
-        self.sizes = Sizes(whole, capped, np.fmin(travel, np.sqrt(self.fall / np.float64(stiffness))), length)
+    @property
+    def rejected(self) -> Vector | None:
+        """The last trial point, if the step to it was rejected."""
+        return self.retry.rejected if self.retry else None
 
-    def move(self, space: Space, point: Point, change: float) -> None:
+    @property
+    def allowance(self) -> float:
+        """The change of f that means nothing."""
+        return self.noise.allowance(self.point.f, self.fall)
+
+    def measure(self, space: Space, box: Box) -> Sizes:
+        """The sizes of x in new units. A variable that has grown very stiff counts for no more than f has shown."""
+        most_travel = np.sqrt(self.fall / np.float64(self.knowledge.units.stiffness))
+        self.sizes = self.spans.sizes(space, box, self.point.x, most_travel)
+        return self.sizes
+
+    def move(self, space: Space, box: Box, point: Point, change: float) -> None:
         """Go to `point`, where f has changed by `change`."""
         self.spans.add(space, self.point.x, point.x)
-        self.point, self.least_f, self.fall = point, min(self.least_f, point.f), self.fall - change
+        self.point, self.least_fun, self.fall = point, min(self.least_fun, point.f), self.fall - change
+        self.retry = None
+        self.rate(space, box)
+
+    def rate(self, space: Space, box: Box) -> None:
+        self.optimality = space.max(largest_projected, self.point.x, self.point.g, box.lower, box.upper)
+
+    def stay(self, retry: Retry | None) -> None:
+        self.retry = retry
+
+    def resize(self, radius: float) -> None:
+        self.radius = radius
+
+    def record(self, share: float, radius: float, ratio: float, accepted: bool) -> None:
+        """Add a row to the history."""
+        measures = self.point.f, self.optimality, share, radius, ratio
+        self.history.append((self.nit + 1, *measures, accepted, self.work.iterations, self.counts.nfev))
+
+    def end(self, ending: Ending) -> None:
+        self.ending, self.retry = ending, None

@@ -32,7 +32,7 @@ def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vecto
     # Row 0 is for the lower bounds and row 1 for the upper. A far bound is brought in to keep all finite.
     sign = np.array([[1.0], [-1.0]])
     room = np.stack([model.x - model.box.lower, model.box.upper - model.x])
-    room = np.minimum(room, 1e3 * reach + model.length * unit)
+    room = np.minimum(room, 1e3 * reach + model.sizes.length * unit)
     inset = np.minimum(reach, room.sum(axis=0) / 4)
     s = np.clip(0.0, inset - room[0], room[1] - inset)
     gradient = g + model.hessian.product(s)

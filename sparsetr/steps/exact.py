@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
+from sparsetr.arrays import Vector
 from sparsetr.linalg.ball import minimise_in_ball
 from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen
 from sparsetr.preconditioners.base import positive_diagonal
@@ -33,8 +33,8 @@ class Exact(Subproblem):
             return self._newton
         return self._direction(minimise_in_ball(self._matrix, self._gradient, radius), newton=False)
 
-    def save(self) -> Arrays:
-        return {}
+    def worth_keeping(self) -> None:
+        return None
 
     def _newton_step(self, negligible: float) -> Direction | None:
         """The Newton step. A singular matrix has one too if the gradient has no part in its null space."""

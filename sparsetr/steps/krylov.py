@@ -31,13 +31,18 @@ class ConjugateGradients:
         The iterate and the search direction.
     first_iterate
         s after one iteration, if `keep_first` asked for it.
+    crossing
+        Where the iterates left the radius, if `onward` let them go on.
     """
 
-    def __init__(self, model: ScaledModel, inverse: Inverse, b: Vector, keep_first: bool = False) -> None:
-        self._model, self._inverse, self._keep_first = model, inverse, keep_first
+    def __init__(
+        self, model: ScaledModel, inverse: Inverse, b: Vector, keep_first: bool = False, onward: bool = False
+    ) -> None:
+        self._model, self._inverse, self._keep_first, self._onward = model, inverse, keep_first, onward
         self.iterations = 0
         self.s, self.p, self._r = (model.space.copy(start) for start in (0.0, 0.0, b))
         self.first_iterate: Vector | None = None
+        self.crossing: Direction | None = None
         self._energy = 0.0  # s'(H + C)s
         # |Ds|^2, and of the search direction: p'(H + C)p, |Dp|^2 and s'D^2 p.
         self._ss = self.curvature = self._pp = self._sp = np.float64(0.0)
@@ -87,8 +92,10 @@ class ConjugateGradients:
                 return Exit.NEGATIVE_CURVATURE
             alpha = self._rz / self.curvature
             ss = self._ss + alpha * (2 * self._sp + alpha * self._pp)
-            if not ss <= radius * radius:
-                return Exit.RADIUS
+            if not ss <= radius * radius and self.crossing is None:
+                if not self._onward or not np.isfinite(ss):
+                    return Exit.RADIUS
+                self.crossing = self.boundary_point(radius)
             space.each(advance, alpha, self.p, product, self.s, self._r)
             self._ss, self._direction_due = ss, True
             self._energy += alpha * self._rz

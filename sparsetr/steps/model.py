@@ -12,65 +12,81 @@ A variable is pinned if C_ii > H_ii >= 0. It is then treated as if it were at le
 can lift it off, so that the edge of the active set can cross many nodes in one step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
+from sparsetr.arrays import Vector
 from sparsetr.hessians.curvature import Curvature
+from sparsetr.hessians.recall import Aids
+from sparsetr.hessians.site import Site
 from sparsetr.kernels import paths
 from sparsetr.kernels.scaling import scale_variables
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.preconditioners.base import Inverse
+from sparsetr.linalg.spans import Sizes
 
 # 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
 
 
+@dataclass(frozen=True)
 class ScaledModel:
     """The quantities of (4.5).
 
     Attributes
     ----------
+    aids
+        What a preconditioner may be built from.
+    sizes, stiffness
+        How large x is; and the factor that makes the weights of `space` about |H_ii|.
     region, shift
         The diagonals of D^2 and C.
     force
         The right-hand side of the Newton equations (H + C)s = -g.
-    descent
-        The scaled steepest descent direction -D^-2 g.
-    inverse
-        The preconditioner, once there is one.
+    descent, products
+        The scaled steepest descent direction -D^-2 g; and its product with H, once that has been paid for.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        box: Box,
-        x: Vector,
-        g: Vector,
-        hessian: Curvature,
-        length: float,
-        slack: float = 0.0,
-        stiffness: float = 0.0,
-    ) -> None:
-        self.space, self.box, self.x, self.g, self.hessian, self.length = space, box, x, g, hessian, length
-        self.stiffness = stiffness
-        self.inverse: Inverse | None = None
-        outputs = self.region, self.shift, self.force, self.descent = [space.vector() for _ in range(4)]
-        # Without the diagonal of H there is no telling which variables are pinned.
-        pinning = (0.0, space.weights) if hessian.diagonal is None else (slack, hessian.diagonal)
-        space.each(scale_variables, x, g, box.lower, box.upper, space.weights, length, *pinning, *outputs)
+    space: Space
+    box: Box
+    x: Vector
+    g: Vector
+    hessian: Curvature
+    aids: Aids
+    sizes: Sizes
+    stiffness: float
+    region: Vector
+    shift: Vector
+    force: Vector
+    descent: Vector
+    products: list[Vector] = field(default_factory=list)
+
+    @classmethod
+    def at(
+        cls, site: Site, hessian: Curvature, aids: Aids, sizes: Sizes, stiffness: float, slack: float
+    ) -> "ScaledModel":
+        space, box = site.space, site.box
+        region, shift, force, descent = outputs = [space.vector() for _ in range(4)]
+        point = site.x, site.g, box.lower, box.upper, space.weights
+        space.each(scale_variables, *point, float(sizes.length), float(slack), hessian.diagonal, *outputs)
+        return cls(space, box, site.x, site.g, hessian, aids, sizes, stiffness, region, shift, force, descent)
 
     def norm(self, s: Vector) -> float:
         """|Ds|."""
         return np.sqrt(self.space.dot(s, s, self.region))
 
-    @cached_property
     def descent_product(self) -> Vector:
-        return self.hessian.product(self.descent)
+        if not self.products:
+            self.products.append(self.hessian.product(self.descent))
+        return self.products[0]
+
+    def natural_radius(self) -> float:
+        """A radius for when there is no Newton step to take one from: the size of x."""
+        most = self.sizes.length * np.sqrt(self.space.global_size)  # Less than |x| if that is mostly an offset.
+        return float(np.clip(self.sizes.whole, 0.1 * most, most))
 
     def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
         """The largest t for which x + t d, or `start` + t d, is in the box."""
@@ -101,12 +117,16 @@ class Direction:
         Whether it solves the Newton equations, unhindered by the radius.
     damped
         Whether its length is set by what was added to a singular matrix, and so says nothing of the error in x.
+    corner, iterations
+        CG's first iterate, if it was kept, and the number of its iterations.
     """
 
     vector: Vector
     curvature: float
     newton: bool
     damped: bool = False
+    corner: Vector | None = None
+    iterations: int = 0
 
 
 class Subproblem:
@@ -127,34 +147,57 @@ class Subproblem:
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
 
-    def ready(self, radius: float) -> "tuple[Step, bool] | None":
-        """The step, if it needs no search along a path; and whether the radius left it whole."""
+    def ready(self) -> "Step | None":
+        """The whole step, if it needs no search along a path."""
         return None
 
-    def save(self) -> Arrays:
-        """Whatever took Hessian products to find."""
-        products = {name: value for name, value in vars(self.model).items() if name == "descent_product"}
-        return vars(self.first) | products
+    def worth_keeping(self) -> Direction | None:
+        """The direction, unless it takes no product to find it again."""
+        return self.first
+
+    @cached_property
+    def _norms(self) -> Vector:
+        p, model = self.first.vector, self.model
+        return np.sqrt(model.space.dots((p, p, model.region), (p, p, model.space.weights)))
+
+    @property
+    def length(self) -> float:
+        """|Dp| for the first direction."""
+        return self._norms[0]
+
+    @property
+    def size(self) -> float:
+        """The norm of the Newton step, or infinity if there is none."""
+        return self._norms[1] if self.first.newton else np.inf
+
+    @property
+    def share(self) -> float:
+        """The Newton step as a share of x. This is what `tol` limits."""
+        return self.size / self.model.sizes.scale if self.size else 0.0
 
 
 class Kind(Enum):
-    """Where a step came from. The first five are the paper's, and are judged by its ratio."""
+    """Where a step came from. The first four lie on the paper's paths."""
 
     CAUCHY = auto()
     STRAIGHT = auto()
     CLIPPED = auto()
     REFLECTED = auto()
-    DOGLEG = auto()
     RELAXED = auto()
     STRETCHED = auto()
-    SEARCHED = auto()
+    BACKTRACKED = auto()
 
 
 @dataclass(frozen=True)
 class Step:
     """A strictly feasible step s, with g's, s'Hs, and the length that it counts as against the radius.
 
-    `guessed` says that s'Hs is from a cheap model of H.
+    Attributes
+    ----------
+    whole
+        Whether it is from a Newton direction that the radius did not hinder.
+    jammed
+        Whether the box took most of that direction's decrease away.
     """
 
     vector: Vector
@@ -162,13 +205,22 @@ class Step:
     curvature: float
     kind: Kind
     length: float
-    guessed: bool = False
+    whole: bool = False
+    jammed: bool = False
 
     @property
     def value(self) -> float:
         """q(s)."""
         value = self.slope + self.curvature / 2
         return value if np.isfinite(value) else np.inf
+
+    def within(self, radius: float) -> "Step":
+        """The step, shortened along itself if it is longer than the radius."""
+        if self.length <= radius:
+            return self
+        t = radius / self.length
+        shorter = t * self.vector, t * self.slope, t * t * self.curvature, Kind.RELAXED, radius
+        return Step(*shorter, jammed=self.jammed)
 
 
 def best_of(*steps: Step) -> Step:

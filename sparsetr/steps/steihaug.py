@@ -1,6 +1,5 @@
 """Steihaug's step: the path of conjugate gradients, cut off at the radius."""
 
-from sparsetr.arrays import Arrays, Vector
 from sparsetr.steps.krylov import ray_to_sphere
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
@@ -8,16 +7,15 @@ from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 class Steihaug(Subproblem):
     """Of the path it keeps the first iterate and the end, so that a smaller radius needs no new solve."""
 
-    def __init__(self, model: ScaledModel, end: Direction, corner: Vector | None) -> None:
-        self.model, self.first, self.corner = model, end, corner
-        self._length = model.norm(end.vector)
+    def __init__(self, model: ScaledModel, end: Direction) -> None:
+        self.model, self.first = model, end
 
     def solve(self, radius: float) -> Direction:
-        model, space, end, corner = self.model, self.model.space, self.first, self.corner
-        if self._length <= radius * (1 + 1e-9):
+        model, space, end, corner = self.model, self.model.space, self.first, self.first.corner
+        if self.length <= radius * (1 + 1e-9):
             return end
         if corner is None:
-            share = radius / self._length
+            share = radius / self.length
             return Direction(share * end.vector, share**2 * end.curvature, newton=False)
         onward = end.vector - corner
         # The corner minimises psi along itself, and the rest of the path is conjugate to it.
@@ -32,6 +30,3 @@ class Steihaug(Subproblem):
             return Direction(share * corner, share**2 * energy, newton=False)
         t = ray_to_sphere(cc, co, oo, radius)
         return Direction(corner + t * onward, energy + t * t * (end.curvature - energy), newton=False)
-
-    def save(self) -> Arrays:
-        return super().save() | ({} if self.corner is None else {"corner": self.corner})

@@ -5,9 +5,11 @@ the last, and f falls by more than predicted. The rest of the way is then 1 / (1
 A long step magnifies the error in the other directions, so it always follows a plain one.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
+from sparsetr.arrays import Vector
 from sparsetr.steps.model import Kind, ScaledModel, Step
 
 # The ratio of a Newton step is 1.1 for |x|^(7/3), 1.2 for x^4, 1.26 for exp and 1.39 for -log.
@@ -21,40 +23,31 @@ SHORTFALL = 0.95
 LEAST_LIMIT, FIRST_LIMIT, MOST_LIMIT = 1.5, 3.0, 48.0
 
 
+@dataclass(slots=True)
 class Stretch:
-    def __init__(self) -> None:
-        self._previous: Vector | None = None
-        self._ratio = 1.0
-        self._limit = FIRST_LIMIT
+    """`previous` is the last step if it crept, `ratio` is its ratio, and `limit` is the longest multiple to try."""
+
+    previous: Vector | None = None
+    ratio: float = 1.0
+    limit: float = FIRST_LIMIT
 
     def lengthen(self, model: ScaledModel, step: Step, margin: float) -> Step:
         """A longer step that is expected to do at least as well, or else `step` itself."""
-        if self._previous is None:
+        if self.previous is None:
             return step
-        space, old, new = model.space, self._previous, step.vector
+        space, old, new = model.space, self.previous, step.vector
         oo, on, nn = space.dots(*((a, b, space.weights) for a, b in ((old, old), (old, new), (new, new))))
         rate = on / oo
         if not (on >= COLLINEAR * np.sqrt(oo) * np.sqrt(nn) and RATES[0] <= rate <= RATES[1]):
             return step
-        t = min(self._limit, 1 + SHORTFALL * rate / (1 - rate)) if rate < 1 else self._limit
+        t = min(self.limit, 1 + SHORTFALL * rate / (1 - rate)) if rate < 1 else self.limit
         longer = model.path_step(new, t, False, margin)
         slope = space.dot(model.g, longer)
         # The curvature is chosen so that the step is held to what the plain one would have achieved.
-        return Step(longer, slope, 2 * (self._ratio * step.value - slope), Kind.STRETCHED, step.length)
+        return Step(longer, slope, 2 * (self.ratio * step.value - slope), Kind.STRETCHED, step.length)
 
-    def observe(self, step: Step, newton: bool, ratio: float) -> None:
+    def observe(self, step: Step, ratio: float) -> None:
         if step.kind is Kind.STRETCHED:
-            self._limit = min(2 * self._limit, MOST_LIMIT) if ratio >= 0.95 else max(self._limit / 4, LEAST_LIMIT)
-        creeping = newton and step.kind is not Kind.STRETCHED and CREEPING[0] < ratio < CREEPING[1]
-        self._previous, self._ratio = step.vector if creeping else None, ratio
-
-    def save(self) -> Arrays:
-        previous = {} if self._previous is None else {"previous": self._previous}
-        return {"ratio": self._ratio, "limit": self._limit, **previous}
-
-    def restore(self, saved: Arrays) -> None:
-        self._previous, self._ratio, self._limit = (
-            saved.get("previous"),
-            float(saved["ratio"]),
-            float(saved["limit"]),
-        )
+            self.limit = min(2 * self.limit, MOST_LIMIT) if ratio >= 0.95 else max(self.limit / 4, LEAST_LIMIT)
+        creeping = step.whole and step.kind is not Kind.STRETCHED and CREEPING[0] < ratio < CREEPING[1]
+        self.previous, self.ratio = step.vector if creeping else None, ratio

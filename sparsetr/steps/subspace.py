@@ -17,10 +17,9 @@ class Subspace(Subproblem):
 
     def __init__(self, model: ScaledModel, end: Direction, straight: bool = False) -> None:
         self.model, self.first, self.straight = model, end, straight
-        self._length = model.norm(end.vector)
 
     def solve(self, radius: float) -> Direction:
-        if self.first.newton and self._length <= radius:
+        if self.first.newton and self.length <= radius:
             return self.first
         basis, matrix, slope = self._plane
         y = minimise_in_ball(matrix, slope, radius)
@@ -32,7 +31,7 @@ class Subspace(Subproblem):
     def _plane(self) -> tuple[Vector, Vector, Vector]:
         """A basis that is orthonormal under D^2, as multiples of p and d; and in it, H + C and the gradient."""
         model, p, d = self.model, self.first.vector, self.model.descent
-        image = model.descent_product + model.shift * d
+        image = model.descent_product() + model.shift * d
         pd, dd, p_image, d_image, p_force, d_force = model.space.dots(
             (p, d, model.region),
             (d, d, model.region),
@@ -41,9 +40,9 @@ class Subspace(Subproblem):
             (p, model.force),
             (d, model.force),
         )
-        overlap = pd / self._length**2
+        overlap = pd / self.length**2
         remainder = dd - overlap * pd
-        basis = np.array([[1 / self._length], [0.0]])
+        basis = np.array([[1 / self.length], [0.0]])
         if remainder > PARALLEL * dd:
             basis = np.column_stack([basis, np.array([-overlap, 1.0]) / np.sqrt(remainder)])
         matrix = np.array([[self.first.curvature, p_image], [p_image, d_image]])

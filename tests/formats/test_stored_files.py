@@ -44,7 +44,7 @@ def test_stored_curvature_is_that_of_the_problem(name, version, tmp_path):
     done = 14 if name == "secants" else 3
     sparsetr.minimize(lambda x: x @ (matrix @ x / 2 - np.sin(9 * t)), 0 * t, maxiter=done + 1, **options)
     with np.load(tmp_path / "next.npz") as saved, np.load(options["resume"]) as old:
-        steps, images = np.reshape(saved["solver.source.memory.pairs.rows"], (-1, 2, 30)).swapaxes(0, 1)
+        steps, images = np.reshape(saved["knowledge.memory.store.rows"], (-1, 2, 30)).swapaxes(0, 1)
         stored = max(len(old[key]) for key in old if key.endswith(".rows")) // 2
     assert len(steps) >= stored >= 5
     assert np.all(np.abs(steps @ matrix - images) <= 1e-4 * np.abs(images).max(axis=1, keepdims=True))

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
+from sparsetr.hessians.known import Known
 from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.hessians.recall import Recall
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.deflation import deflated
 
@@ -18,10 +20,11 @@ def definite(rng):
 
 
 def memory_of(rng, pairs):
-    memory = CurvatureMemory(Space(rng.uniform(0.5, 2, N)), 200)
+    space = Space(rng.uniform(0.5, 2, N))
+    memory = CurvatureMemory.empty(space.weights, 100)
     for s, y in pairs:
         memory.record(s, y)
-    return memory
+    return Recall(space, memory, Known())
 
 
 def dense(apply):
@@ -70,7 +73,7 @@ def test_deflation_inverts_on_the_pairs_and_is_positive_definite(seed):
     matrix, steps, shift = definite(rng), rng.standard_normal((10, N)), 10 ** rng.uniform(-3, 3, N)
     memory = memory_of(rng, zip(steps, steps @ matrix, strict=True))
     space = memory.model().space
-    inverse = dense(deflated(space, lambda r: r / (1 + shift), memory.store, lambda v: shift * v))
+    inverse = dense(deflated(space, lambda r: r / (1 + shift), memory.memory.store, lambda v: shift * v))
     np.testing.assert_allclose(steps @ (matrix + np.diag(shift)) @ inverse, steps, atol=1e-8)
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-10)
     assert np.linalg.eigvalsh(inverse)[0] > 0

@@ -15,7 +15,7 @@ from sparsetr.hessians.matrices import assembled
 from sparsetr.linalg import team
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.cycle import Hierarchy
-from sparsetr.preconditioners.multigrid import Multigrid
+from sparsetr.preconditioners.multigrid import Grids, Multigrid
 
 
 def hessian_of(name, **size):
@@ -68,7 +68,7 @@ def test_cycle_is_symmetric_and_positive_definite(name, size, shifted, threads, 
     matrix = hessian_of(name, **size)
     n, shift = matrix.shape[0], shifted * pinning_shift(matrix)
     with closing(team.Team(threads)) as workers:
-        cycle = Multigrid().invert(assembled(Space(np.ones(n), team=workers), matrix), shift)
+        cycle = Multigrid(Grids()).invert(assembled(Space(np.ones(n), team=workers), matrix), shift)
         inverse = np.array([cycle(unit).copy() for unit in np.eye(n)])
     assert builds[-1] >= 2
     scaled = inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal()))
@@ -78,7 +78,7 @@ def test_cycle_is_symmetric_and_positive_definite(name, size, shifted, threads, 
 
 @pytest.mark.parametrize("grid", [40, 160])
 def test_one_hierarchy_serves_every_shift_on_any_mesh(grid, builds):
-    matrix, multigrid = hessian_of("torsion", grid=grid), Multigrid()
+    matrix, multigrid = hessian_of("torsion", grid=grid), Multigrid(Grids())
     b = np.ones(grid**2)
     hessian = assembled(Space(b), matrix)
     for shift in (0 * b, pinning_shift(matrix), 0.1 * b, 1e6 * b):
@@ -100,7 +100,7 @@ def test_hierarchy_outlives_small_changes_of_the_hessian(builds):
 
 
 def test_stale_hierarchy_is_rebuilt_once_solves_grow_slow(builds):
-    matrix, multigrid, b = hessian_of("torsion", grid=80), Multigrid(), np.ones(80**2)
+    matrix, multigrid, b = hessian_of("torsion", grid=80), Multigrid(Grids()), np.ones(80**2)
     stiffer, softer = (assembled(Space(b), matrix + diagonal(mass * b)) for mass in (1.0, 0.0))
     counts = []
     for hessian in (stiffer, softer, softer, softer):

@@ -59,11 +59,10 @@ def recorded(monkeypatch):
     def run(case, kind, **options):
         proposed, records = [], []
 
-        def step(self, subproblem, radius, *others):
-            model, taken = subproblem.model, original(self, subproblem, radius, *others)
-            retry, cheap = others[-1], model.hessian.cheap
-            modelled = isinstance(cheap, LowRankHessian) and (model.hessian.free or not retry)
-            at = model.x.copy(), model.space.weights, model.length
+        def step(self, subproblem, radius):
+            model, taken = subproblem.model, original(self, subproblem, radius)
+            modelled = isinstance(model.hessian.cheap, LowRankHessian)
+            at = model.x.copy(), model.space.weights, model.sizes.length
             proposed.append(Record(case, *at, radius, taken, model.hessian.cheap if modelled else None))
             return taken
 

@@ -6,37 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from sparsetr.api.calls import Caller
-from sparsetr.api.vectors import as_vector, real_array, require_finite
 from sparsetr.arrays import Vector
+from sparsetr.callbacks.calls import Caller
+from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
-from sparsetr.solver.state import Counts, Point
+from sparsetr.solver.objective import Counts, Point
 from sparsetr.solver.status import Stop
 
 
-def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
-    """`fun` and `jac`, checked. `jac` is None if `fun` returns the gradient too."""
-    if not callable(fun):
-        raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
-    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        return vars(fun)["fun"], None  # SciPy's wrapper for jac=True, which would hide calls from the counters.
-    if jac is True or jac is np.True_:
-        return fun, None
-    if not callable(jac):
-        raise (ValueError if jac is None or jac is False or isinstance(jac, str) else TypeError)(
-            "jac: sparsetr needs the gradient and does not difference f. Pass jac=<function of x>, or "
-            f"jac=True if fun returns (value, gradient). Got {jac!r:.60}"
-        )
-    return fun, jac
-
-
 @dataclass(frozen=True)
-class Refinable:
+class Differenced:
     """A `jac` from differences, whose `sharpen(x, wanting)` does the work of `Objective.sharpen`."""
 
     gradient: Callable[[Vector], Vector]
     sharpen: Callable[[Vector, bool], bool]
+    jacobian: DifferencedJacobian
 
     def __call__(self, x: Vector) -> Vector:
         return self.gradient(x)
@@ -53,12 +39,13 @@ class UserObjective:
         free: FreeVariables,
         space: Space,
         caller: Caller,
+        counts: Counts,
         stateful: bool = False,
         maxfev: int | None = None,
     ) -> None:
         self._fun, self._jac, self._args, self._free = fun, jac, args, free
         self._space, self._caller, self._stateful, self._maxfev = space, caller, stateful, maxfev
-        self.counts = Counts()
+        self.counts = counts
         # The x last given to fun, and the gradient that came with it.
         self._latest: Vector | None = None
         self._paired: Vector | None = None
@@ -101,11 +88,15 @@ class UserObjective:
         return self._free.restrict(self._gradient(x))
 
     def sharpen(self, point: Point, wanting: bool) -> Point | None:
-        if not isinstance(self._jac, Refinable):
+        if not isinstance(self._jac, Differenced):
             return None
         self.check_time()
         sharpened = self._caller.call(self._jac.sharpen, (self._free.point(point.x), wanting), bool)
         return self.point(point.x, point.f) if sharpened else None
+
+    def keep(self, x: Vector) -> None:
+        if isinstance(self._jac, Differenced):
+            self._jac.jacobian.keep(self._free.point(x))
 
     def return_to(self, x: Vector) -> None:
         """Before a Hessian is used at x, put a stateful model back there: its state, then its adjoint."""
@@ -118,8 +109,7 @@ class UserObjective:
         self._caller.check_time()
 
     def _value(self, x: Vector) -> float:
-        self.counts.nfev += 1
-        self.counts.njev += self._jac is None
+        self.counts.add(values=1, gradients=self._jac is None)
         self._latest, self._paired = x, None
         f = self._caller.call(self._fun, (self._free.point(x), *self._args), self._read_value)
         f, ranks = np.nan if f is None else f, self._space.ranks
@@ -143,7 +133,7 @@ class UserObjective:
     def _gradient(self, x: Vector) -> Vector:
         gradient, self._paired = self._paired, None
         if self._jac is not None:
-            self.counts.njev += 1
+            self.counts.add(gradients=1)
             gradient = self._caller.call(self._jac, (self._free.point(x), *self._args), self._read_gradient)
         return np.full(self._free.full_size, np.nan) if gradient is None else gradient
 

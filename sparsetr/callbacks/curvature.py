@@ -6,22 +6,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.sparse.linalg import LinearOperator
 
-from sparsetr.api.calls import Caller
-from sparsetr.api.matrices import (
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.callbacks.calls import Answer, Caller
+from sparsetr.callbacks.objective import UserObjective
+from sparsetr.checks import is_operator
+from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.hessians.matrices import AssembledHessian, assembled
+from sparsetr.hessians.products import ProductHessian
+from sparsetr.inputs.matrices import (
     as_matrix,
     entries,
     require_finite_entries,
     require_square,
     require_symmetric,
 )
-from sparsetr.api.objective import UserObjective
-from sparsetr.api.vectors import as_vector
-from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.curvature import BadHessian, Curvature
-from sparsetr.hessians.matrices import AssembledHessian, assembled
-from sparsetr.hessians.products import ProductHessian
+from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
@@ -47,10 +47,6 @@ class Constant:
 
     def __call__(self, x: Vector) -> Matrix:
         return self.matrix
-
-
-def is_operator(value: Any) -> bool:
-    return isinstance(value, LinearOperator) or (hasattr(value, "matvec") and hasattr(value, "shape"))
 
 
 class MatrixReader:
@@ -89,7 +85,20 @@ def _equal(a: Matrix, b: Matrix) -> bool:
     return not issparse(a) or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
 
 
-@dataclass
+def _once_a_point(function: Callable[[Vector], Answer]) -> Callable[[Vector], Answer]:
+    """`function`, which is not called again for the x that it was last given."""
+    held: list[tuple[Vector, Answer]] = []
+
+    def at(x: Vector) -> Answer:
+        if not held or held[0][0] is not x:
+            held.clear()
+            held.append((x, function(x)))
+        return held[0][1]
+
+    return at
+
+
+@dataclass(frozen=True)
 class UserCurvature:
     """Wraps the callbacks. `needs_entries` names the option, if any, that an operator from `hess` cannot serve."""
 
@@ -103,7 +112,7 @@ class UserCurvature:
     def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Curvature]:
         def at(x: Vector) -> Curvature:
             def product(v: Vector) -> Any:
-                self.objective.counts.nhev += 1
+                self.objective.counts.add(hessians=1)
                 return hessp(self.free.point(x), v, *self.args)
 
             return ProductHessian(self.space, self._operator(x, product, "hessp"))
@@ -128,29 +137,26 @@ class UserCurvature:
                 return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
 
             self.objective.return_to(x)
-            self.objective.counts.nhev += 1
+            self.objective.counts.add(hessians=1)
             hessian = self.caller.call(hess, (self.free.point(x), *self.args), read)
             if self.space.any(hessian is None) or hessian is None:
                 raise BadHessian
             return hessian
 
-        return at
+        return _once_a_point(at)
 
     def stand_in(self, hess_approx: Any) -> Callable[[Vector], AssembledHessian | None]:
         """`hess_approx` is a function, or a matrix that is already checked. Either is this rank's block."""
         reader = MatrixReader("hess_approx", self.free, Space(self.space.weights, team=self.space.team))
         if not callable(hess_approx):
             return lambda x: reader.constant(hess_approx)
-        held: dict[str, Any] = {}
 
         def at(x: Vector) -> AssembledHessian | None:
-            if held.get("x") is not x:
-                self.objective.return_to(x)
-                matrix = self.caller.call(hess_approx, (self.free.point(x), *self.args), reader.read)
-                held.update(x=x, matrix=None if self.space.any(matrix is None) else matrix)
-            return held["matrix"]
+            self.objective.return_to(x)
+            matrix = self.caller.call(hess_approx, (self.free.point(x), *self.args), reader.read)
+            return None if self.space.any(matrix is None) else matrix
 
-        return at
+        return _once_a_point(at)
 
     def preconditioner(self, build: Callable[..., Any]) -> Callable[[Vector, Vector], Inverse]:
         def read(inverse: Any) -> Callable[[Vector], Any]:

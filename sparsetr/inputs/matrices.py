@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, issparse, tril, triu
 
-from sparsetr.api.vectors import as_vector, real_array, require_finite
 from sparsetr.arrays import Matrix, Vector
+from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.kernels.sparse import first_asymmetry, rows_of
 
 # Loose enough for a Hessian from differences or in single precision, far too tight for a missing triangle.

@@ -1,4 +1,4 @@
-"""More from one assembled Hessian, when f falls by much less than Newton's step promised.
+"""More from one Hessian, when f falls by much less than Newton's step promised.
 
 Values are then far cheaper than an iteration, so a few go into a search along the step. If that finds only a small
 part of the step to be good, the model has failed in some of the variables, and a second solve tries to mend that.
@@ -6,26 +6,59 @@ part of the step to be good, the model has failed in some of the variables, and 
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.solver.state import Objective, Point
+from sparsetr.hessians.curvature import RELIABLE
+from sparsetr.solver.objective import Objective, Point
+from sparsetr.solver.referee import GOOD, Sample
+from sparsetr.solver.state import State
 from sparsetr.solver.status import Stop
-from sparsetr.steps.model import MARGIN, ScaledModel
+from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem
+from sparsetr.steps.stepper import Proposal
 
 # The search halves the step at most this often.
 MOST_HALVINGS = 12
 # A step of which less than this share is good is worth a second solve.
-SHORT = 0.3
+LITTLE = 0.3
 # A bound is far if the variable's distance to it is more than this share of the step.
-FAR = 0.03
+DISTANT = 0.03
+
+
+@dataclass(frozen=True)
+class Backtracking:
+    """`solve(model, shift)` is (H + diag(shift))^-1 of the model's force."""
+
+    objective: Objective
+    state: State
+    solve: Callable[[ScaledModel, Vector], Vector]
+
+    def sample(self, subproblem: Subproblem, proposal: Proposal) -> Sample:
+        """f at the proposed point, or at a better one that a search has found."""
+        model, step, x = subproblem.model, proposal.step, proposal.x
+        f = self.objective.value(x)
+        if not self._disappoints(subproblem, step, f):
+            return Sample(step, x, f)
+        if (best := _Search(self.objective, model, self.state.point, self.solve).lowest(step.vector, x, f)) is None:
+            return Sample(step, x, self.objective.value(x))  # The gradient is asked for only at the latest point.
+        move = best.x - model.x
+        found = Step(move, model.space.dot(model.g, move), 0.0, Kind.BACKTRACKED, model.norm(move))
+        return Sample(replace(found, whole=step.whole, jammed=step.jammed), best.x, best.f, best)
+
+    def _disappoints(self, subproblem: Subproblem, step: Step, f: float) -> bool:
+        """Whether f has fallen by clearly less than Newton's step promised, and neither noise nor H is to blame."""
+        state = self.state
+        first = subproblem.straight and state.retry is None and step.kind is not Kind.STRETCHED
+        blur = state.noise.gain if state.noise.gain < np.inf else 0.0
+        clear = -step.value > 1e3 * max(state.allowance, blur) and subproblem.model.hessian.error < RELIABLE
+        return first and clear and GOOD * step.value < f - state.point.f < np.inf
 
 
 @dataclass
-class Descent:
-    """Keeps the lowest point found from `start`. `solve(model, shift)` is (H + diag(shift))^-1 of the model's force."""
+class _Search:
+    """Keeps the lowest point found from `start`."""
 
     objective: Objective
     model: ScaledModel
@@ -33,11 +66,11 @@ class Descent:
     solve: Callable[[ScaledModel, Vector], Vector]
     best: Point | None = None
 
-    def search(self, step: Vector, x: Vector, f: float) -> Point | None:
+    def lowest(self, step: Vector, x: Vector, f: float) -> Point | None:
         """The lowest point, given that `step` has just led to x and f."""
         self._keep(x, f)
         with suppress(Stop):  # The budget ends the run at the next evaluation, once the best point is kept.
-            if (share := self._along(step, f)) < SHORT and self.best is not None:
+            if (share := self._along(step, f)) < LITTLE and self.best is not None:
                 self._mend(step, share)
         return self.best
 
@@ -46,8 +79,8 @@ class Descent:
         model, space = self.model, self.model.space
         # Where H is tiny, C sends every variable to its bound, however far. That leaves a cliff beside the others.
         distance = np.where(model.g > 0, model.x - model.box.lower, model.box.upper - model.x)
-        far = distance > FAR * space.largest(step)
-        if (diagonal := model.hessian.diagonal) is not None and space.any(far & (model.shift > diagonal)):
+        far = distance > DISTANT * space.largest(step)
+        if space.any(far & (model.shift > model.hessian.diagonal)):
             free = self.solve(model, np.where(far, 0.0, model.shift))
             self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
         # Springs hold back the variables whose slopes rise faster than H says.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from sparsetr.api.taylor import Comparison, common_factor
+from sparsetr.diagnosis.taylor import Comparison, common_factor
 
 # A Hessian from an iterative solve or in single precision is this far from symmetric, and that does no harm.
-SYMMETRY_TOLERANCE = 1e-5
+HARMLESS_ASYMMETRY = 1e-5
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def slope_finding(name: str, differenced: str, comparisons: Sequence[Comparison]
 
 def symmetry_finding(name: str, error: float, rounding: float) -> Finding:
     """The verdict on the Hessian `name`, whose u'Hv and v'Hu have the relative difference `error`."""
-    if error <= SYMMETRY_TOLERANCE:
+    if error <= HARMLESS_ASYMMETRY:
         return Finding(f"{name} symmetry", "ok", error, rounding)
     message = f"{name} is not symmetric: u'Hv differs from v'Hu. Look for a missing triangle or transpose."
     return Finding(f"{name} symmetry", "wrong", error, rounding, message=message)

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array, diags, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsetr.api.curvature import is_operator
-from sparsetr.api.jacobians import DifferencedJacobian
-from sparsetr.api.vectors import as_vector, real_array
 from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.callbacks.objective import Differenced
+from sparsetr.checks import is_operator
+from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.inputs.vectors import as_vector, real_array
 
 # J'J is always formed up to this order, where even a dense one is cheap.
-SMALL = 1000
+ALWAYS_FORMED = 1000
 # A row of k entries puts k^2 into J'J. Long rows stay out once the total passes this multiple of J's size.
 FILL = 32
 # Each row that a preconditioner leaves out costs a CG iteration. Beyond this many, their diagonal goes in.
@@ -35,10 +36,10 @@ class Evaluation:
     @cached_property
     def dense_rows(self) -> Indices:
         """The rows of a sparse Jacobian that would fill J'J."""
-        if not issparse(self.jacobian) or self.x.size <= SMALL:
+        if not issparse(self.jacobian) or self.x.size <= ALWAYS_FORMED:
             return np.empty(0, dtype=np.intp)
         lengths = np.diff(self.jacobian.indptr)
-        rows_of_length = np.bincount(lengths)[: SMALL + 1]
+        rows_of_length = np.bincount(lengths)[: ALWAYS_FORMED + 1]
         fill = np.cumsum(rows_of_length * np.arange(rows_of_length.size) ** 2)
         return np.flatnonzero(lengths >= np.searchsorted(fill, FILL * self.jacobian.nnz, side="right"))
 
@@ -51,6 +52,13 @@ class SumOfSquares:
         self._size: int | None = None
         # The last evaluation of each kind, so that a rejected trial never displaces the iterate.
         self._recent: dict[Literal["cost", "gradient", "hessian"], Evaluation] = {}
+
+    @property
+    def jac(self) -> Callable[[Vector], Vector]:
+        """`gradient`, with the means to refine it if it is from differences."""
+        if isinstance(self._jac, DifferencedJacobian):
+            return Differenced(self.gradient, self._sharpen, self._jac)
+        return self.gradient
 
     def cost(self, x: Vector) -> float:
         latest = self._recent.get("cost")
@@ -73,7 +81,7 @@ class SumOfSquares:
         """J'J: assembled, unless that would take far more memory than J does."""
         point = self._recent["hessian"] = self.linearised(x)
         jacobian = point.jacobian
-        wide = isinstance(jacobian, np.ndarray) and x.size > max(SMALL, point.residuals.size)
+        wide = isinstance(jacobian, np.ndarray) and x.size > max(ALWAYS_FORMED, point.residuals.size)
         if wide or point.dense_rows.size or isinstance(jacobian, LinearOperator):
             operator = aslinearoperator(jacobian)
             return operator.H @ operator
@@ -89,10 +97,9 @@ class SumOfSquares:
             shift = np.where(diagonal > 0, DEFINITE * diagonal, shift)
         return normal + diags(shift)
 
-    def sharpen(self, x: Vector, wanting: bool) -> bool:
+    def _sharpen(self, x: Vector, wanting: bool) -> bool:
         """Look for better difference steps at x. If there are any, the Jacobians so far are void."""
-        if not isinstance(self._jac, DifferencedJacobian):
-            return False
+        assert isinstance(self._jac, DifferencedJacobian)
         point = self.linearised(x)
         with np.errstate(all="ignore"):  # The search for a step may well overflow in the user's code.
             if not self._jac.sharpen(self._residuals, x, point.residuals, wanting):

@@ -9,11 +9,11 @@ from sparsetr.linalg.box import LEAST_DISTANCE, Box
 from sparsetr.linalg.space import Space
 
 # The point keeps this share of the size of x from each bound, where f may be singular.
-MARGIN = 1e-8
+CLEARANCE = 1e-8
 # Steps run from a tenth of the size of x down to 1e-12 of it: well inside the margin, and above round-off.
 DECADES = 12
 # An x of zeros has no size. Units down to 1e-10 are then covered by a smaller margin and shorter steps.
-BLIND_MARGIN, BLIND_DECADES = 1e-11, 18
+BLIND_CLEARANCE, BLIND_DECADES = 1e-11, 18
 # Bounds beyond this are a way to write "none", and say nothing of the size of x.
 FAR = 1e19
 # A variable moves to the side that chance picks, unless the other side has this many times the room.
@@ -43,7 +43,7 @@ def plan_probes(x: Vector, box: Box, space: Space) -> Probes:
     x = box.clip(x.copy())
     width = box.upper - box.lower
     size = _mean_size(x, space) or _mean_size(np.where(width < FAR, width, 0.0), space)
-    margin, decades = (MARGIN, DECADES) if size else (BLIND_MARGIN, BLIND_DECADES)
+    margin, decades = (CLEARANCE, DECADES) if size else (BLIND_CLEARANCE, BLIND_DECADES)
     size = size or 1.0
     scale = np.maximum(np.abs(x), size)
     gap = margin * np.minimum(width, scale)

@@ -19,7 +19,7 @@ from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 
 FORMAT = "sparsetr checkpoint"
-VERSION = 2
+VERSION = 3
 
 
 def fingerprint(box: Box) -> int:

@@ -5,6 +5,7 @@ register, or the solver finds the gradient wanting, each variable's step is foun
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -24,16 +25,43 @@ WIDTH_USED = 1e-4
 # A change of the residuals below the first share of their norm has not registered. One above the second is no probe.
 FAINT, VIOLENT = 1e3 * EPS, 1e-3
 # The search by powers of ten ends when two steps give the same column to this accuracy, or after so many.
-AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 24
+COLUMN_AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 24
 # It lengthens a step up to this share of the variable's size.
 LONGEST = 0.1
+
+
+@dataclass(slots=True)
+class ColumnSteps:
+    """The state of the differences. The step of a variable is `relative * max(|x|, floor)`.
+
+    Attributes
+    ----------
+    untried
+        Whether the steps are still the first guess.
+    unverified, dead
+        The steps that may be far too long, and the columns that no step has brought to life.
+    revived_at, sharpened_at
+        The points of the last search for those columns, and of the last search for all.
+    iterate, iterate_step
+        The solver's point and the steps that were taken there, which give the same Jacobian when it is asked for again.
+    """
+
+    scheme: str
+    relative: Vector
+    floor: Vector
+    unverified: Indices
+    dead: Indices
+    revived_at: Vector
+    sharpened_at: Vector
+    untried: bool = True
+    iterate: Vector | None = None
+    iterate_step: Vector | None = None
 
 
 class DifferencedJacobian:
     """Moves one variable at a time or, given a pattern, all those whose columns share no row.
 
-    The step of a variable is `relative * max(|x|, floor)`. The columns of fixed variables cannot be probed, and
-    are zero.
+    The columns of fixed variables cannot be probed, and are zero.
     """
 
     def __init__(
@@ -45,17 +73,15 @@ class DifferencedJacobian:
         unit: Vector | None,
         pattern: Matrix | None,
     ) -> None:
-        self._scheme, self._box, self._free = scheme, box, box.lower < box.upper
-        self._relative = np.full(x0.size, STEPS[scheme]) if relative_step is None else relative_step
+        self._box, self._free, n = box, box.lower < box.upper, x0.size
+        self._chosen = relative_step is not None or unit is not None  # Whether the user has a part in the steps.
+        relative = np.full(n, STEPS[scheme]) if relative_step is None else relative_step
         size = np.abs(box.clip(x0.copy())) if unit is None else unit
-        self._floor = np.where(size < 1e-99, 1.0, size)
-        # Whether the steps are still the first guess, and whether the user has a part in that.
-        self._untried, self._chosen = True, relative_step is not None or unit is not None
-        # The steps that may be far too long: a size can be a guess, or mostly an offset.
-        self._unverified = self._free & ((size < 1e-99) | (not self._chosen))
-        # The columns that no step has brought to life, and the points of the last search and the last thorough one.
-        self._dead = np.zeros(x0.size, dtype=bool)
-        self._revived_at = self._sharpened_at = np.full(x0.size, np.inf)
+        # A size can be a guess, or mostly an offset.
+        unverified, nowhere = self._free & ((size < 1e-99) | (not self._chosen)), np.full(n, np.inf)
+        floor = np.where(size < 1e-99, 1.0, size)
+        self.steps = ColumnSteps(scheme, relative, floor, unverified, np.zeros(n, dtype=bool), nowhere, nowhere)
+        self._latest: tuple[Vector, Vector] | None = None  # The point and the steps of the latest Jacobian.
         self._pattern = pattern
         if pattern is not None:
             self._colours = colour_columns(pattern)
@@ -72,48 +98,72 @@ class DifferencedJacobian:
                 f"jac_sparsity has shape {pattern.shape}, but must have shape {(residuals.size, x.size)}: "
                 "a row for each residual and a column for each variable"
             )
-        step, size = self._step(x), np.linalg.norm(residuals)
+        if self.steps.iterate_step is not None and np.array_equal(x, self.steps.iterate):  # type: ignore[arg-type]
+            step = self.steps.iterate_step
+            values = self._quotients(fun, x, residuals, step, self._free)
+        else:
+            step, values = self._verified(fun, x, residuals)
+        self._latest = x, step
+        return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+    def keep(self, x: Vector) -> None:
+        """Hear that the solver has gone to x."""
+        at, step = self._latest or (None, None)
+        self.steps.iterate = x
+        self.steps.iterate_step = step if at is not None and np.array_equal(at, x) else self._step(x)
+
+    def resume(self, steps: ColumnSteps) -> None:
+        self.steps = steps
+
+    def _verified(self, fun: Residuals, x: Vector, residuals: Vector) -> tuple[Vector, Vector]:
+        """The steps and the entries at a new point. A step that proves too short or too long is replaced."""
+        steps, step, size = self.steps, self._step(x), np.linalg.norm(residuals)
         values = self._quotients(fun, x, residuals, step, self._free)
         norms = self._norms(values)
-        faint = self._free & ~self._dead & (norms * step <= FAINT * size)
-        violent = self._unverified & ~(norms * step <= VIOLENT * size)
+        faint = self._free & ~steps.dead & (norms * step <= FAINT * size)
+        violent = steps.unverified & ~(norms * step <= VIOLENT * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
-        single = self._untried and np.all((norms == 0) | np.isfinite(norms)) and _is_single(residuals)
-        doubtful = self._free if single or (self._untried and np.any(faint & (norms == 0))) else faint | violent
-        self._unverified = np.zeros(x.size, dtype=bool)
+        single = steps.untried and np.all((norms == 0) | np.isfinite(norms)) and _is_single(residuals)
+        doubtful = self._free if single or (steps.untried and np.any(faint & (norms == 0))) else faint | violent
+        steps.unverified = np.zeros(x.size, dtype=bool)
         if doubtful.any():
-            self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(self._floor, faint)))
-            values = self._quotients(fun, x, residuals, self._step(x), self._free)
-            self._dead = self._free & ((self._norms(values) * self._step(x) <= FAINT * size) | self._dead & ~doubtful)
-        else:
-            self._dead &= norms * step <= FAINT * size
-            if self._untried and not self._chosen:
-                # A variable that has shrunk for good must not keep the step of its start. Its column tells.
-                reach = np.divide(max(size, np.max(norms * np.abs(x))), norms, out=self._floor.copy(), where=norms > 0)
-                self._floor = np.minimum(self._floor, np.maximum(reach, 1e-99))
-        return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+            self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(steps.floor, faint)))
+            values = self._quotients(fun, x, residuals, step := self._step(x), self._free)
+            steps.dead = self._free & ((self._norms(values) * step <= FAINT * size) | steps.dead & ~doubtful)
+            return step, values
+        steps.dead &= norms * step <= FAINT * size
+        if steps.untried and not self._chosen:
+            # A variable that has shrunk for good must not keep the step of its start. Its column tells.
+            reach = np.divide(max(size, np.max(norms * np.abs(x))), norms, out=steps.floor.copy(), where=norms > 0)
+            steps.floor = np.minimum(steps.floor, np.maximum(reach, 1e-99))
+        return step, values
 
     def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool) -> bool:
         """Before a run ends at x, look for better steps. False if there are none to be had.
 
         `wanting` says that the gradient's error matters. A column of zeros is never taken on trust.
         """
-        before, size = self._step(x), np.maximum(np.abs(x), self._floor)
-        if wanting and np.any(np.abs(x - self._sharpened_at) > 100 * before):
-            self._scheme, self._sharpened_at = "3-point", x.copy()
+        before, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
+        if wanting and np.any(np.abs(x - self.steps.sharpened_at) > 100 * before):
+            self.steps.scheme, self.steps.sharpened_at = "3-point", x.copy()
             self._search(fun, x, residuals, self._free, LONGEST * size)
+            self.steps.iterate = None
             return True
-        if not self._dead.any() or np.all(np.abs(x - self._revived_at) <= 100 * before):
+        if not self.steps.dead.any() or np.all(np.abs(x - self.steps.revived_at) <= 100 * before):
             return False
         # Only a variable that is still at zero has no size to limit the search.
-        self._revived_at = x.copy()
+        self.steps.revived_at = x.copy()
         longest = np.where(np.abs(x) < 1e-9, np.inf, LONGEST * size)
-        return bool(np.any(self._search(fun, x, residuals, self._dead, longest) < 1))
+        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest) < 1)):
+            self.steps.iterate = None
+        return revived
 
     def _step(self, x: Vector) -> Vector:
-        step = self._relative * np.maximum(np.abs(x), self._floor)
+        step = self.steps.relative * np.maximum(np.abs(x), self.steps.floor)
         room = ROOM_USED * (self._box.upper - x) + ROOM_USED * (x - self._box.lower)
-        return np.maximum(np.minimum(step, room * (WIDTH_USED if self._untried else 0.25)), 2 * np.spacing(np.abs(x)))
+        return np.maximum(
+            np.minimum(step, room * (WIDTH_USED if self.steps.untried else 0.25)), 2 * np.spacing(np.abs(x))
+        )
 
     def _search(self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector) -> Vector:
         """Give these columns the step that agrees best with one ten times as long. Return that disagreement."""
@@ -124,7 +174,7 @@ class DifferencedJacobian:
         factor = np.where(self._norms(start) * first <= VIOLENT * np.linalg.norm(residuals), 10.0, 0.1)
         for direction in (factor, 1 / factor):
             step, values = first, start
-            active = columns & (least > AGREEMENT[self._scheme]) & ((best == first) | (least > 0.1))
+            active = columns & (least > COLUMN_AGREEMENT[self.steps.scheme]) & ((best == first) | (least > 0.1))
             for _ in range(MOST_TRIALS):
                 onward = step * direction
                 active = active & np.where(direction > 1, onward <= longest, onward >= 2 * np.spacing(np.abs(x)))
@@ -135,14 +185,14 @@ class DifferencedJacobian:
                 error = np.fmin(_quotient(self._norms(others - values), norms, 1.0), 1.0)
                 better = active & (error < least)
                 best[better], least[better] = np.minimum(step, onward)[better], error[better]
-                active &= (least > AGREEMENT[self._scheme]) & (error <= 5 * least)
+                active &= (least > COLUMN_AGREEMENT[self.steps.scheme]) & (error <= 5 * least)
                 active &= np.where(direction > 1, np.isfinite(norms), norms != 0)
                 step, values = onward, others
         # The disagreement is about the step's share of the distance over which the residuals bend.
-        found, share = columns & (least < 1), np.maximum(least ** (0.5 if self._scheme == "3-point" else 1), 1e-8)
-        self._floor = np.where(found, best / np.maximum(share, STEPS[self._scheme]), self._floor)
-        self._relative = np.where(found, best / np.maximum(np.abs(x), self._floor), self._relative)
-        self._untried &= not found.any()
+        found, share = columns & (least < 1), np.maximum(least ** (0.5 if self.steps.scheme == "3-point" else 1), 1e-8)
+        self.steps.floor = np.where(found, best / np.maximum(share, STEPS[self.steps.scheme]), self.steps.floor)
+        self.steps.relative = np.where(found, best / np.maximum(np.abs(x), self.steps.floor), self.steps.relative)
+        self.steps.untried &= not found.any()
         return least
 
     def _norms(self, values: Vector) -> Vector:
@@ -174,7 +224,7 @@ class DifferencedJacobian:
         inward = np.where((above >= 2 * step) | (above >= below), step, -step)
         near = self._box.clip(x + inward)
         a = near - x  # The step as rounded, which is zero for a fixed variable.
-        if self._scheme == "2-point":
+        if self.steps.scheme == "2-point":
             return [(near, _quotient(np.ones(x.size), a))]
         far = self._box.clip(x + np.where(np.minimum(above, below) >= step, -inward, 2 * inward))
         b = far - x

@@ -7,25 +7,24 @@ q <= psi, so the winner has the decrease that (AS.3) asks for.
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.curvature import Curvature
 from sparsetr.kernels.vectors import direction_terms
 from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
 
 # C holds every step back a little, so this longer multiple of the direction often does better.
 LONGER = 1.5
 # A step that keeps less than this share of its direction's decrease makes the search try shorter ones.
-POOR = 0.1
+MEAGRE = 0.1
 # The search along the path shortens t by this factor, at most this often.
 SHORTEN, MOST_SHORTENINGS = 0.4, 12
 # Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
 OVERRUN = 1.2
 
 
-class Search:
+class Candidates:
     """The candidates for one direction.
 
-    `margin` is 1 - theta_k. `cheap` is the model of H that ranks the candidates at no cost. Without one, H ranks
-    them, and `products` is how many of its products are worth spending on more candidates than are needed.
+    `margin` is 1 - theta_k. A cheap model of H ranks the candidates at no cost. Without one, H ranks them, and
+    `products` is how many of its products are worth spending on more candidates than are needed.
 
     Attributes
     ----------
@@ -41,12 +40,12 @@ class Search:
         direction: Direction,
         radius: float,
         margin: float,
-        cheap: Curvature | None,
         products: int,
     ) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
-        self._cheap, self._guide = cheap, cheap or model.hessian
-        self._products = products if cheap is None else np.inf
+        self._cheap = model.hessian.cheap
+        self._guide = self._cheap or model.hessian
+        self._products = products if self._cheap is None else np.inf
         self._slope, pull, self._barrier, scaled, plain = model.space.sum(
             direction_terms, self._p, model.g, model.force, model.shift, model.region, model.space.weights
         )
@@ -61,40 +60,18 @@ class Search:
         t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
         best = Step(
-            self._p if t == 1 else self._scaled(self._p, t),
+            self._p if t == 1 else _scaled(self._model, self._p, t),
             t * self._slope,
             t * t * self._curvature,
             Kind.STRAIGHT,
             t * self.length,
         )
         best = self._on_paths(best)
-        return best_of(self._relaxed(best), self.cauchy())
-
-    def cauchy(self) -> Step:
-        """The best step along -D^-2 g, within the radius and stepped back from the first bound."""
-        model, d = self._model, self._model.descent
-        if self._cheap is None:
-            slope, curvature = model.space.dots((model.g, d), (model.descent_product, d))
-        else:
-            slope, curvature = self._cheap.terms(model.g, d)
-        if not slope < 0:
-            return Step(np.zeros_like(d), 0.0, 0.0, Kind.CAUCHY, 0.0)
-        length = model.norm(d)
-        t = min(self._radius / length, (1 - self._margin) * model.first_breakpoint(d))
-        if curvature > 0:
-            t = min(t, -slope / curvature)
-        return Step(self._scaled(d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length, self._guessed)
+        return best_of(self._relaxed(best), cauchy_step(self._model, self._radius, self._margin))
 
     def rated(self, s: Vector, kind: Kind, length: float) -> Step:
         """s as a candidate."""
-        return Step(s, *self._guide.terms(self._model.g, s), kind, length, self._guessed)
-
-    @property
-    def _guessed(self) -> bool:
-        return self._guide is not self._model.hessian
-
-    def _scaled(self, d: Vector, t: float) -> Vector:
-        return self._model.space.combine(t, d, 0.0, d)
+        return Step(s, *self._guide.terms(self._model.g, s), kind, length)
 
     @property
     def _affordable(self) -> bool:
@@ -104,7 +81,7 @@ class Search:
         """The best of a few points on the reflective path, and on the clipped path that stops at each bound."""
         if self.blocked:
             best = best_of(best, self._both_at(1.0))
-        if best.value < -POOR * self.promise:
+        if best.value < -MEAGRE * self.promise:
             # Without C, the minimum of q along p would be at t = 1 + p'Cp / p'Hp.
             held_back = self.blocked or self._barrier > (LONGER - 1) / 2 * self._curvature
             if held_back and self._affordable and LONGER * self.length <= OVERRUN * self._radius:
@@ -139,3 +116,23 @@ class Search:
         if s is None or not (size := model.space.norm(s)) <= self._reach:
             return step
         return best_of(step, self.rated(s, Kind.RELAXED, max(step.length, size)))
+
+
+def cauchy_step(model: ScaledModel, radius: float, margin: float) -> Step:
+    """The best step along -D^-2 g, within the radius and stepped back from the first bound."""
+    d = model.descent
+    if (cheap := model.hessian.cheap) is None:
+        slope, curvature = model.space.dots((model.g, d), (model.descent_product(), d))
+    else:
+        slope, curvature = cheap.terms(model.g, d)
+    if not slope < 0:
+        return Step(np.zeros_like(d), 0.0, 0.0, Kind.CAUCHY, 0.0)
+    length = model.norm(d)
+    t = min(radius / length, (1 - margin) * model.first_breakpoint(d))
+    if curvature > 0:
+        t = min(t, -slope / curvature)
+    return Step(_scaled(model, d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length)
+
+
+def _scaled(model: ScaledModel, d: Vector, t: float) -> Vector:
+    return model.space.combine(t, d, 0.0, d)

@@ -24,7 +24,7 @@ class ExitCode(IntEnum):
 
 
 @dataclass
-class Ending:
+class Outcome:
     """How a command ended: its exit code, its answer in both forms, and the error if there was one."""
 
     code: int

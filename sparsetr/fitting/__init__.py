@@ -1,0 +1,1 @@
+"""Sums of squares, as objectives for the solver."""

@@ -1,0 +1,53 @@
+"""The curvature memory as one iterate uses it, and the other aids to a solve."""
+
+from dataclasses import dataclass
+
+from sparsetr.arrays import Vector
+from sparsetr.hessians.known import Known
+from sparsetr.hessians.matrices import AssembledHessian
+from sparsetr.hessians.memory import CurvatureMemory
+from sparsetr.linalg.lowrank import LowRank
+from sparsetr.linalg.space import Space
+
+# A matrix with at least the reciprocal of this share of the curvature is a good preconditioner by itself.
+CLOSE = 3.0
+
+
+class Recall:
+    """The memory, with the parts of H that are known at the iterate."""
+
+    def __init__(self, space: Space, memory: CurvatureMemory, known: Known) -> None:
+        self.space, self.memory, self.known = space, memory, known
+        self._model: LowRank | None = None
+
+    def model(self, secant: bool = False) -> LowRank | None:
+        """The memory's model, or None until it has a scale. It is rebuilt only after a new product."""
+        if self._model is None:
+            self._model = self.memory.model(self.space, self.known, secant)
+        return self._model
+
+    def hear(self, v: Vector, product: Vector) -> None:
+        self._model = None
+        self.memory.hear(self.space, v, self.rest(v, product))
+
+    def rest(self, v: Vector, product: Vector) -> Vector:
+        """Hv without the known parts. If the first such product shows that little is left, the memory is given up."""
+        memory, known = self.memory, self.known
+        if known.diagonal is not None:
+            product = product - known.diagonal * v
+        if known.matrix is None or not memory.useful:
+            return product
+        image = known.matrix.product(v)
+        if not memory.store.slots.size and not memory.needed:
+            whole, part = self.space.dots((v, product), (v, image))
+            if not whole > CLOSE * part:
+                memory.give_up()
+        return product - image
+
+
+@dataclass(frozen=True)
+class Aids:
+    """What a preconditioner may be built from: a matrix at or near H, and the memory. Either may be None."""
+
+    matrix: AssembledHessian | None = None
+    recall: Recall | None = None

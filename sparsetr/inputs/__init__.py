@@ -1,0 +1,1 @@
+"""Checking what the user passes, before any of their functions is called."""

@@ -1,0 +1,127 @@
+"""The arguments of `minimize` that describe the problem, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.checks import function, is_operator
+from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
+from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
+from sparsetr.linalg.box import Box
+from sparsetr.options import NEED_ENTRIES, Options
+
+# The exact step holds a few dense matrices, of 200 MB each at this size.
+LARGEST_FOR_EXACT = 5000
+
+
+@dataclass(frozen=True)
+class UserProblem:
+    """`minimize` documents each field. `jac` is None if `fun` returns the gradient too.
+
+    `x0` is still the user's own object, since a copy would stay in memory for the whole run.
+    """
+
+    fun: Callable[..., Any]
+    x0: ArrayLike
+    args: tuple[Any, ...]
+    jac: Callable[..., Any] | None
+    hess: Callable[..., Any] | None
+    hessp: Callable[..., Any] | None
+    hess_sparsity: Matrix | None
+    hess_approx: Matrix | Callable[..., Any] | None
+    box: Box
+    metric: Vector
+    x_scale: Vector | None
+
+    def common_to_ranks(self) -> dict[str, Any]:
+        """What must be the same on all MPI ranks: which arguments are given, and in what form."""
+        given = {name: getattr(self, name) for name in ("jac", "hess", "hessp", "hess_approx", "x_scale")}
+        return {name: (value is None, callable(value)) for name, value in given.items()}
+
+    def needs_entries(self, options: Options) -> str | None:
+        """The option, if any, that only an assembled H can serve."""
+        if self.hess_sparsity is not None:
+            return None
+        if options.subproblem == "exact":
+            return "subproblem='exact'"
+        if options.preconditioner in NEED_ENTRIES and self.hess_approx is None:
+            return f"preconditioner={options.preconditioner!r}"
+        return None
+
+    def require_suitable(self, options: Options, ranks: int) -> None:
+        """Refuse options that this problem cannot serve, on this number of MPI ranks."""
+        exact, n = options.subproblem == "exact", self.metric.size
+        if self.hess_approx is not None and options.preconditioner not in ("auto", *NEED_ENTRIES):
+            raise ValueError("hess_approx would go unused with this preconditioner; leave out one of the two")
+        if ranks > 1 and (exact or self.hess_sparsity is not None):
+            name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
+            raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
+        if (needy := self.needs_entries(options)) and (self.hess is None or ranks > 1):
+            sources = "hess or hess_sparsity" if exact else "hess, hess_sparsity or hess_approx"
+            raise ValueError(f"{needy} needs a matrix: pass {'hess_approx' if ranks > 1 else sources}")
+        if exact and n > LARGEST_FOR_EXACT:
+            raise ValueError(
+                f"subproblem='exact' forms dense matrices, so it takes at most {LARGEST_FOR_EXACT} variables, not {n}"
+            )
+
+
+def read_problem(
+    fun: Any,
+    x0: Any,
+    args: Any,
+    jac: Any,
+    hess: Any,
+    hessp: Any,
+    hess_sparsity: Any,
+    hess_approx: Any,
+    bounds: Any,
+    constraints: Any,
+    metric: Any,
+    x_scale: Any,
+) -> UserProblem:
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError("constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr")
+    fun, jac = gradient_function(fun, jac)
+    # SciPy's ways to ask for curvature from gradients.
+    if (isinstance(hess, str) and hess in ("2-point", "3-point", "cs")) or hasattr(hess, "get_matrix"):
+        hess = None
+    hess = None if hess is None else function(hess, "hess", "; for a constant matrix H pass lambda x: H")
+    hessp = None if hessp is None else function(hessp, "hessp")
+    n = require_finite(as_vector(x0, "x0"), "x0").size
+    if is_operator(hess_approx):
+        raise TypeError("hess_approx: expected a matrix or a function that gives one, not a LinearOperator")
+    if hess_approx is not None and not callable(hess_approx):
+        hess_approx = symmetric_matrix(hess_approx, "hess_approx", n)
+    return UserProblem(
+        fun,
+        x0,
+        args if isinstance(args, tuple) else (args,),
+        jac,
+        hess,
+        hessp if hess is None else None,  # As in SciPy.
+        None if hess_sparsity is None else as_matrix(hess_sparsity, "hess_sparsity", n),
+        hess_approx,
+        Box.inside(*as_bounds(bounds, n)),
+        metric_weights(metric, n),
+        positive_vector(x_scale, "x_scale", n),
+    )
+
+
+def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
+    """`fun` and `jac`, checked. `jac` is None if `fun` returns the gradient too."""
+    if not callable(fun):
+        raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        return vars(fun)["fun"], None  # SciPy's wrapper for jac=True, which would hide calls from the counters.
+    if jac is True or jac is np.True_:
+        return fun, None
+    if not callable(jac):
+        raise (ValueError if jac is None or jac is False or isinstance(jac, str) else TypeError)(
+            "jac: sparsetr needs the gradient and does not difference f. Pass jac=<function of x>, or "
+            f"jac=True if fun returns (value, gradient). Got {jac!r:.60}"
+        )
+    return fun, jac

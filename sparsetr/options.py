@@ -1,0 +1,160 @@
+"""The solver's options. The public functions and the command line take names, types, defaults and help from here."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, TypeVar
+
+from sparsetr.checks import count, file_name, function, is_operator, number, one_of, truth
+
+SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact")
+PRECONDITIONERS = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
+NEED_ENTRIES = ("amg", "direct", "jacobi")
+
+Entry = TypeVar("Entry", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How the command line offers an option."""
+
+    kind: type
+    metavar: str
+    help: str
+
+
+def _option(default: Any, check: Callable[[Any, str], Any], flag: Flag | None = None, per_rank: bool = False) -> Any:
+    """`per_rank` says that MPI ranks may differ in it."""
+    return field(default=default, metadata={"check": check, "flag": flag, "per_rank": per_rank})
+
+
+def _share(value: Any, name: str) -> float:
+    if (share := number(value, name)) >= 1:
+        raise ValueError(f"{name} is a relative accuracy, so it must be below 1, not {share}")
+    return share
+
+
+def _length(value: Any, name: str) -> float:
+    if not 0 < (length := number(value, name)) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+    return length
+
+
+def _level(value: Any, name: str) -> int:
+    return count(int(value) if isinstance(value, bool) else value or 0, name, least=0)
+
+
+def _preconditioner(value: Any, name: str) -> str | Callable[..., Any]:
+    if is_operator(value):
+        raise TypeError(f"{name}: pass a function of (x, shift) that returns the LinearOperator")
+    return value if callable(value) else one_of(value, name, PRECONDITIONERS)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. None stands for the default.
+
+    Parameters
+    ----------
+    tol : float, optional
+        Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
+        given. With 0, the run goes on until round-off or something else stops it.
+    gtol : float, optional
+        Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.
+    maxiter, maxfev : int, optional
+        The most iterations, rejected ones included (15,000 by default), and the most calls of `fun`.
+    max_time : float, optional
+        Seconds after which no further evaluation is started.
+    subproblem : {"auto", "subspace", "steihaug", "exact"}
+        How the trust-region subproblem is solved. "auto" is "exact" for up to 300 variables with an
+        assembled Hessian, and otherwise "subspace". With `hessp`, only "auto" lets quasi-Newton steps lead.
+    preconditioner : {"auto", "amg", "direct", "jacobi", "lowrank", "none"} or callable
+        A callable ``preconditioner(x, shift)`` returns a function or a ``LinearOperator`` that is close to
+        the inverse of ``H + diag(shift)``.
+    memory : int, optional
+        The most vectors of length n that the curvature memory may hold.
+    initial_radius : float, optional
+        The first trust radius, in the norm of x. By default it is taken from the first Newton step.
+    threads : int, optional
+        Threads for the solver's own loops. The default is ``OMP_NUM_THREADS``, or the cores up to 8.
+    checkpoint, resume : path, optional
+        The file to keep the state in after each iteration, and the file to go on from.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
+        ``StopIteration``.
+    stateful : bool
+        If true, derivatives are asked for only at the point last given to `fun`.
+    verbose, disp : int or bool
+        If either is set, print a line for each iteration and a summary.
+    """
+
+    # The last Newton step is taken after it has met this, so the error is usually far smaller.
+    tol: float = _option(1e-8, _share, Flag(float, "TOL", "relative accuracy; 0 runs to the limit of round-off"))
+    gtol: float | None = _option(
+        None, number, Flag(float, "GTOL", "also stop when no projected gradient entry is larger")
+    )
+    # As for L-BFGS-B, whose iteration counts a run from gradients alone resembles.
+    maxiter: int = _option(15_000, partial(count, least=0), Flag(int, "N", "most iterations"))
+    maxfev: int | None = _option(None, partial(count, least=1), Flag(int, "N", "most evaluations of the objective"))
+    max_time: float | None = _option(None, number, Flag(float, "SECONDS", "most time to spend solving"), per_rank=True)
+    subproblem: str = _option("auto", partial(one_of, names=SUBPROBLEMS), Flag(str, "NAME", ", ".join(SUBPROBLEMS)))
+    preconditioner: str | Callable[..., Any] = _option(
+        "auto", _preconditioner, Flag(str, "NAME", ", ".join(PRECONDITIONERS))
+    )
+    memory: int | None = _option(None, partial(count, least=2), Flag(int, "N", "vectors in the curvature memory"))
+    initial_radius: float | None = _option(None, _length, Flag(float, "R", "first trust-region radius"))
+    threads: int | None = _option(
+        None, partial(count, least=1), Flag(int, "N", "threads for the solver's own work"), per_rank=True
+    )
+    checkpoint: str | os.PathLike[str] | None = _option(
+        None, file_name, Flag(str, "FILE", "keep the solver's state in FILE as it runs")
+    )
+    resume: str | os.PathLike[str] | None = _option(
+        None, file_name, Flag(str, "FILE", "go on from the checkpoint in FILE")
+    )
+    callback: Callable[..., Any] | None = _option(None, function, per_rank=True)
+    stateful: bool = _option(False, truth)
+    verbose: int = _option(0, _level, per_rank=True)
+    disp: bool = _option(False, lambda value, name: bool(value), per_rank=True)
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Options":
+        """From the entries of `given` that are options."""
+        values = {
+            option.name: option.metadata["check"](given[option.name], option.name)
+            for option in fields(cls)
+            if given.get(option.name) is not None
+        }
+        if "gtol" in values:  # Whoever sets gtol alone wants it met.
+            values.setdefault("tol", 0.0)
+        return cls(**values)
+
+    def common_to_ranks(self) -> dict[str, Any]:
+        """What must be the same on all MPI ranks. Of a file or a function, that is only whether there is one."""
+        values = {option.name: getattr(self, option.name) for option in fields(self) if not option.metadata["per_rank"]}
+        files = {name: values[name] is None for name in ("checkpoint", "resume")}
+        return {name: callable(value) or value for name, value in values.items()} | files
+
+
+OPTION_NAMES = tuple(option.name for option in fields(Options))
+FLAGS: dict[str, Flag] = {option.name: option.metadata["flag"] for option in fields(Options) if option.metadata["flag"]}
+
+
+def showing_options(entry: Entry) -> Entry:
+    """Spell out the options that `entry` takes as ``**options``, in its signature and in its docstring."""
+    signature = inspect.signature(entry)
+    *own, rest = signature.parameters.values()
+    shown = [
+        inspect.Parameter(option.name, rest.KEYWORD_ONLY, default=option.default, annotation=option.type)
+        for option in fields(Options)
+    ]
+    # The default of tol depends on gtol, so a caller that fills in the defaults must leave it open.
+    shown = [option.replace(default=None) if option.name == "tol" else option for option in shown]
+    vars(entry)["__signature__"] = signature.replace(parameters=[*own, *shown, rest])
+    if entry.__doc__:
+        described = inspect.cleandoc(Options.__doc__ or "").partition("----------\n")[2]
+        entry.__doc__ = inspect.cleandoc(entry.__doc__).replace("**options\n", f"{described}\n**options\n")
+    return entry

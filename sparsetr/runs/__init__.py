@@ -1,0 +1,1 @@
+"""A run from start to result: assembling the solver, reports and checkpoints."""

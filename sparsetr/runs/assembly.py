@@ -1,0 +1,155 @@
+"""Puts a solver together from a checked problem and its options."""
+
+import numpy as np
+
+from sparsetr.arrays import EPS
+from sparsetr.callbacks.calls import Caller
+from sparsetr.callbacks.curvature import CHEAP, UserCurvature
+from sparsetr.callbacks.objective import Differenced, UserObjective
+from sparsetr.hessians.colouring import Colouring
+from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.hessians.source import Given, HessianSource, Knowledge
+from sparsetr.inputs.problem import UserProblem
+from sparsetr.inputs.vectors import as_vector
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.space import Space
+from sparsetr.linalg.spans import Spans
+from sparsetr.linalg.team import Team
+from sparsetr.options import Options
+from sparsetr.preconditioners.choice import Choice
+from sparsetr.solver.backtracking import Backtracking
+from sparsetr.solver.headway import Headway
+from sparsetr.solver.iterates import Iterates
+from sparsetr.solver.loop import Solver
+from sparsetr.solver.objective import Counts
+from sparsetr.solver.referee import Referee
+from sparsetr.solver.remedies import Remedies
+from sparsetr.solver.stall import Stall
+from sparsetr.solver.state import State
+from sparsetr.solver.stopping import Stopping
+from sparsetr.steps.planner import Planner, Work
+from sparsetr.steps.stepper import Stepper
+
+# The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
+LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
+# Iterations that are kept from secant steps, as enough for Newton's method.
+KEPT_FOR_NEWTON = 200
+# Up to this size, the products that give the whole matrix are about as many as one solve by CG takes.
+FEW = 10
+
+
+class Assembly:
+    """The user's functions on the free variables, from which a state and its solver are made."""
+
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
+        self.problem, self.options = problem, options
+        self.free = free = FreeVariables(problem.box)
+        if not caller.ranks.sum(free.full_size):
+            raise ValueError("x0 is empty: there is nothing to minimise over")
+        weights = problem.metric if problem.x_scale is None else problem.metric / problem.x_scale**2
+        self.space = space = Space(free.restrict(weights), caller.ranks, team)
+        self.objective = UserObjective(
+            problem.fun, problem.jac, problem.args, free, space, caller, Counts(), options.stateful, options.maxfev
+        )
+        self._user = UserCurvature(self.objective, problem.args, free, space, caller, problem.needs_entries(options))
+        self._automatic = options.preconditioner == "auto" and problem.hess_approx is None
+        self.given = self._given()
+
+    @property
+    def jacobian(self) -> DifferencedJacobian | None:
+        """The differences behind the gradient, if it comes from any."""
+        return self.problem.jac.jacobian if isinstance(self.problem.jac, Differenced) else None
+
+    def fresh_work(self) -> Work:
+        return Work() if self.options.subproblem == "auto" else Work(self.options.subproblem)
+
+    def first_state(self) -> State:
+        problem, free, space = self.problem, self.free, self.space
+        x0 = free.restrict(as_vector(problem.x0, "x0"))
+        spans = Spans.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
+        point = self.objective.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
+        self.objective.keep(point.x)
+        headway = Headway(point.f)
+        headway.note_size(max(space.largest(point.x), space.largest(spans.size)))
+        return State(
+            point,
+            self.objective.counts,
+            spans,
+            point.f,
+            headway,
+            Knowledge.at_start(space.weights, self.given),
+            radius=self.options.initial_radius or np.inf,
+            work=self.fresh_work(),
+            column_steps=self.jacobian.steps if self.jacobian else None,
+        )
+
+    def solver(self, state: State) -> Solver:
+        options, objective, space, box = self.options, self.objective, self.space, self.free.box
+        state.knowledge.suit(self.given)
+        state.rate(space, box)
+        tol, option = max(options.tol, 4 * EPS), options.preconditioner
+        own = self._user.preconditioner(option) if callable(option) else option
+        choice = Choice(own, state.selection, stand_in=self.given.stand_in is not None)
+        source = HessianSource(space, box, state.spans, self.given, state.knowledge)
+        planner = Planner(options.subproblem, self._automatic, tol, choice, state.work)
+        iterates, referee = Iterates(objective, source, planner, state), Referee(objective, source, state)
+        return Solver(
+            state,
+            iterates,
+            Stepper(planner, state.centring, state.stretch),
+            Backtracking(objective, state, planner.shifted),
+            referee,
+            Stopping(space, box, options, tol, Stall(tol, referee, state), state),
+            Remedies(objective, source, planner, iterates, state),
+        )
+
+    def _given(self) -> Given:
+        problem, options, user, counts = self.problem, self.options, self._user, self.objective.counts
+        hessian = None
+        if problem.hess is not None:
+            hessian = user.from_hess(problem.hess)
+        elif problem.hessp is not None:
+            hessian = user.from_hessp(problem.hessp)
+        colouring, capacity = self._colouring(), self._capacity()
+        return Given(
+            self.objective.gradient,
+            hessian,
+            None if problem.hess_approx is None else user.stand_in(problem.hess_approx),
+            colouring,
+            lambda: counts.njev + counts.nhev,
+            capacity,
+            always_memory=options.preconditioner == "lowrank",
+            lead=self._lead(colouring is not None) if capacity else 0,
+        )
+
+    def _colouring(self) -> Colouring | None:
+        n, pattern = self.space.size, self.problem.hess_sparsity
+        if pattern is not None and n:
+            return Colouring(self.free.restrict_matrix(pattern))
+        return Colouring(np.ones((n, n))) if self._automatic and 0 < n <= FEW and self.space.ranks.count == 1 else None
+
+    def _capacity(self) -> int:
+        """The pairs that the curvature memory may hold."""
+        option, n = self.options.preconditioner, self.space.global_size
+        if option not in ("auto", "lowrank") and not callable(option):
+            return 0
+        vectors = self.options.memory or min(max(LEAST_MEMORY, MEMORY_ENTRIES // max(n, 1)), MOST_MEMORY)
+        return max(2, min(vectors // 2, 2 * n + 2))
+
+    def _lead(self, coloured: bool) -> float:
+        """The most iterations that secant steps may take."""
+        problem, options = self.problem, self.options
+        most = 50 + 5 * self.space.global_size  # They would pay for several whole Hessians.
+        if problem.hess is not None or problem.hess_sparsity is not None or callable(options.preconditioner):
+            return 0
+        if problem.hessp is None:
+            return most
+        if coloured or options.subproblem != "auto" or options.preconditioner != "auto":
+            return 0
+        if getattr(problem.hessp, CHEAP, False) and problem.hess_approx is None:
+            return 0
+        if options.checkpoint is not None or options.resume is not None:
+            return most
+        # Neither budget counts products, so in a run that cannot be resumed each keeps room for Newton steps.
+        budget = min(options.maxiter, options.maxfev or options.maxiter)
+        return min(most, max(budget // 4, budget - KEPT_FOR_NEWTON))

@@ -1,0 +1,71 @@
+"""What the user hears during a run: the callback and the printed lines."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from sparsetr.callbacks.calls import Caller
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.options import Options
+from sparsetr.runs.result import snapshot
+from sparsetr.solver.state import HISTORY, State
+from sparsetr.solver.status import Stop
+
+
+def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
+    """Any of SciPy's forms of callback, as a function of the intermediate result."""
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        parameters = {}  # type: ignore[assignment]
+    required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+    def listen(result: OptimizeResult) -> None:
+        try:
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=result)
+            elif len(required) != 2:
+                callback(result.x)
+            elif callback(result.x, result):  # The form of trust-constr.
+                raise StopIteration
+        except StopIteration:
+            raise Stop("CALLBACK") from None
+
+    return listen
+
+
+class Reporter:
+    """Only rank 0 prints."""
+
+    def __init__(self, options: Options, free: FreeVariables, caller: Caller) -> None:
+        self._free, self._caller = free, caller
+        self._listen = None if options.callback is None else listener(options.callback)
+        self._printing = self._header_due = bool(options.verbose or options.disp) and caller.ranks.rank == 0
+
+    def iteration(self, state: State) -> None:
+        row = dict(zip(HISTORY.names or (), state.history[-1], strict=True))
+        with self._caller.ranks.together():
+            if self._printing:
+                self._print(row)
+            if self._listen is not None:
+                result = snapshot(state, self._free)
+                result.update(radius=float(row["radius"]), accepted=row["accepted"])
+                self._caller.call(self._listen, (result,), lambda answer: answer)
+
+    def summary(self, result: OptimizeResult) -> None:
+        if self._printing:
+            print(result.message)
+            print(
+                f"f = {result.fun:.13g}, optimality {result.optimality:.2e}, after {result.nit} iterations, "
+                f"{result.nfev} values, {result.njev} gradients and {result.nhev} Hessian calls.",
+                flush=True,
+            )
+
+    def _print(self, row: dict[str, Any]) -> None:
+        if self._header_due:
+            print(f"{'nit':>5} {'f':>21} {'optimality':>10} {'step':>9} {'radius':>9} {'CG':>6}")
+            self._header_due = False
+        line = "{nit:5} {fun:21.13e} {optimality:10.2e} {step:9.2e} {radius:9.2e} {cg_niter:6}".format(**row)
+        print(line + ("" if row["accepted"] else "  rejected"), flush=True)

@@ -1,0 +1,61 @@
+"""The result that the user gets. It needs no reduction, so it can be built after any failure."""
+
+from dataclasses import asdict
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.arrays import Indices
+from sparsetr.kernels.scaling import mark_active
+from sparsetr.linalg.box import Box, FreeVariables
+from sparsetr.solver.state import HISTORY, State
+from sparsetr.solver.status import Ending, Status
+
+# A variable further from a bound than this share of its range, or of the size of x, is never active.
+NEAR = 1e-4
+
+
+def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
+    """The current point and the counts, in the user's variables."""
+    return OptimizeResult(
+        x=free.point(state.point.x),
+        fun=float(state.point.f),
+        jac=state.point.full_gradient.copy(),
+        nit=state.nit,
+        **asdict(state.counts),
+        cg_niter=state.work.iterations,
+        optimality=float(state.optimality),
+    )
+
+
+def final_result(state: State, free: FreeVariables, ending: Ending) -> OptimizeResult:
+    result, active = snapshot(state, free), _active_mask(state, free.box)
+    if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
+        active = free.extend(active, np.where(result.jac < 0, 1, -1))
+    result.update(
+        success=ending.status is Status.CONVERGED,
+        status=ending.status,
+        message=_message(ending, state),
+        noise=float(state.allowance),
+        jac_noise=float(state.noise.jac),
+        active_mask=active,
+        multipliers=np.where(active != 0, result.jac, 0.0),
+        history=np.array(state.history, dtype=HISTORY),
+        subproblem=state.work.method,
+        preconditioner=state.work.preconditioner,
+    )
+    return result
+
+
+def _message(ending: Ending, state: State) -> str:
+    if not state.noise.fun or not (ending.status is Status.CONVERGED or ending in (Ending.NOISE, Ending.NO_PROGRESS)):
+        return ending.message
+    return f"{ending.message} The noise found is {state.allowance:.1e} in f and {state.noise.jac:.1e} in the gradient."
+
+
+def _active_mask(state: State, box: Box) -> Indices:
+    """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
+    point, units, mask = state.point, state.knowledge.units, np.empty(state.point.x.size, dtype=int)
+    at = point.x, point.g, box.lower, box.upper, units.weights
+    mark_active(0, mask.size, *at, float(units.stiffness), NEAR, float(state.sizes.length), mask)
+    return mask

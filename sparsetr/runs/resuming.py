@@ -1,0 +1,104 @@
+"""A state as the arrays of a checkpoint, and back, with the checks that it fits the run that takes it up."""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from sparsetr.arrays import Arrays, Vector
+from sparsetr.preconditioners.automatic import Selection
+from sparsetr.runs import checkpoint
+from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.migration import migrated
+from sparsetr.runs.records import Reader, flattened
+from sparsetr.solver.objective import Counts
+from sparsetr.solver.state import HISTORY, State
+from sparsetr.solver.status import Ending, Status
+
+# The endings whose cause may have been mended where no checkpoint can see it, as in the Hessian or a simulation.
+WORTH_ANOTHER_TRY = (Ending.NO_PROGRESS, Ending.FAILED_TRIALS, Ending.FAILED_HESSIAN)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Of the run that wrote a file: its tolerances, and where its curvature came from and how that was used."""
+
+    tol: float = 0.0
+    gtol: float | None = None
+    route: str = ""
+
+    @classmethod
+    def of(cls, assembly: Assembly) -> "Terms":
+        problem, options = assembly.problem, assembly.options
+        given = [
+            name for name in ("hess", "hessp", "hess_sparsity", "hess_approx") if getattr(problem, name) is not None
+        ]
+        preconditioner = "user" if callable(options.preconditioner) else options.preconditioner
+        return cls(options.tol, options.gtol, " ".join([*given, options.subproblem, preconditioner]))
+
+
+def save(assembly: Assembly, state: State) -> None:
+    if (path := assembly.options.checkpoint) is None:
+        return
+    arrays = flattened(replace(state, point=None, history=None)) | flattened(Terms.of(assembly), "terms")  # type: ignore[arg-type]
+    arrays |= {"x": assembly.free.point(state.point.x), "fun": state.point.f, "jac": state.point.full_gradient}
+    arrays |= {
+        "history": np.array(state.history, dtype=HISTORY),
+        "bounds": checkpoint.fingerprint(assembly.problem.box),
+    }
+    checkpoint.write(path, arrays, assembly.space.ranks)
+
+
+def resumed_state(assembly: Assembly) -> State:
+    """The saved state, at a point that is evaluated again: that restores a stateful model, and checks f."""
+    path, space, objective = assembly.options.resume, assembly.space, assembly.objective
+    assert path is not None
+    with space.ranks.together():
+        arrays = checkpoint.read(path, space.ranks)
+        x = _saved_point(assembly, arrays)
+        saved = Reader(migrated(arrays, x, space.weights), lenient=arrays["version"] < checkpoint.VERSION)
+        state = saved.record(State, point=None, counts=objective.counts, history=saved.entry("history").tolist())
+        f, gradient, terms = saved.value(float, "fun"), saved.entry("jac"), saved.record(Terms, "terms")
+        objective.counts.add(*asdict(saved.record(Counts, "counts")).values())
+    if assembly.jacobian is not None and state.column_steps is not None:
+        assembly.jacobian.resume(state.column_steps)
+    point = objective.start(x)
+    # The one check that the function is the same. A change of f in the last digits is no mismatch.
+    if abs(point.f - f) > 1e-6 * max(abs(f), min(state.fall, 1.0)):
+        raise ValueError(
+            f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
+            "To start from its point, pass that as x0"
+        )
+    least, steps = state.least_fun + (point.f - f), assembly.jacobian.steps if assembly.jacobian else None
+    state = replace(state, point=point, least_fun=least, column_steps=steps)
+    new_gradient = space.any(point.g != assembly.free.restrict(gradient))
+    return _adapted(state, assembly, terms, new_gradient)
+
+
+def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:
+    path, free, saved = assembly.options.resume, assembly.free, Reader(arrays)
+    if (x := saved.entry("x")).size != free.full_size:
+        raise ValueError(f"resume: {path} holds {x.size} variables, but x0 has {free.full_size}")
+    if saved.entry("bounds") != checkpoint.fingerprint(assembly.problem.box):
+        raise ValueError(f"resume: {path} is from a problem with other bounds")
+    return free.box.clip(free.restrict(x))
+
+
+def _adapted(state: State, assembly: Assembly, old: Terms, new_gradient: bool) -> State:
+    """The state, without what no longer holds under the new run's terms."""
+    new = Terms.of(assembly)
+    if new.route != old.route:
+        work = replace(assembly.fresh_work(), iterations=state.work.iterations, longest=state.work.longest)
+        state = replace(state, retry=None, selection=Selection(), work=work)
+    if state.ending is None or (not new_gradient and _stands(state, state.ending, old, new)):
+        return state
+    state.headway.reopen()
+    return replace(state, ending=None, radius=np.inf, knowledge=replace(state.knowledge, failed=False))
+
+
+def _stands(state: State, ending: Ending, old: Terms, new: Terms) -> bool:
+    """A success stands under tolerances that it meets, and a failure under the very same terms."""
+    if ending is Ending.GRADIENT:
+        return new.gtol is not None and state.optimality <= new.gtol
+    if ending.status is Status.CONVERGED:
+        return new.tol >= old.tol
+    return new == old and ending not in WORTH_ANOTHER_TRY

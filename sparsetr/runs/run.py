@@ -1,0 +1,71 @@
+"""Sees a run through to its result."""
+
+import os
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.callbacks.calls import Caller
+from sparsetr.files import check_writable
+from sparsetr.inputs.problem import UserProblem
+from sparsetr.linalg.ranks import Ranks
+from sparsetr.linalg.team import Team, default_threads
+from sparsetr.options import Options
+from sparsetr.runs import checkpoint
+from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.reporting import Reporter
+from sparsetr.runs.result import final_result
+from sparsetr.runs.resuming import resumed_state, save
+from sparsetr.solver.status import Ending
+
+
+def run(problem: UserProblem, options: Options, ranks: Ranks) -> OptimizeResult:
+    with ranks.together():
+        if options.checkpoint is not None:
+            check_writable(options.checkpoint, "checkpoint")
+            checkpoint.refuse_foreign(options.checkpoint)
+    _require_the_same(options.common_to_ranks() | problem.common_to_ranks(), ranks)
+    caller = Caller(ranks, options.max_time)
+    # Ranks usually have a core each.
+    threads = options.threads or (default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1)
+    with np.errstate(all="ignore"), closing(Team(threads)) as team:
+        return _solve(Assembly(problem, options, caller, team), caller)
+
+
+def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
+    options, free = assembly.options, assembly.free
+    state = assembly.first_state() if options.resume is None else resumed_state(assembly)
+    solver, reporter, saved_ending = assembly.solver(state), Reporter(options, free, caller), state.ending
+
+    def report() -> None:
+        nonlocal saved_ending
+        save(assembly, state)
+        saved_ending = state.ending
+        reporter.iteration(state)
+
+    try:
+        if options.resume is None:
+            save(assembly, state)
+        ending = solver.run(options.maxiter, report)
+        if state.ending is not saved_ending:  # It has come between iterations.
+            save(assembly, state)
+    except BaseException as error:
+        assembly.space.release()
+        with suppress(AttributeError):
+            error.sparsetr_result = final_result(state, free, Ending.INTERRUPTED)  # type: ignore[attr-defined]
+            error.add_note("The best point so far is in this exception's attribute sparsetr_result.")
+        raise
+    assembly.space.release()
+    reporter.summary(result := final_result(state, free, ending))
+    return result
+
+
+def _require_the_same(own: dict[str, Any], ranks: Ranks) -> None:
+    """Ranks with different options would take different decisions, and wait for each other for ever."""
+    first, *others = ranks.gather(own)
+    for rank, other in enumerate(others, start=1):
+        for name in own:
+            if other[name] != first[name]:
+                raise ValueError(f"{name} differs between MPI ranks 0 and {rank}; it must be the same on all")

@@ -1,0 +1,77 @@
+"""Steps 1 and 4 of Fig. 4: the model at the current point, and the move to the next."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.hessians.source import HessianSource
+from sparsetr.solver.objective import Objective, Point
+from sparsetr.solver.referee import Trial
+from sparsetr.solver.state import Retry, State
+from sparsetr.steps.model import ScaledModel, Subproblem
+from sparsetr.steps.planner import Planner
+
+
+@dataclass(frozen=True)
+class Iterates:
+    objective: Objective
+    source: HessianSource
+    planner: Planner
+    state: State
+
+    def model(self) -> ScaledModel:
+        """(4.5) at the current point. After a rejection it calls none of the user's functions."""
+        state, source, x, g = self.state, self.source, self.state.point.x, self.state.point.g
+        hessian, aids = source.at(x, g, state.nit, retry=state.retry is not None)
+        site = source.site(x, g)
+        sizes, stiffness = state.measure(site.space, site.box), state.knowledge.units.stiffness
+        model = state.centring.amended(ScaledModel.at(site, hessian, aids, sizes, stiffness, state.centring.slack))
+        return model if state.retry is None else replace(model, products=list(state.retry.products))
+
+    def subproblem(self) -> Subproblem:
+        """The model with its linear solve. A step that may end the run comes from the true H, in true units."""
+        state = self.state
+        while True:
+            subproblem = self._solved(self.model())
+            if subproblem.share > self.planner.tol or not self.source.sharpen(state.point.x, state.point.g):
+                break
+            self.start_afresh()
+        if state.radius == np.inf:
+            state.resize(first_radius(subproblem))
+        return subproblem
+
+    def accept(self, model: ScaledModel, point: Point, trial: Trial) -> None:
+        self.go_to(point, trial.change)
+        old, new = self.source.site(model.x, model.g), self.source.site(point.x, point.g)
+        self.source.learn(model.aids, trial.step.vector, trial.step.curvature, old, new)
+
+    def reject(self, subproblem: Subproblem, x: Vector, trial: Trial) -> None:
+        """Keep the costly work for the next try, unless the trial point x has taught the model something."""
+        model, site = subproblem.model, self.source.site
+        step, g = trial.step.vector, trial.gradient
+        if g is not None and self.source.correct(model.aids, step, site(model.x, model.g), site(x, g)):
+            self.state.stay(Retry(rejected=x))
+        else:
+            self.state.stay(Retry(subproblem.worth_keeping(), model.products, x))
+
+    def go_to(self, point: Point, change: float) -> None:
+        self.state.move(self.source.space, self.source.box, point, change)
+        self.objective.keep(point.x)
+
+    def start_afresh(self, radius: float = np.inf) -> None:
+        """Forget the direction, and go on with this radius."""
+        self.state.stay(None)
+        self.state.resize(radius)
+        self.state.headway.reopen()
+
+    def _solved(self, model: ScaledModel) -> Subproblem:
+        if (retry := self.state.retry) is not None and retry.direction is not None:
+            return self.planner.along(model, retry.direction)
+        return self.planner.prepare(model, self.state.radius)
+
+
+def first_radius(subproblem: Subproblem) -> float:
+    """The Newton step, with room for the longer candidates. |Ds| grows like sqrt(n), so no constant will do."""
+    length = subproblem.length * (2 if subproblem.first.newton else 1)
+    return length if 0 < length < np.inf else subproblem.model.natural_radius()

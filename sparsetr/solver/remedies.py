@@ -1,0 +1,101 @@
+"""What is tried before a verdict may end the run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.hessians.source import HessianSource
+from sparsetr.solver.escape import escaped
+from sparsetr.solver.iterates import Iterates
+from sparsetr.solver.noise import TRIFLING
+from sparsetr.solver.objective import Objective
+from sparsetr.solver.state import Retry, State
+from sparsetr.solver.status import Ending, Status
+from sparsetr.steps.model import Direction, ScaledModel
+from sparsetr.steps.planner import Planner
+
+# A gradient from differences is refined before a success if its error may hide this share of f.
+REFINED_FROM = 1e-10
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """Each remedy returns whether it has given the run a way to go on."""
+
+    objective: Objective
+    source: HessianSource
+    planner: Planner
+    iterates: Iterates
+    state: State
+
+    def settle(self, verdict: Ending | None, model: ScaledModel | None = None) -> None:
+        """End the run with the verdict, unless a remedy is found. `model` is the one that the last step came from."""
+        if verdict is None:
+            return
+        if verdict in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self._found(verdict, model or self.iterates.model()):
+            self.state.end(verdict)
+
+    def replace_hessian(self) -> None:
+        """H is not finite. Go on with differences of the gradient, unless those are what failed."""
+        self.state.stay(None)
+        if not self.source.fall_back():
+            self.state.end(Ending.FAILED_HESSIAN)
+
+    def _found(self, verdict: Ending, model: ScaledModel) -> bool:
+        if self._better_gradient(verdict):
+            self.iterates.start_afresh(max(self.state.radius, model.natural_radius()))
+        elif self._off_singular_bounds(model) or self._truer_curvature(verdict):
+            self.iterates.start_afresh()  # The radius is void with the units.
+        elif self._radius_to_blame(verdict):
+            self.iterates.start_afresh(model.natural_radius())
+        else:
+            return verdict.status is Status.CONVERGED and self._down_from_saddle(verdict, model)
+        return True
+
+    def _better_gradient(self, verdict: Ending) -> bool:
+        """Better steps for a gradient from differences."""
+        state = self.state
+        wanting = verdict.status is not Status.CONVERGED or state.headway.left > REFINED_FROM * abs(state.point.f)
+        if (point := self.objective.sharpen(state.point, wanting)) is None:
+            return False
+        self.iterates.go_to(point, 0.0)
+        state.noise.forget_gradient()
+        state.headway.note_left(0.0)
+        return True
+
+    def _off_singular_bounds(self, model: ScaledModel) -> bool:
+        """Variables that are creeping off a bound may reach a clearly lower point further out."""
+        before = self.state.point
+        if (point := escaped(self.objective, model, before, self.state.allowance)) is None:
+            return False
+        self.iterates.go_to(point, point.f - before.f)
+        self.source.leap(point.x - before.x, self.source.site(point.x, point.g))
+        return True
+
+    def _truer_curvature(self, verdict: Ending) -> bool:
+        """The true H in place of secants, or truer units. A step within the tolerance has had both."""
+        return verdict is not Ending.TOLERANCE and self.source.sharpen(self.state.point.x, self.state.point.g)
+
+    def _radius_to_blame(self, verdict: Ending) -> bool:
+        """The radius has collapsed, and no step has been tried without it since the last progress."""
+        return verdict in (Ending.ROUND_OFF, Ending.NOISE, Ending.NO_PROGRESS) and not self.state.headway.unhindered
+
+    def _down_from_saddle(self, verdict: Ending, model: ScaledModel) -> bool:
+        """Negative curvature becomes the next direction, unless the last such direction led nowhere."""
+        state = self.state
+        if not state.headway.since_saddle > TRIFLING * state.fall:
+            return False
+        # After a step within the tolerance, the Hessian from before it will do for looking.
+        if model.x is not state.point.x and verdict is not Ending.TOLERANCE:
+            model = self.iterates.model()
+        if (down := self.planner.negative_curvature(model, state.knowledge.secants.steps)) is None:
+            return False
+        if model.x is not state.point.x:
+            model = self.iterates.model()
+        space, radius = model.space, model.natural_radius()
+        down = down * np.copysign(radius / model.norm(down), -space.dot(down, model.g))
+        curvature = space.dot(down, model.hessian.unrecorded().product(down) + model.shift * down)
+        self.iterates.start_afresh(radius)
+        state.stay(Retry(Direction(down, curvature, newton=False)))
+        state.headway.note_saddle()
+        return True

@@ -1,0 +1,125 @@
+"""Why the steps have stopped gaining. A survey along Newton's direction tells, as in the table of docs/method.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import EPS
+from sparsetr.hessians.curvature import RELIABLE
+from sparsetr.solver.noise import TRIFLING
+from sparsetr.solver.objective import Point
+from sparsetr.solver.referee import Referee, Trial
+from sparsetr.solver.state import State
+from sparsetr.solver.status import Ending
+from sparsetr.solver.survey import Line
+from sparsetr.steps.model import ScaledModel, Step, Subproblem
+
+# A fall of f that a move by this share of the travel could undo is no progress, as on the way to a singular minimum.
+CRAWL = 1e-12
+# Noise may hide this share of the descent in a success.
+NEGLIGIBLE = 1e-5
+# It may not leave this share of both x and f in doubt.
+IN_DOUBT = 0.01
+# Iterations without progress after which the run is given up.
+HOPELESS = 50
+# Trial points in a row at which the callbacks may fail before they are blamed.
+FAILURES = 6
+
+
+@dataclass(frozen=True)
+class Stall:
+    tol: float
+    referee: Referee
+    state: State
+
+    def verdict(self, start: Point, subproblem: Subproblem, trial: Trial | None) -> Ending | None:
+        """The ending, or None if there is more to gain. There is no `trial` if no step was left to try."""
+        headway, model = self.state.headway, subproblem.model
+        last_chance = trial is None or headway.idle >= HOPELESS
+        if headway.failures >= FAILURES:
+            return Ending.FAILED_TRIALS
+        if not model.space.any(model.descent):
+            return Ending.ROUND_OFF
+        step, line = (None, None) if trial is None else (trial.step, trial.line)
+        if line is None or not line.lost:
+            line = self._survey(start, subproblem, step)
+        if line is None:
+            return Ending.FAILED_TRIALS if last_chance else None
+        if self._biased(model, line):
+            return Ending.WRONG_GRADIENT
+        gain = _gain(subproblem, line)
+        if not line.lost and gain > self.least_change(model):
+            headway.wait_longer()
+            return Ending.NO_PROGRESS if last_chance else None
+        headway.note_left(max(gain, line.true_gain if line.bias else 0.0))
+        return Ending.NOISE if self._hidden(model, gain) or self._adrift(subproblem) else Ending.ROUND_OFF
+
+    def unless_gradient_is_wrong(
+        self, converged: Ending, start: Point, subproblem: Subproblem, step: Step
+    ) -> Ending | None:
+        """If f has ever disagreed with the gradient over a short step, a survey tells noise from a mistake."""
+        if self.state.noise.doubt <= self.state.allowance:
+            return converged
+        line = self._survey(start, subproblem, step)
+        if line is None:
+            return None
+        return Ending.WRONG_GRADIENT if self._biased(subproblem.model, line) else converged
+
+    def grain(self, model: ScaledModel) -> float:
+        """The change of f over a move that is round-off in x, or far within the tolerance."""
+        share = min(max(1e-4 * self.tol, 2 * EPS), CRAWL)
+        return model.stiffness * max(2 * EPS * model.sizes.whole, share * model.sizes.travel) ** 2
+
+    def least_change(self, model: ScaledModel) -> float:
+        """The least fall of f that is worth having."""
+        return self.state.allowance + self.grain(model)
+
+    def _survey(self, start: Point, subproblem: Subproblem, step: Step | None) -> Line | None:
+        """Along Newton's direction, or downhill if there is none, for the length of the step."""
+        model, first, space, noise = subproblem.model, subproblem.first, subproblem.model.space, self.state.noise
+        direction = first.vector if first.newton and space.any(first.vector) else model.descent
+        if step is not None:
+            length = space.norm(step.vector)
+        else:
+            length = space.norm(direction) if first.newton else 1e-9 * model.sizes.length * np.sqrt(space.global_size)
+        if noise.doubt > self.state.allowance:
+            length = max(length, noise.doubt_length)
+        direction = model.path_step(direction, length / space.norm(direction), False, 0.0)
+        return self.referee.survey(model, start, direction if space.any(direction) else model.descent)
+
+    def _biased(self, model: ScaledModel, line: Line) -> bool:
+        """Whether f itself slopes down by a real part of the descent, in a way that the gradient does not show."""
+        return bool(line.bias and line.true_gain > max(self.state.allowance, NEGLIGIBLE * _descent(model)))
+
+    def _hidden(self, model: ScaledModel, gain: float) -> bool:
+        """Whether this gain is a real part of the descent. A warm start has hardly any, so x'Hx/2 may stand for it."""
+        if not gain > NEGLIGIBLE * _descent(model):
+            return False
+        return (
+            model.hessian.error >= RELIABLE
+            or gain > NEGLIGIBLE * model.hessian.unrecorded().terms(model.g, model.x)[1] / 2
+        )
+
+    def _adrift(self, subproblem: Subproblem) -> bool:
+        """Whether the minimum may be far away and much lower, as along a valley that is flatter than the noise."""
+        model, first, size, noise = subproblem.model, subproblem.first, abs(self.state.point.f), self.state.allowance
+        if subproblem.share <= IN_DOUBT or size <= 10 * noise:
+            return False
+        promise = first.curvature / 2 if first.newton else 0.0
+        if not first.newton and model.hessian.error:
+            # Differences have not resolved the least curvature, so the slope may last as far as x has come.
+            reach = np.fmin(self.state.spans.travel, np.abs(model.force / model.shift))
+            promise = model.space.dot(np.abs(model.force), reach)
+        return promise > max(IN_DOUBT * size, 10 * noise, TRIFLING * _descent(model))
+
+
+def _descent(model: ScaledModel) -> float:
+    """The fall of f so far, as far as the curvature bears it out."""
+    return model.stiffness * model.sizes.travel**2
+
+
+def _gain(subproblem: Subproblem, line: Line) -> float:
+    """What is left to gain. Where the line shows no minimum, only the model can say."""
+    if line.curved or not subproblem.first.newton:
+        return line.gain
+    return max(0.0 if line.lost and not line.bias else line.gain, subproblem.first.curvature / 2)

@@ -1,0 +1,59 @@
+"""Points at which a short Newton step, or a huge x, could be taken for the end."""
+
+import numpy as np
+import pytest
+from support import assert_solved, both_sizes, chain, every_kind, planted, quadratic, separable, solve, valleys
+
+pytestmark = both_sizes
+with_a_matrix = pytest.mark.parametrize("kind", ["dense", "sparse"])
+
+
+def shifted(case, offset):
+    def moved(function):
+        return lambda x: function(x - offset)
+
+    places = {name: getattr(case, name) + offset for name in ("x0", "lower", "upper", "solution")}
+    return case.but(fun=moved(case.fun), jac=moved(case.jac), hess=moved(case.hess), **places)
+
+
+@pytest.mark.parametrize("offset", [1e7, 1e9])
+@every_kind
+def test_offset_in_every_variable_does_not_end_a_valley_early(kind, n, offset):
+    case = shifted(valleys(n).but(lower=-np.inf, upper=np.inf), offset)
+    result = solve(case, kind)
+    assert result.success and np.abs(result.x - case.solution).max() <= 1e-2
+
+
+@every_kind
+def test_variable_that_gains_little_is_settled_beside_one_that_gains_much(kind, n):
+    """The first variable makes x and the fall of f large. The others have all of their way to go."""
+    weights, solution = np.r_[1e20, np.ones(n - 1)], np.full(n, 3.0)
+    case = separable(
+        lambda x: weights * (np.cosh(x - solution) - 1),
+        lambda x: weights * np.sinh(x - solution),
+        lambda x: weights * np.cosh(x - solution),
+        np.r_[2.9, np.linspace(-9, -5, n - 1)],
+    )
+    assert_solved(solve(case, kind), solution, 1e-4)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+@every_kind
+def test_loose_tolerance_is_met_in_a_curved_valley(kind, n, tol):
+    case = valleys(n)
+    assert_solved(solve(case, kind, tol=tol), case.solution, 10 * tol)
+
+
+@pytest.mark.parametrize("error", [1e-2, 1e-1])
+@with_a_matrix
+def test_wrong_gradient_whose_zero_lies_downhill_is_no_success(kind, n, error):
+    case = planted(n, multiplier=0.0).but(lower=-5.0, upper=5.0)
+    wrong = case.but(x0=case.solution + 1, jac=lambda x: case.jac(x) - error)
+    assert not solve(wrong, kind).success
+
+
+@every_kind
+def test_minimiser_beyond_the_usual_mark_for_no_bound_is_found(kind, n):
+    molecules = 6e23 * np.linspace(1, 2, n)
+    case = quadratic(1e-23 * chain(n), -1e-23 * chain(n) @ molecules, np.zeros(n), 0.0, np.inf)
+    assert_solved(solve(case, kind, x_scale=1e20 if kind == "gradient" else None), molecules)
