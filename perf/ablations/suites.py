@@ -10,7 +10,7 @@ import hard_quadratics
 import numpy as np
 import scipy.sparse as sp
 from inputs import cutest_sets, fields, fields_held
-from inputs.disguises import FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
+from inputs.disguises import DECADES, FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
 from inputs.sif import Sif
 
 from sparsetr import problems
@@ -84,13 +84,39 @@ def _race() -> dict:
         result = build().solve(hess=None, maxiter=MOST_CALLS, **{"hess_approx": None} | route)
         return Outcome(result.success, False, result.njev + result.nhev)
 
-    routes = {"gradient": {"hessp": None}, "products": {"subproblem": "subspace"}}
+    routes = {"gradient": {"hessp": None}, "loosely": {"tol": 1e-3}, "products": {"subproblem": "subspace"}}
     found = {("race", f"{name} {way}"): partial(run, RACE[name], **routes[way]) for name in RACE for way in routes}
+    for name in "few_views", "classifier", "contact", "ratings", "poisson_control":
+        found["race", f"{name} rescaled"] = partial(run, partial(_rescaled, RACE[name]), hessp=None)
+        found["race", f"{name} cached"] = partial(run, partial(_cached, RACE[name]), hessp=None, tol=1e-3)
     for name in MEMBRANES[:3]:
         build = partial(problems.get, name, grid=60)
         found["race", f"{name} products"] = partial(run, build, subproblem="subspace")
         found["race", f"{name} stand-in"] = partial(run, build, hess_approx=build().quadratic[0])
     return found
+
+
+def _rescaled(build: Callable[[], problems.Problem]) -> problems.Problem:
+    plain = build()
+    unit = 10 ** np.random.default_rng(0).uniform(-DECADES / 2, DECADES / 2, plain.x0.size)
+    start, bounds = unit * plain.x0, box(unit * plain.bounds.lb, unit * plain.bounds.ub, unit.shape)
+    return problems.Problem(
+        "rescaled", lambda y: plain.fun(y / unit), lambda y: plain.jac(y / unit) / unit, start, bounds
+    )
+
+
+def _cached(build: Callable[[], problems.Problem]) -> problems.Problem:
+    """The gradient is kept for nearby points, as some simulations keep their fields, but for a small ridge."""
+    plain, held = build(), {}
+
+    def jac(x):
+        if not held or not np.allclose(x, held["x"], atol=0):
+            held.update(x=x.copy(), g=plain.jac(x))
+        return held["g"] + ridge * (x - held["x"])
+
+    ones = np.ones(plain.x0.size)
+    ridge = 1e-3 * np.mean(plain.hessp(plain.x0, ones))
+    return problems.Problem("cached", plain.fun, jac, plain.x0, plain.bounds)
 
 
 def _obstacle_on_a_line(n: int, order: int) -> problems.Problem:

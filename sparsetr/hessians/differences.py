@@ -1,5 +1,6 @@
 """Hessian products from differences of gradients, with every probe inside the box."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -9,8 +10,8 @@ from sparsetr.arrays import Vector
 from sparsetr.hessians.products import ProductHessian
 from sparsetr.hessians.site import Gradient, Site
 
-# Relative steps, as powers of ten: for an exact gradient, and for one of unknown noise.
-EXACT, ROUGH = -7, -5
+# Relative steps, as powers of ten: for an exact gradient, one of unknown noise, and one that no model ignores.
+EXACT, ROUGH, LONG = -7, -5, -3
 # The limits of the search for a step.
 LEAST_POWER, MOST_POWER = -13, -1
 # A step is right if one ten times as long gives its product to the first accuracy. No error counts as above the second.
@@ -61,8 +62,8 @@ class Differences:
         latest: dict[int, Vector] = {}
 
         @cache
-        def disagreement(power: int) -> float:
-            pair = {power, other := power + 1}
+        def disagreement(power: int, other: int | None = None) -> float:
+            pair = {power, other := power + 1 if other is None else other}
             for stale in [k for k in latest if k not in pair][:-4]:
                 del latest[stale]
             for k in pair - latest.keys():
@@ -79,6 +80,7 @@ class Differences:
                 best = min(best, power, key=disagreement)
             if best != first and disagreement(best) < WORST_ERROR:
                 break
+        best = heard(best, disagreement)
         self.step, self.error = 10.0**best, min(disagreement(best), WORST_ERROR)
 
     def _product(self, site: Site, gradient: Gradient, lengths: Vector, step: float, v: Vector) -> Vector:
@@ -99,6 +101,13 @@ class Differences:
             return (g - gradient(box.clip(x - move))) / t
         forward = gradient(box.clip(x + np.where(blocked, 0.0, move)))
         return (forward - gradient(box.clip(x - np.where(blocked, move, 0.0)))) / t
+
+
+def heard(power: int, disagreement: Callable[..., float]) -> int:
+    """Short steps also agree if a part of the model ignores them all. Then long ones agree on something else."""
+    if power < LONG and disagreement(power, LONG) > WORST_ERROR > 3 * disagreement(LONG):
+        return min(LONG - 1, LONG, key=disagreement)
+    return power
 
 
 def cautious(site: Site, gradient: Gradient) -> Site:

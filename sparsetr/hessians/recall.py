@@ -26,6 +26,11 @@ class Recall:
             self._model = self.memory.model(self.space, self.known, secant)
         return self._model
 
+    def diagonal(self) -> Vector:
+        """An estimate of that of H."""
+        known, matrix = self.known.diagonal, self.known.matrix
+        return self.memory.base + (0.0 if known is None else known) + (0.0 if matrix is None else abs(matrix.diagonal))
+
     def hear(self, v: Vector, product: Vector) -> None:
         self._model = None
         self.memory.hear(self.space, v, self.rest(v, product))

@@ -217,25 +217,38 @@ class HessianSource:
             return False
         if guess is not site and self._own is None:
             guess = cautious(guess, self.given.gradient)
-        try:
-            weights = self._measured_weights(guess, first)
-        except BadHessian:
-            weights = None
-        if weights is None and guess is not site:
+        if (learnt := self._learnt_weights(site.x)) is not None:
+            guess = site.weighted(learnt)
+        weights = measured = self._measured_weights(guess, first)
+        if measured is None and guess is not site and (learnt is None or _differ(space, learnt)):
             weights = guess.space.weights
         knowledge.due = start + max(LEAST_INTERVAL, 10 * (self.given.calls() - start), start)
         knowledge.units.checked(space, weights)
-        if weights is not None:
-            knowledge.differences.forget()
-            if knowledge.memory is not None and knowledge.secants.entropy is None:
-                knowledge.memory.rebase(weights)
-        return weights is not None
+        if weights is None:
+            return False
+        knowledge.differences.forget()
+        if knowledge.memory and knowledge.secants.entropy is None and (measured is not None or learnt is None):
+            knowledge.memory.rebase(weights)
+        return True
+
+    def _learnt_weights(self, x: Vector) -> Vector | None:
+        """The diagonal that secant steps have fitted, if there were any. It is the best guess of the units."""
+        recall = self._aids(x).recall if self.knowledge.secants.steps else None
+        return recall.diagonal() if recall is not None and recall.memory.scaled else None
 
     def _measured_weights(self, guess: Site, first: bool) -> Vector | None:
         """Weights that are clearly better than those of `guess`, if there are any."""
         space, colouring = guess.space, self.given.colouring
-        if colouring is None:
-            return equilibrate(space, lambda scaled: self._products(replace(guess, space=scaled)).product, guess.g)
-        diagonal = colouring.recover(self._products(guess).product, guess.inward()).diagonal()
+        try:
+            if colouring is None:
+                return equilibrate(space, lambda other: self._products(replace(guess, space=other)).product, guess.g)
+            diagonal = colouring.recover(self._products(guess).product, guess.inward()).diagonal()
+        except BadHessian:
+            return None
         weights, _ = weights_from_diagonal(guess, diagonal)
-        return weights if first or log_spread(space, weights / space.weights) >= 1.0 else None
+        return weights if first or _differ(space, weights) else None
+
+
+def _differ(space: Space, weights: Vector) -> bool:
+    """Whether these weights differ from those of `space` by more than a common factor and some scatter."""
+    return bool(log_spread(space, weights / space.weights) >= 1.0)

@@ -48,7 +48,8 @@ class Stall:
         if self._biased(model, line):
             return Ending.WRONG_GRADIENT
         gain = _gain(subproblem, line)
-        if not line.lost and gain > self.least_change(model):
+        # A run that cannot go on is not held to more digits of its descent than a float has.
+        if not line.lost and gain > self.least_change(model) + last_chance * EPS * _descent(model):
             headway.wait_longer()
             return Ending.NO_PROGRESS if last_chance else None
         headway.note_left(max(gain, line.true_gain if line.bias else 0.0))

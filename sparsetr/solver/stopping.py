@@ -57,7 +57,7 @@ class Stopping:
         if np.isnan(trial.change):
             return Ending.FAILED_TRIALS if self._at_wall(model, trial.step) else None
         contracted = trial.point is not None and self._note_move(start, model, trial)
-        if contracted and subproblem.share <= self.tol and self._settled(subproblem):
+        if contracted and subproblem.meets(self.tol) and self._settled(subproblem):
             converged = Ending.TOLERANCE if subproblem.share <= self.options.tol else Ending.ROUND_OFF
             return self._by_gtol() or self.stall.unless_gradient_is_wrong(converged, start, subproblem, trial.step)
         if self._stalled(subproblem, trial):
@@ -97,7 +97,7 @@ class Stopping:
         headway, model, line = self.state.headway, subproblem.model, trial.line
         if line is not None and line.lost and (headway.idle or line.bias):
             return True
-        small = trial.blind or subproblem.share <= self.tol or -trial.step.value <= self.stall.grain(model)
+        small = trial.blind or subproblem.meets(self.tol) or -trial.step.value <= self.stall.grain(model)
         patience = headway.patience * (1 + 4 * model.hessian.error)  # Steps from a rough H gain less each.
         return headway.idle >= (min(patience, HOPELESS) if small else HOPELESS)
 

@@ -30,6 +30,8 @@ from sparsetr.linalg.spans import Sizes
 
 # 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
+# A quasi-Newton step may understate the error in x by this factor, which matters for tolerances above the second.
+UNDERSTATEMENT, FINE = 100.0, 1e-8
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,10 @@ class Subproblem:
     def share(self) -> float:
         """The Newton step as a share of x. This is what `tol` limits."""
         return self.size / self.model.sizes.scale if self.size else 0.0
+
+    def meets(self, tol: float) -> bool:
+        """Whether the Newton step is within the tolerance. One from a rough H falls far short of the error in x."""
+        return bool(self.share <= min(tol, max(tol / (1 + UNDERSTATEMENT * self.model.hessian.error), FINE)))
 
 
 class Kind(Enum):

@@ -54,7 +54,7 @@ class Stepper:
             )
         if subproblem.straight and subproblem.length > radius:
             return self._on_path(subproblem, np.inf, improve=False).within(radius)
-        return self._on_path(subproblem, radius, improve=subproblem.share > self.planner.tol)
+        return self._on_path(subproblem, radius, improve=not subproblem.meets(self.planner.tol))
 
     def observe(self, model: ScaledModel, step: Step, ratio: float, accepted: bool) -> None:
         self.stretch.observe(step, ratio)
