@@ -13,6 +13,7 @@ import multiprocessing
 import random
 from functools import partial
 
+import numpy as np
 from ablations import solver_tests, suites
 from ablations.parts import PARTS
 from harness.report import argument_parser, geometric_mean, print_table
@@ -31,7 +32,12 @@ def outcomes(keys, share=slice(None), after=lambda key: None) -> dict:
         after(key)
 
     for key in [key for key in RUNS if keys is None or key in keys][share]:
-        keep(key, RUNS[key]())
+        try:
+            with suites.time_cap(), np.errstate(all="ignore"):
+                outcome = RUNS[key]()
+        except TimeoutError:
+            outcome = suites.Outcome(False, False, 0)
+        keep(key, outcome)
     tests = None if keys is None else {name for suite, name in keys if suite == "tests"}
     if tests is None or tests:
         solver_tests.run(lambda name, passed: keep(("tests", name), suites.Outcome(passed, False, 1)), tests, share)

@@ -5,6 +5,7 @@ import io
 from collections.abc import Callable, Container
 
 import pytest
+from ablations.suites import time_cap
 from harness.report import PERF
 
 # Those of checkpoints start processes, and judge no step.
@@ -17,6 +18,11 @@ class _Plugin:
 
     def pytest_collection_modifyitems(self, items):
         items[:] = [item for item in items if self._chosen is None or item.nodeid in self._chosen][self._share]
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self):
+        with time_cap():
+            return (yield)
 
     def pytest_runtest_logreport(self, report):
         if report.when == "call":

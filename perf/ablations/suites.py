@@ -1,6 +1,8 @@
 """The runs by which a part is judged: the benchmarks' problems, at sizes that take seconds."""
 
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
@@ -18,6 +20,7 @@ from sparsetr.problems.problem import box, quadratic_problem
 
 MOST_TERMS = 50  # In a CUTEst problem. The others would take most of the time.
 MOST_ITERATIONS, MOST_CALLS = 200, 3000
+TIME_CAP = 3  # Processor seconds. A run with every part in it takes under half of that.
 RACE = {
     "few_views": partial(fields.few_views, 32, 10),
     "lasso": partial(fields.lasso, 120, 800),
@@ -43,6 +46,21 @@ class Outcome:
     solved: bool
     false_success: bool
     cost: int
+
+
+@contextmanager
+def time_cap() -> Iterator[None]:
+    """Raises TimeoutError in a run that has lost its way."""
+
+    def expire(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGVTALRM, expire)
+    signal.setitimer(signal.ITIMER_VIRTUAL, TIME_CAP)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
 def runs() -> dict[tuple[str, str], Callable[[], Outcome]]:
@@ -86,7 +104,7 @@ def _race() -> dict:
 
     routes = {"gradient": {"hessp": None}, "loosely": {"tol": 1e-3}, "products": {"subproblem": "subspace"}}
     found = {("race", f"{name} {way}"): partial(run, RACE[name], **routes[way]) for name in RACE for way in routes}
-    for name in "few_views", "classifier", "contact", "ratings", "poisson_control":
+    for name in "few_views", "classifier", "contact", "poisson_control":
         found["race", f"{name} rescaled"] = partial(run, partial(_rescaled, RACE[name]), hessp=None)
         found["race", f"{name} cached"] = partial(run, partial(_cached, RACE[name]), hessp=None, tol=1e-3)
     for name in MEMBRANES[:3]:
@@ -119,12 +137,12 @@ def _cached(build: Callable[[], problems.Problem]) -> problems.Problem:
     return problems.Problem("cached", plain.fun, jac, plain.x0, plain.bounds)
 
 
-def _obstacle_on_a_line(n: int, order: int) -> problems.Problem:
+def _obstacle_on_a_line(n: int, order: int, load: float, depth: float) -> problems.Problem:
     """A string or a beam under its own weight, above a wavy floor."""
     t = np.linspace(0, 1, n + 2)[1:-1]
     second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1.0) ** 2
-    matrix, floor = sp.csr_array(second if order == 1 else second @ second), 0.1 * np.sin(20 * t) - 0.2
-    return quadratic_problem("line", matrix, np.full(n, 3 * 100.0**order), 0 * t, box(floor, np.inf, (n,)), None)
+    matrix, floor = sp.csr_array(second if order == 1 else second @ second), 0.1 * np.sin(20 * t) - depth
+    return quadratic_problem("line", matrix, np.full(n, load), 0 * t, box(floor, np.inf, (n,)), None)
 
 
 def _kernel_fit(n: int) -> problems.Problem:
@@ -144,7 +162,7 @@ def _meshes() -> dict:
     grids = {name: grid // 2 for name, grid in hard_quadratics.GRIDS.items() if name != "deblurring"}
     quadratics = {name: hard_quadratics.build(name, grid) for name, grid in grids.items()}
     quadratics |= {name: problems.get(name, grid=150) for name in MEMBRANES}
-    quadratics |= {"string": _obstacle_on_a_line(30_000, 1), "beam": _obstacle_on_a_line(1000, 2)}
+    quadratics |= {"string": _obstacle_on_a_line(60_000, 1, 8.0, 0.5), "beam": _obstacle_on_a_line(3000, 2, 3e4, 0.2)}
     quadratics |= {f"kernel fit {n}": _kernel_fit(n) for n in (60, 400)}
     nonlinear = energies.energies(80) | {"total_variation": problems.get("total_variation", grid=64)}
     return {

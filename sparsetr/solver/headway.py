@@ -25,7 +25,8 @@ class Headway:
     unhindered
         Whether any of those had all the radius that it could use.
     setbacks, failures
-        The latest poor steps in a row, and the latest trial points in a row at which the callbacks failed.
+        The latest poor steps in a row; and the trial points at which the callbacks have failed, since something else
+        last limited a step.
     left
         What the last survey found still to gain.
     since_saddle
@@ -49,11 +50,11 @@ class Headway:
     def note_step(self, unhindered: bool) -> None:
         self.unhindered |= bool(unhindered)
 
-    def note_trial(self, poor: bool, failed: bool) -> None:
+    def note_trial(self, poor: bool, failed: bool, whole: bool) -> None:
         """A step counts as idle until `note_move` shows otherwise."""
         self.idle += 1
         self.setbacks = self.setbacks + 1 if poor else 0
-        self.failures = self.failures + 1 if failed else 0
+        self.failures = self.failures + 1 if failed else 0 if poor or whole else self.failures
 
     def note_move(self, f: float, change: float, least_change: float, blur: float, sure: bool) -> None:
         """Hear of an accepted step, after which f has this value. `sure` says that it is progress by another test.

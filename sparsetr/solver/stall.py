@@ -22,7 +22,7 @@ NEGLIGIBLE = 1e-5
 IN_DOUBT = 0.01
 # Iterations without progress after which the run is given up.
 HOPELESS = 50
-# Trial points in a row at which the callbacks may fail before they are blamed.
+# Trial points at which the callbacks may fail before they are blamed.
 FAILURES = 6
 
 

@@ -53,7 +53,7 @@ class Stopping:
     def after_step(self, start: Point, subproblem: Subproblem, trial: Trial) -> Ending | None:
         """The verdict after a step from `start`, if there is one. The state has moved if the step was accepted."""
         state, model = self.state, subproblem.model
-        state.headway.note_trial(poor=trial.ratio < POOR, failed=np.isnan(trial.change))
+        state.headway.note_trial(trial.ratio < POOR, failed=np.isnan(trial.change), whole=trial.step.whole)
         if np.isnan(trial.change):
             return Ending.FAILED_TRIALS if self._at_wall(model, trial.step) else None
         contracted = trial.point is not None and self._note_move(start, model, trial)

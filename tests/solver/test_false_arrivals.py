@@ -29,12 +29,13 @@ def test_variable_that_gains_little_is_settled_beside_one_that_gains_much(kind, 
     """The first variable makes x and the fall of f large. The others have all of their way to go."""
     weights, solution = np.r_[1e20, np.ones(n - 1)], np.full(n, 3.0)
     case = separable(
-        lambda x: weights * (np.cosh(x - solution) - 1),
+        lambda x: weights * 2 * np.sinh((x - solution) / 2) ** 2,
         lambda x: weights * np.sinh(x - solution),
         lambda x: weights * np.cosh(x - solution),
         np.r_[2.9, np.linspace(-9, -5, n - 1)],
     )
-    assert_solved(solve(case, kind), solution, 1e-4)
+    with np.errstate(over="ignore"):
+        assert_solved(solve(case, kind), solution, 1e-4)
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
