@@ -106,7 +106,6 @@ def _race() -> dict:
     found = {("race", f"{name} {way}"): partial(run, RACE[name], **routes[way]) for name in RACE for way in routes}
     for name in "few_views", "classifier", "contact", "poisson_control":
         found["race", f"{name} rescaled"] = partial(run, partial(_rescaled, RACE[name]), hessp=None)
-        found["race", f"{name} cached"] = partial(run, partial(_cached, RACE[name]), hessp=None, tol=1e-3)
     for name in MEMBRANES[:3]:
         build = partial(problems.get, name, grid=60)
         found["race", f"{name} products"] = partial(run, build, subproblem="subspace")
@@ -121,20 +120,6 @@ def _rescaled(build: Callable[[], problems.Problem]) -> problems.Problem:
     return problems.Problem(
         "rescaled", lambda y: plain.fun(y / unit), lambda y: plain.jac(y / unit) / unit, start, bounds
     )
-
-
-def _cached(build: Callable[[], problems.Problem]) -> problems.Problem:
-    """The gradient is kept for nearby points, as some simulations keep their fields, but for a small ridge."""
-    plain, held = build(), {}
-
-    def jac(x):
-        if not held or not np.allclose(x, held["x"], atol=0):
-            held.update(x=x.copy(), g=plain.jac(x))
-        return held["g"] + ridge * (x - held["x"])
-
-    ones = np.ones(plain.x0.size)
-    ridge = 1e-3 * np.mean(plain.hessp(plain.x0, ones))
-    return problems.Problem("cached", plain.fun, jac, plain.x0, plain.bounds)
 
 
 def _obstacle_on_a_line(n: int, order: int, load: float, depth: float) -> problems.Problem:

@@ -20,7 +20,7 @@ from sparsetr.solver.referee import GOOD, POOR, Trial
 from sparsetr.solver.stall import FAILURES, HOPELESS, Stall
 from sparsetr.solver.state import State
 from sparsetr.solver.status import Ending
-from sparsetr.steps.model import ScaledModel, Step, Subproblem
+from sparsetr.steps.model import Kind, ScaledModel, Step, Subproblem
 
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
@@ -57,7 +57,12 @@ class Stopping:
         if np.isnan(trial.change):
             return Ending.FAILED_TRIALS if self._at_wall(model, trial.step) else None
         contracted = trial.point is not None and self._note_move(start, model, trial)
-        if contracted and subproblem.meets(self.tol) and self._settled(subproblem):
+        if (
+            contracted
+            and trial.step.kind is not Kind.BACKTRACKED
+            and subproblem.meets(self.tol)
+            and self._settled(subproblem)
+        ):
             converged = Ending.TOLERANCE if subproblem.share <= self.options.tol else Ending.ROUND_OFF
             return self._by_gtol() or self.stall.unless_gradient_is_wrong(converged, start, subproblem, trial.step)
         if self._stalled(subproblem, trial):

@@ -154,3 +154,10 @@ def test_callbacks_run_under_the_callers_floating_point_settings(kind):
         assert_solved(solve(case, kind, fun=fun), case.solution)
         assert all(settings == np.geterr() for settings in seen)
         assert set(np.geterr().values()) == {"raise"}
+
+
+@every_kind
+def test_failures_all_around_a_start_of_zero_end_soon(kind):
+    case = planted(8).but(x0=np.zeros(8))
+    result = solve(case, kind, fun=lambda x: np.nan if x.any() else case.fun(x))
+    assert result.status is Status.EVALUATION_FAILED and result.nfev <= 60

@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from support import assert_solved, both_sizes, chain, every_kind, planted, quadratic, separable, solve, valleys
+from support import (
+    assert_solved,
+    both_sizes,
+    chain,
+    diagonal,
+    every_kind,
+    planted,
+    quadratic,
+    separable,
+    solve,
+    valleys,
+)
 
 pytestmark = both_sizes
 with_a_matrix = pytest.mark.parametrize("kind", ["dense", "sparse"])
@@ -58,3 +69,10 @@ def test_minimiser_beyond_the_usual_mark_for_no_bound_is_found(kind, n):
     molecules = 6e23 * np.linspace(1, 2, n)
     case = quadratic(1e-23 * chain(n), -1e-23 * chain(n) @ molecules, np.zeros(n), 0.0, np.inf)
     assert_solved(solve(case, kind, x_scale=1e20 if kind == "gradient" else None), molecules)
+
+
+@with_a_matrix
+def test_one_curvature_that_is_far_too_large_gives_no_false_success(kind, n):
+    case = planted(n)
+    result = solve(case, kind, hess=lambda x: case.hess(x) + diagonal(1e16 * (np.arange(n) == 2)), maxiter=200)
+    assert not result.success or np.abs(result.x - case.solution).max() <= 1e-4

@@ -111,7 +111,8 @@ def test_warm_started_inner_solves(kind):
 
 
 @matrix_free
-def test_model_that_keeps_its_fields_for_nearby_points(kind):
+@pytest.mark.parametrize("drifting, tol", [(False, None), (True, None), (True, 1e-3)])
+def test_model_that_keeps_its_fields_for_nearby_points(kind, drifting, tol):
     inverse, held = np.linalg.inv(chain(60, 2.0).toarray() * 3600), {}
 
     def solve_state(rhs, which):
@@ -119,9 +120,11 @@ def test_model_that_keeps_its_fields_for_nearby_points(kind):
             return inverse @ rhs
         if not held or not np.allclose(rhs, held["at"]):
             held.update(at=rhs.copy(), state=inverse @ rhs)
+        if drifting:
+            held["at"] = rhs.copy()
         return held["state"]
 
-    result = solve(control(solve_state), kind)
+    result = solve(control(solve_state), kind, tol=tol)
     assert_near_the_least_value(result, 1e-6)
     assert result.njev <= 1000
 
