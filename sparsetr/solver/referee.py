@@ -8,6 +8,7 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.hessians.curvature import RELIABLE
 from sparsetr.hessians.source import HessianSource
 from sparsetr.kernels.vectors import move_terms
+from sparsetr.solver.noise import TRIFLING
 from sparsetr.solver.objective import Objective, Point
 from sparsetr.solver.state import State
 from sparsetr.solver.survey import Line, Surveyor
@@ -92,8 +93,10 @@ class Referee:
         state, size, travel, length = self.state, model.sizes.whole, model.sizes.travel, model.space.norm(step)
         limits = max(size, travel) / length, max(SHORTEST_OF_X * size, SHORTEST_OF_TRAVEL * travel) / length
         noises = state.allowance * (state.noise.fun > 0), PLAUSIBLE * max(abs(start.f), state.fall)
-        line = Surveyor(self.objective, model.space, model.box, start, step, *limits, *noises).survey()
-        if line is not None and not line.bias:
+        line = Surveyor(
+            self.objective, model.space, model.box, start, step, *limits, *noises, TRIFLING * state.fall
+        ).survey()
+        if line is not None and not line.bias and not line.broken:
             state.noise.hear(line, start.f)
             if line.stair:
                 self.source.hear_of_stairs(start.x, start.g, line.stair * step)

@@ -20,8 +20,8 @@ CRAWL = 1e-12
 NEGLIGIBLE = 1e-5
 # It may not leave this share of both x and f in doubt.
 IN_DOUBT = 0.01
-# Iterations without progress after which the run is given up.
-HOPELESS = 50
+# Iterations without progress after which small gains are not adding up, and after which the run is given up.
+ADDING_UP, HOPELESS = 8, 50
 # Trial points at which the callbacks may fail before they are blamed.
 FAILURES = 6
 
@@ -48,8 +48,7 @@ class Stall:
         if self._biased(model, line):
             return Ending.WRONG_GRADIENT
         gain = _gain(subproblem, line)
-        # A run that cannot go on is not held to more digits of its descent than a float has.
-        if not line.lost and gain > self.least_change(model) + last_chance * EPS * _descent(model):
+        if not line.lost and gain > self._not_worth_having(model, last_chance):
             headway.wait_longer()
             return Ending.NO_PROGRESS if last_chance else None
         headway.note_left(max(gain, line.true_gain if line.bias else 0.0))
@@ -88,9 +87,19 @@ class Stall:
         direction = model.path_step(direction, length / space.norm(direction), False, 0.0)
         return self.referee.survey(model, start, direction if space.any(direction) else model.descent)
 
+    def _not_worth_having(self, model: ScaledModel, last_chance: bool) -> float:
+        """The gain that may be left. Along a valley, gains below the noise add up, so they get a few steps to do so."""
+        if last_chance:  # It is not held to more digits of its descent than a float has.
+            return self.least_change(model) + EPS * _descent(model)
+        if self.state.headway.idle >= ADDING_UP:
+            return self.least_change(model)
+        return self.grain(model) + self.state.allowance / 100
+
     def _biased(self, model: ScaledModel, line: Line) -> bool:
-        """Whether f itself slopes down by a real part of the descent, in a way that the gradient does not show."""
-        return bool(line.bias and line.true_gain > max(self.state.allowance, NEGLIGIBLE * _descent(model)))
+        """Whether f itself slopes down by a real part of the descent, in a way that the gradient does not show; or jumps."""
+        return line.broken or bool(
+            line.bias and line.true_gain > max(self.state.allowance, NEGLIGIBLE * _descent(model))
+        )
 
     def _hidden(self, model: ScaledModel, gain: float) -> bool:
         """Whether this gain is a real part of the descent. A warm start has hardly any, so x'Hx/2 may stand for it."""
@@ -104,14 +113,22 @@ class Stall:
     def _adrift(self, subproblem: Subproblem) -> bool:
         """Whether the minimum may be far away and much lower, as along a valley that is flatter than the noise."""
         model, first, size, noise = subproblem.model, subproblem.first, abs(self.state.point.f), self.state.allowance
-        if subproblem.share <= IN_DOUBT or size <= 10 * noise:
-            return False
-        promise = first.curvature / 2 if first.newton else 0.0
-        if not first.newton and model.hessian.error:
+        travel, space = self.state.spans.travel, model.space
+        if first.newton:
+            # An offset in x can make a long step a small share of it, but not of a variable's travel.
+            far = min(max(subproblem.share, space.largest(first.vector / np.where(travel > 0, travel, np.inf))), 1.0)
+            promise = first.curvature / 2 * far / IN_DOUBT if far > IN_DOUBT else 0.0
+        elif model.hessian.error:
             # Differences have not resolved the least curvature, so the slope may last as far as x has come.
-            reach = np.fmin(self.state.spans.travel, np.abs(model.force / model.shift))
-            promise = model.space.dot(np.abs(model.force), reach)
-        return promise > max(IN_DOUBT * size, 10 * noise, TRIFLING * _descent(model))
+            promise = space.dot(np.abs(model.force), np.fmin(travel, np.abs(model.force / model.shift)))
+        else:
+            return False
+        least = max(10 * noise, TRIFLING * _descent(model))
+        return (
+            size > 10 * noise
+            and promise > max(IN_DOUBT * size, least)
+            and (not first.newton or first.curvature / 2 > least)
+        )
 
 
 def _descent(model: ScaledModel) -> float:

@@ -23,6 +23,8 @@ DEVIATIONS = 6.0
 CLEAR = 4.0
 # Stairs wider than this share of x are not looked for.
 WIDEST = 0.01
+# A jump of f that is this many times the typical one, and beyond float32's rounding, may be a narrow smooth feature.
+CLIFF = 100.0
 # Where |f| is this many times larger, its noise says little about the noise here.
 HIGHER = 100.0
 
@@ -47,9 +49,11 @@ class Line:
     span
         The multiple of the step over which `bend` was measured.
     rough
-        Whether the scatter cannot be that of a smooth f: it exceeds the slopes' own.
+        Whether the scatter cannot be that of a smooth f: it exceeds the slopes' own, and is more than one cliff.
     still
         Whether f was the same at every point.
+    broken
+        Whether one cliff on the line is too high for noise, as at a pole of f.
     stair
         The multiple of the step that the model was found to notice, if it is deaf to shorter moves.
     """
@@ -65,12 +69,13 @@ class Line:
     span: float
     rough: bool
     still: bool
+    broken: bool
     stair: float = 0.0
 
     @property
     def lost(self) -> bool:
         """Whether the slope is lost in its noise or in its bias."""
-        return -self.slope <= CLEAR * self.wobble or self.bias >= -0.75 * self.slope
+        return self.broken or -self.slope <= CLEAR * self.wobble or self.bias >= -0.75 * self.slope
 
     @property
     def curved(self) -> bool:
@@ -112,6 +117,8 @@ class Surveyor:
         The norm of x, and that of a line on which any smooth f is straight, both as multiples of the step.
     known, plausible
         The noise of f that is already known, and the most that a model which does respond to short moves can have.
+    breaking
+        The height from which a cliff cannot be noise.
     """
 
     objective: Objective
@@ -123,6 +130,7 @@ class Surveyor:
     shortest: float
     known: float
     plausible: float
+    breaking: float
 
     def survey(self) -> Line | None:
         """The line along the step, or None if an evaluation fails."""
@@ -213,11 +221,14 @@ class Surveyor:
         blocked = (start.x + 2 * step < box.lower) | (start.x + 2 * step > box.upper)
         reach = min(space.min(first_breakpoint, start.x, step * ~blocked, box.lower, box.upper), self.size)
         pinned = space.dot(start.g, step * blocked)
-        rough = scatter > wobble
+        cliff = _cliff(drifts, start.f)
+        rough = scatter > wobble and not cliff
         if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
             scatter *= HIGHER * abs(start.f) / top
         noises = scatter, wobble, space.largest(erratic)
-        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still)
+        return Line(
+            slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still, cliff > self.breaking
+        )
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))
@@ -227,6 +238,12 @@ class Surveyor:
     def _unexplained(self, a: Point, b: Point) -> float:
         """The change of f from a to b, less the trapezoidal rule's."""
         return b.f - a.f - self.space.dot(a.g + b.g, b.x - a.x) / 2
+
+
+def _cliff(drifts: list[float], f: float) -> float:
+    """The height of a jump that stands out from the others, or zero."""
+    jumps = np.abs(np.diff(drifts))
+    return jumps.max() if jumps.max() > max(CLIFF * np.median(jumps), 1e-6 * abs(f)) else 0.0
 
 
 def _residual_maker(places: Vector, degree: int) -> Vector:
