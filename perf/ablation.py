@@ -88,7 +88,7 @@ def row(name: str, whole: dict, ablated: dict, rows: bool) -> tuple:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="NAME")
-    parser.add_argument("--sample", type=int, default=60, help="the most runs of a suite for each part")
+    parser.add_argument("--sample", type=int, default=50, help="the most runs of a suite for each part")
     parser.add_argument("--rows", action="store_true", help="also name the runs and the tests that are lost")
     options = parser.parse_args()
 

@@ -113,22 +113,15 @@ class Stall:
     def _adrift(self, subproblem: Subproblem) -> bool:
         """Whether the minimum may be far away and much lower, as along a valley that is flatter than the noise."""
         model, first, size, noise = subproblem.model, subproblem.first, abs(self.state.point.f), self.state.allowance
-        travel, space = self.state.spans.travel, model.space
+        travel, space, promise = self.state.spans.travel, model.space, 0.0
         if first.newton:
             # An offset in x can make a long step a small share of it, but not of a variable's travel.
-            far = min(max(subproblem.share, space.largest(first.vector / np.where(travel > 0, travel, np.inf))), 1.0)
-            promise = first.curvature / 2 * far / IN_DOUBT if far > IN_DOUBT else 0.0
+            far = max(subproblem.share, space.largest(first.vector / np.where(travel > 0, travel, np.inf))) > IN_DOUBT
+            promise = first.curvature / 2 if far else 0.0
         elif model.hessian.error:
             # Differences have not resolved the least curvature, so the slope may last as far as x has come.
             promise = space.dot(np.abs(model.force), np.fmin(travel, np.abs(model.force / model.shift)))
-        else:
-            return False
-        least = max(10 * noise, TRIFLING * _descent(model))
-        return (
-            size > 10 * noise
-            and promise > max(IN_DOUBT * size, least)
-            and (not first.newton or first.curvature / 2 > least)
-        )
+        return size > 10 * noise and promise > max(IN_DOUBT * size, 10 * noise, TRIFLING * _descent(model))
 
 
 def _descent(model: ScaledModel) -> float:

@@ -25,6 +25,8 @@ CLEAR = 4.0
 WIDEST = 0.01
 # A jump of f that is this many times the typical one, and beyond float32's rounding, may be a narrow smooth feature.
 CLIFF = 100.0
+# One that is this share of f is no noise at all.
+BREAK = 0.01
 # Where |f| is this many times larger, its noise says little about the noise here.
 HIGHER = 100.0
 
@@ -117,8 +119,8 @@ class Surveyor:
         The norm of x, and that of a line on which any smooth f is straight, both as multiples of the step.
     known, plausible
         The noise of f that is already known, and the most that a model which does respond to short moves can have.
-    breaking
-        The height from which a cliff cannot be noise.
+    trifling
+        A change of f that is too small to matter, whatever its cause.
     """
 
     objective: Objective
@@ -130,7 +132,7 @@ class Surveyor:
     shortest: float
     known: float
     plausible: float
-    breaking: float
+    trifling: float
 
     def survey(self) -> Line | None:
         """The line along the step, or None if an evaluation fails."""
@@ -225,10 +227,8 @@ class Surveyor:
         rough = scatter > wobble and not cliff
         if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
             scatter *= HIGHER * abs(start.f) / top
-        noises = scatter, wobble, space.largest(erratic)
-        return Line(
-            slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still, cliff > self.breaking
-        )
+        noises, broken = (scatter, wobble, space.largest(erratic)), cliff > max(BREAK * top, self.trifling)
+        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still, broken)
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))

@@ -16,7 +16,7 @@ BOUNDS, SOLUTION = [(-2, 0.5), (-2, 2)], [0.5, 0.25]
 CURVATURE = {"hess": {"hess": rosen_hess}, "hessp": {"hessp": rosen_hess_prod}, "gradient": {}}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", CURVATURE)
 def test_checkpoint_resumes_with_its_point_counters_and_history(kind, version):
     path, options = HERE / f"checkpoint-{version}-{kind}.npz", {"jac": rosen_der, "bounds": BOUNDS, **CURVATURE[kind]}

@@ -58,3 +58,23 @@ def test_heavily_weighted_row_does_not_freeze_the_start(jacobian):
 def test_sum_of_squares_whose_minimum_is_at_infinity_is_not_called_unbounded():
     result = sparsetr.least_squares(lambda x: 1 / np.log(x), [3.0], lambda x: -1 / x / np.log(x) ** 2, (2, np.inf))
     assert result.x[0] > 1e19 and result.solver_status is not sparsetr.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3, 1e4])
+def test_pole_of_the_model_is_not_taken_for_noise(unit):
+    """Meyer's thermistor data, from NIST's far start. The path runs into the pole at p[2] = -t."""
+    t = np.arange(50.0, 126, 5)
+    y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+
+    def both(scaled):
+        a, b, c = scaled * [1, unit, 1]
+        growth = np.exp(b / (t + c))
+        misfit, columns = (
+            a * growth - y,
+            np.array([growth, unit * a * growth / (t + c), -a * b * growth / (t + c) ** 2]),
+        )
+        return misfit @ misfit / 2, columns @ misfit
+
+    with np.errstate(all="ignore"):
+        result = sparsetr.minimize(both, [2, 4e5 / unit, 2.5e4], jac=True, maxiter=300)
+    assert not result.success or 2 * result.fun == pytest.approx(87.945855171)
