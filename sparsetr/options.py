@@ -70,18 +70,20 @@ class Options:
         Seconds after which no further evaluation is started.
     subproblem : {"auto", "subspace", "steihaug", "exact"}
         How the trust-region subproblem is solved. "auto" is "exact" for up to 300 variables with an
-        assembled Hessian, and otherwise "subspace". With `hessp`, only "auto" lets quasi-Newton steps lead.
+        assembled Hessian and no choice of preconditioner, and otherwise "subspace". With `hessp`, only "auto" lets
+        quasi-Newton steps lead.
     preconditioner : {"auto", "amg", "direct", "jacobi", "lowrank", "none"} or callable
         A callable ``preconditioner(x, shift)`` returns a function or a ``LinearOperator`` that is close to
         the inverse of ``H + diag(shift)``.
     memory : int, optional
-        The most vectors of length n that the curvature memory may hold.
+        The most vectors of length n that the curvature memory may hold. It needs four.
     initial_radius : float, optional
         The first trust radius, in the norm of x. By default it is taken from the first Newton step.
     threads : int, optional
         Threads for the solver's own loops. The default is ``OMP_NUM_THREADS``, or the cores up to 8.
     checkpoint, resume : path, optional
-        The file to keep the state in after each iteration, and the file to go on from.
+        The file to keep the state in after each iteration, and the file to go on from. With `hessp`, a run that
+        can be resumed does not hurry to end within `maxiter` or `maxfev`.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
         ``StopIteration``.

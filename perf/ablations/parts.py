@@ -141,7 +141,7 @@ PARTS: dict[str, Swap] = {
     "wall": answering("solver.stopping.Stopping._at_wall", False),
     "better gradient": answering("solver.remedies.Remedies._better_gradient", False),
     "singular bounds": answering("solver.remedies.Remedies._off_singular_bounds", False),
-    "truer curvature": answering("hessians.source.HessianSource.sharpen", False),
+    "truer curvature": answering("hessians.source.HessianSource.truer", False),
     "fresh radius": answering("solver.remedies.Remedies._radius_to_blame", False),
     "saddles": answering("solver.remedies.Remedies._down_from_saddle", False),
 }

@@ -20,7 +20,10 @@ class Curvature:
     """A symmetric operator H. A matrix, products and secants differ only in how they answer.
 
     `error` is the relative error to expect in a product: 0 for the user's own, and 1 for a quasi-Newton model.
+    `jitter` is the part of that which changes from one product to the next, as with differences.
     """
+
+    jitter = 0.0
 
     def __init__(self, space: Space, error: float = 0.0) -> None:
         self.space, self.error = space, error

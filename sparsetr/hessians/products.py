@@ -34,6 +34,7 @@ class ProductHessian(Curvature):
         ranking: bool = False,
     ) -> None:
         super().__init__(space, error)
+        self.jitter = error
         self._apply, self._recall, self._stand_in, self._ranking = apply, recall, stand_in, ranking
 
     def aided(self, space: Space, aids: Aids, ranking: bool) -> "ProductHessian":
@@ -59,7 +60,7 @@ class ProductHessian(Curvature):
         if self._stand_in is not None and recall.known.matrix is None:
             return None
         model = recall.model()
-        return modelled(model, recall.known.matrix) if model is not None and model.slots.size else None
+        return modelled(model, recall.known.matrix) if model is not None and model.slots.size and model.sound else None
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
         if self._stand_in is None or not blocked:

@@ -21,7 +21,7 @@ from sparsetr.linalg.spans import Spans
 
 # The entries of a smooth field have logarithms with a deviation of about 1. A gradient beyond this hints at units.
 SUSPICIOUS = 1.7
-# Units from products are looked into again after this many calls, or ten times what the last look cost.
+# Units from products are looked into again after this much effort, or ten times the calls of the last look.
 LEAST_INTERVAL = 40
 
 
@@ -60,7 +60,7 @@ class Knowledge:
     Attributes
     ----------
     due
-        The calls at which units from products are next checked.
+        The effort at which units from products are next checked.
     recovered
         The matrix that colouring gave at the current point.
     failed
@@ -93,8 +93,12 @@ class Knowledge:
 
 @dataclass(frozen=True)
 class HessianSource:
-    """The user's matrix if there is one. Otherwise secants, and then the user's products or differences."""
+    """The user's matrix if there is one. Otherwise secants, and then the user's products or differences.
 
+    `effort` gives the iterations and CG steps so far.
+    """
+
+    effort: Callable[[], int]
     metric: Space
     box: Box
     spans: Spans
@@ -124,7 +128,7 @@ class HessianSource:
             if changed:
                 memory.rebase(knowledge.units.weights)
             hessian = ProductHessian(self.space, hessian.product)
-        elif not retry and given.calls() >= knowledge.due and self._check_units(self.site(x, g)):
+        elif not retry and self.effort() >= knowledge.due and self._check_units(self.site(x, g)):
             hessian = self._true(self.site(x, g), retry)
         assert isinstance(hessian, ProductHessian)
         aids = self._aids(x)
@@ -147,12 +151,12 @@ class HessianSource:
         """x has gone where the curvature is quite different."""
         knowledge = self.knowledge
         knowledge.units.observe(new, move, 0.0)
-        knowledge.due = 0
+        knowledge.due, knowledge.failed = 0, False
         if knowledge.memory is not None:
             knowledge.memory.forget()
 
     def hear_of_stairs(self, x: Vector, g: Vector, line: Vector) -> None:
-        """The model is deaf to moves from x that are shorter than this line."""
+        """The model ignores moves from x that are shorter than this line."""
         self.knowledge.differences.lengthen(self.site(x, g), line)
 
     def fall_back(self) -> bool:
@@ -160,7 +164,7 @@ class HessianSource:
         failed, self.knowledge.failed = self.knowledge.failed, True
         return not failed
 
-    def sharpen(self, x: Vector, g: Vector) -> bool:
+    def truer(self, x: Vector, g: Vector) -> bool:
         """Before a run ends: move on to true curvature, or to truer units. False if there is nothing better."""
         knowledge = self.knowledge
         if knowledge.secants.stop():
@@ -180,7 +184,7 @@ class HessianSource:
     def _estimate(self, x: Vector, g: Vector) -> tuple[Curvature, Aids] | None:
         """The secant model, unless it has no scale or gives way to products."""
         given, secants = self.given, self.knowledge.secants
-        if given.calls() >= self.knowledge.due and not secants.steps:
+        if self.effort() >= self.knowledge.due and not secants.steps:
             self._check_units(self.site(x, g))
         site = self.site(x, g)
         if given.stand_in is None:
@@ -209,7 +213,7 @@ class HessianSource:
 
     def _check_units(self, site: Site) -> bool:
         """Look into the units by products. True if they have changed."""
-        knowledge, space, start = self.knowledge, site.space, self.given.calls()
+        knowledge, space, start, calls = self.knowledge, site.space, self.effort(), self.given.calls()
         first = knowledge.units.unchecked and not knowledge.due
         guess = guessed_from_sizes(site) if first else site
         knowledge.due = start + LEAST_INTERVAL
@@ -222,7 +226,7 @@ class HessianSource:
         weights = measured = self._measured_weights(guess, first)
         if measured is None and guess is not site and (learnt is None or _differ(space, learnt)):
             weights = guess.space.weights
-        knowledge.due = start + max(LEAST_INTERVAL, 10 * (self.given.calls() - start), start)
+        knowledge.due = start + max(LEAST_INTERVAL, 10 * (self.given.calls() - calls), start)
         knowledge.units.checked(space, weights)
         if weights is None:
             return False

@@ -63,6 +63,11 @@ class LowRank(Pairs):
     def _core(self) -> Callable[[Vector], Vector]:
         return lu_solver(self.middle, self._scale)
 
+    @property
+    def sound(self) -> bool:
+        """False if round-off has made M singular."""
+        return bool(np.isfinite(self._core(1 / self._scale)).all())
+
     def product(self, v: Vector) -> Vector:
         return self.diagonal * v + self.expand(self._core(self.project(v)))
 

@@ -96,7 +96,7 @@ class Automatic(MatrixPreconditioner):
             self._multigrid.restart(kind)
         return kind != present
 
-    def sharpen(self) -> None:
+    def spare_products(self) -> None:
         if self._current is self._multigrid and self._cost_of_factorising() <= CHEAP_FACTORISATION:
             self._factorise()
 

@@ -50,7 +50,7 @@ class Preconditioner:
     def record(self, iterations: int, digits: float) -> None:
         """Hear that a solve took `iterations` to cut the residual by `digits` powers of ten."""
 
-    def sharpen(self) -> None:
+    def spare_products(self) -> None:
         """Hear that products are dear, so that a more exact inverse is worth its cost from the next system on."""
 
     def improve(self, indefinite: bool) -> bool:

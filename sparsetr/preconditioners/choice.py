@@ -57,6 +57,7 @@ class Choice:
 
     def trusts(self, preconditioner: Preconditioner) -> bool:
         """Whether a small preconditioned residual means a small error."""
+        # MPI ranks may differ in `strong`, but they agree on this, since any matrix of theirs is a stand-in.
         return preconditioner.strong and not self._stand_in
 
     def patience(self, preconditioner: Preconditioner, space: Space) -> float:
@@ -72,7 +73,7 @@ class Choice:
     def review(self, preconditioner: Preconditioner, iterations: int) -> None:
         """Hear that a solve has ended."""
         if self._stand_in and iterations > MANY_PRODUCTS:
-            preconditioner.sharpen()
+            preconditioner.spare_products()
 
     def release(self) -> None:
         self._built = None

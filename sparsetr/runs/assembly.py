@@ -90,14 +90,16 @@ class Assembly:
         tol, option = max(options.tol, 4 * EPS), options.preconditioner
         own = self._user.preconditioner(option) if callable(option) else option
         choice = Choice(own, state.selection, stand_in=self.given.stand_in is not None)
-        source = HessianSource(space, box, state.spans, self.given, state.knowledge)
+        source = HessianSource(
+            lambda: state.nit + state.work.iterations, space, box, state.spans, self.given, state.knowledge
+        )
         planner = Planner(options.subproblem, self._automatic, tol, choice, state.work)
         iterates, referee = Iterates(objective, source, planner, state), Referee(objective, source, state)
         return Solver(
             state,
             iterates,
             Stepper(planner, state.centring, state.stretch),
-            Backtracking(objective, state, planner.shifted),
+            Backtracking(objective, iterates, state, planner.shifted),
             referee,
             Stopping(space, box, options, tol, Stall(tol, referee, state), state),
             Remedies(objective, source, planner, iterates, state),

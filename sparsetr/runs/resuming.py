@@ -33,7 +33,9 @@ class Terms:
             name for name in ("hess", "hessp", "hess_sparsity", "hess_approx") if getattr(problem, name) is not None
         ]
         preconditioner = "user" if callable(options.preconditioner) else options.preconditioner
-        return cls(options.tol, options.gtol, " ".join([*given, options.subproblem, preconditioner]))
+        return cls(
+            options.tol, options.gtol, " ".join([*given, options.subproblem, preconditioner, str(options.memory)])
+        )
 
 
 def save(assembly: Assembly, state: State) -> None:

@@ -5,13 +5,13 @@ part of the step to be good, the model has failed in some of the variables, and 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.curvature import RELIABLE
+from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.objective import Objective, Point
 from sparsetr.solver.referee import GOOD, Sample
 from sparsetr.solver.state import State
@@ -32,6 +32,7 @@ class Backtracking:
     """`solve(model, shift)` is (H + diag(shift))^-1 of the model's force."""
 
     objective: Objective
+    iterates: Iterates
     state: State
     solve: Callable[[ScaledModel, Vector], Vector]
 
@@ -41,7 +42,14 @@ class Backtracking:
         f = self.objective.value(x)
         if not self._disappoints(subproblem, step, f):
             return Sample(step, x, f)
-        if (best := _Search(self.objective, model, self.state.point, self.solve).lowest(step.vector, x, f)) is None:
+        search = _Search(self.objective, model, self.state.point, self.solve)
+        try:
+            search.run(step.vector, x, f)
+        except Stop:  # The result gets the best point, but the checkpoint stays at the last whole iteration.
+            if search.best is not None:
+                self.iterates.go_to(search.best, search.best.f - self.state.point.f)
+            raise
+        if (best := search.best) is None:
             return Sample(step, x, self.objective.value(x))  # The gradient is asked for only at the latest point.
         move = best.x - model.x
         found = Step(move, model.space.dot(model.g, move), 0.0, Kind.BACKTRACKED, model.norm(move))
@@ -66,13 +74,11 @@ class _Search:
     solve: Callable[[ScaledModel, Vector], Vector]
     best: Point | None = None
 
-    def lowest(self, step: Vector, x: Vector, f: float) -> Point | None:
-        """The lowest point, given that `step` has just led to x and f."""
+    def run(self, step: Vector, x: Vector, f: float) -> None:
+        """`step` has just led to x and f."""
         self._keep(x, f)
-        with suppress(Stop):  # The budget ends the run at the next evaluation, once the best point is kept.
-            if (share := self._along(step, f)) < LITTLE and self.best is not None:
-                self._mend(step, share)
-        return self.best
+        if (share := self._along(step, f)) < LITTLE and self.best is not None:
+            self._mend(step, share)
 
     def _mend(self, step: Vector, share: float) -> None:
         """Search along other steps, since only this share of `step` is good."""
@@ -83,7 +89,7 @@ class _Search:
         if space.any(far & (model.shift > model.hessian.diagonal)):
             free = self.solve(model, np.where(far, 0.0, model.shift))
             self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
-        # Springs hold back the variables whose slopes rise faster than H says.
+        # Added stiffness, like springs, holds back the variables whose slopes rise faster than H says.
         probe = min(1.0, 4 * share) * step
         excess = self.objective.gradient(model.box.clip(model.x + probe)) - model.g - model.hessian.product(probe)
         if space.finite(excess):

@@ -59,7 +59,8 @@ class Headway:
     def note_move(self, f: float, change: float, least_change: float, blur: float, sure: bool) -> None:
         """Hear of an accepted step, after which f has this value. `sure` says that it is progress by another test.
 
-        Both f and the judged changes must show a fall, beyond `least_change` and beyond the `blur` of the gradient.
+        Both f and the judged changes must show a fall, beyond `least_change` and beyond `blur`: the fall that
+        noise in the gradient could feign.
         """
         self.unmarked_fall -= change
         self.since_saddle -= change

@@ -34,7 +34,7 @@ class Iterates:
         state = self.state
         while True:
             subproblem = self._solved(self.model())
-            if not subproblem.meets(self.planner.tol) or not self.source.sharpen(state.point.x, state.point.g):
+            if not subproblem.meets(self.planner.tol) or not self.source.truer(state.point.x, state.point.g):
                 break
             self.start_afresh()
         if state.radius == np.inf:

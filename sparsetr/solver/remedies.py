@@ -74,7 +74,7 @@ class Remedies:
 
     def _truer_curvature(self, verdict: Ending) -> bool:
         """The true H in place of secants, or truer units. A step within the tolerance has had both."""
-        return verdict is not Ending.TOLERANCE and self.source.sharpen(self.state.point.x, self.state.point.g)
+        return verdict is not Ending.TOLERANCE and self.source.truer(self.state.point.x, self.state.point.g)
 
     def _radius_to_blame(self, verdict: Ending) -> bool:
         """The radius has collapsed, and no step has been tried without it since the last progress."""

@@ -16,7 +16,7 @@ from sparsetr.steps.model import ScaledModel, Step, Subproblem
 
 # A fall of f that a move by this share of the travel could undo is no progress, as on the way to a singular minimum.
 CRAWL = 1e-12
-# Noise may hide this share of the descent in a success.
+# Noise may hide this share of the fall so far in a success.
 NEGLIGIBLE = 1e-5
 # It may not leave this share of both x and f in doubt.
 IN_DOUBT = 0.01
@@ -89,21 +89,20 @@ class Stall:
 
     def _not_worth_having(self, model: ScaledModel, last_chance: bool) -> float:
         """The gain that may be left. Along a valley, gains below the noise add up, so they get a few steps to do so."""
-        if last_chance:  # It is not held to more digits of its descent than a float has.
-            return self.least_change(model) + EPS * _descent(model)
+        if last_chance:  # It is not held to more digits of its fall than a float has.
+            return self.least_change(model) + EPS * _fall_so_far(model)
         if self.state.headway.idle >= ADDING_UP:
             return self.least_change(model)
         return self.grain(model) + self.state.allowance / 100
 
     def _biased(self, model: ScaledModel, line: Line) -> bool:
-        """Whether f itself slopes down by a real part of the descent, in a way that the gradient does not show; or jumps."""
-        return line.broken or bool(
-            line.bias and line.true_gain > max(self.state.allowance, NEGLIGIBLE * _descent(model))
-        )
+        """Whether f jumps, or slopes down by a real part of the fall so far in a way that the gradient hides."""
+        least = max(self.state.allowance, NEGLIGIBLE * _fall_so_far(model))
+        return bool(line.broken or (line.bias and line.true_gain > least))
 
     def _hidden(self, model: ScaledModel, gain: float) -> bool:
-        """Whether this gain is a real part of the descent. A warm start has hardly any, so x'Hx/2 may stand for it."""
-        if not gain > NEGLIGIBLE * _descent(model):
+        """Whether this gain is a real part of the fall so far, and of x'Hx/2, as a warm start has hardly any fall."""
+        if not gain > NEGLIGIBLE * _fall_so_far(model):
             return False
         return (
             model.hessian.error >= RELIABLE
@@ -121,10 +120,10 @@ class Stall:
         elif model.hessian.error:
             # Differences have not resolved the least curvature, so the slope may last as far as x has come.
             promise = space.dot(np.abs(model.force), np.fmin(travel, np.abs(model.force / model.shift)))
-        return size > 10 * noise and promise > max(IN_DOUBT * size, 10 * noise, TRIFLING * _descent(model))
+        return size > 10 * noise and promise > max(IN_DOUBT * size, 10 * noise, TRIFLING * _fall_so_far(model))
 
 
-def _descent(model: ScaledModel) -> float:
+def _fall_so_far(model: ScaledModel) -> float:
     """The fall of f so far, as far as the curvature bears it out."""
     return model.stiffness * model.sizes.travel**2
 

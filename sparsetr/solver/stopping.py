@@ -24,6 +24,13 @@ from sparsetr.steps.model import Kind, ScaledModel, Step, Subproblem
 
 # Newton's method cuts the gradient at least this much, even at a singular minimum (1/e at worst).
 CONTRACTION = 0.4
+# A step of tol times x is about tol^2 in squared shares of the travel, and gains about tol^2 of the fall. These
+# smaller powers leave room, so that the two tests bind only where x is far larger than its travel.
+TRAVEL_POWER, GAIN_POWER = 1.25, 1.5
+# A variable that starts at its solution counts as having travelled this share of a typical entry of x.
+LEAST_TRAVEL = 1e-10
+# The gain leaves out s'Cs, which is from variables closing on their bounds. This share of it may be left by round-off.
+BARRIER_ERROR = 1e-6
 # A failure within this share of x will not end with a still shorter step.
 WALL = 1e-9
 
@@ -91,11 +98,11 @@ class Stopping:
             return False
         if first.curvature / 2 <= EPS * abs(state.point.f) and state.fall <= state.allowance:
             return True  # The run started at the minimum, and has neither to compare with.
-        least = 1e-10 * model.sizes.scale / np.sqrt(space.global_size)
+        least = LEAST_TRAVEL * model.sizes.scale / np.sqrt(space.global_size)
         at = first.vector, state.spans.travel, space.weights, model.shift
         shares, barrier = space.sum(scaling.unsettled, *at, float(model.stiffness), least)
-        negligible = max(self.tol**1.5 * state.fall, self.stall.least_change(model), 1e-6 * barrier)
-        return shares <= self.tol**1.25 * space.global_size and first.curvature - barrier <= 2 * negligible
+        negligible = max(self.tol**GAIN_POWER * state.fall, self.stall.least_change(model), BARRIER_ERROR * barrier)
+        return shares <= self.tol**TRAVEL_POWER * space.global_size and first.curvature - barrier <= 2 * negligible
 
     def _stalled(self, subproblem: Subproblem, trial: Trial) -> bool:
         """Whether a survey has lost the slope in noise, or steps too small to matter have stopped making progress."""

@@ -2,7 +2,7 @@
 
 Each piece of the line is integrated by the trapezoidal rule and compared with the change of f. The mean of the
 differences is a bias in the gradient, and their scatter is noise in f. The scatter of the slopes about a straight
-line is noise in g. A model that is deaf to short moves shows a bias on a short line, and noise on a longer one.
+line is noise in g. A model that ignores short moves shows a bias on a short line, and noise on a longer one.
 """
 
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ class Line:
         The noise of f and of the slope, as standard deviations.
     jac_noise
         The largest noise of an entry of the gradient.
-    pinned, reach
+    capped, reach
         The part of the slope from variables that the step takes to their bounds, and the multiple of the step
         that the others have room for.
     span
@@ -57,7 +57,7 @@ class Line:
     broken
         Whether one cliff on the line is too high for noise, as at a pole of f.
     stair
-        The multiple of the step that the model was found to notice, if it is deaf to shorter moves.
+        The multiple of the step that the model was found to notice, if it ignores shorter moves.
     """
 
     slope: float
@@ -66,7 +66,7 @@ class Line:
     scatter: float
     wobble: float
     jac_noise: float
-    pinned: float
+    capped: float
     reach: float
     span: float
     rough: bool
@@ -87,7 +87,7 @@ class Line:
     @property
     def gain(self) -> float:
         """The most that f can fall along the line, if the gradient is right."""
-        return self._fall(self.slope - self.pinned, self.reach) + abs(self.pinned)
+        return self._fall(self.slope - self.capped, self.reach) + abs(self.capped)
 
     @property
     def blur(self) -> float:
@@ -155,7 +155,7 @@ class Surveyor:
         )
 
     def _noticed(self, factor: float) -> Line | None:
-        """The line of this multiple of the step, or a longer one if the model is deaf to that.
+        """The line of this multiple of the step, or a longer one if the model ignores that.
 
         The bias of a wrong gradient grows with the line. That of stairs turns into noise.
         """
@@ -222,13 +222,13 @@ class Surveyor:
             bias = 0.0
         blocked = (start.x + 2 * step < box.lower) | (start.x + 2 * step > box.upper)
         reach = min(space.min(first_breakpoint, start.x, step * ~blocked, box.lower, box.upper), self.size)
-        pinned = space.dot(start.g, step * blocked)
+        capped = space.dot(start.g, step * blocked)
         cliff = _cliff(drifts, start.f)
         rough = scatter > wobble and not cliff
         if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
             scatter *= HIGHER * abs(start.f) / top
         noises, broken = (scatter, wobble, space.largest(erratic)), cliff > max(BREAK * top, self.trifling)
-        return Line(slope, bend / factor, bias, *noises, pinned, reach, abs(factor), rough, still, broken)
+        return Line(slope, bend / factor, bias, *noises, capped, reach, abs(factor), rough, still, broken)
 
     def _at(self, factor: float, along: Vector | None = None) -> Point | None:
         x = self.box.clip(self.start.x + factor * (self.step if along is None else along))

@@ -1,7 +1,7 @@
 """A direction that respects the box, for when the Newton direction keeps running into it.
 
 If H is ill-conditioned and not like a diffusion, a variable that is cut off at its bound spoils the whole
-step, and the contact set changes by a few variables an iteration. Mehrotra's predictor-corrector method then
+step, and the active set changes by a few variables an iteration. Mehrotra's predictor-corrector method then
 minimises q over the box from a well-centred point. Its systems are again H plus a diagonal, and it evaluates
 no f.
 """

@@ -80,7 +80,7 @@ class NewtonSolver:
     ) -> Exit | None:
         """One solve, to the tolerance that its own result calls for. None if the preconditioner was replaced."""
         space, choice, strong = model.space, self.choice, self.choice.trusts(preconditioner)
-        most = most_iterations(space.global_size, model.hessian.error)
+        most = most_iterations(space.global_size, model.hessian.jitter)
         tolerance, patience = LOOSEST, choice.patience(preconditioner, space)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), trusting=strong)
@@ -97,11 +97,11 @@ class NewtonSolver:
             patience = max(choice.patience(preconditioner, space), 2 * cg.iterations)
 
 
-def most_iterations(n: int, error: float) -> float:
+def most_iterations(n: int, jitter: float) -> float:
     # In exact arithmetic n iterations are enough. Round-off delays a small ill-conditioned solve.
     most = min(5 * n + 20, 500 + 30 * n**0.5)
     # Products with an error e hide the eigenvalues below e |H|, and CG finds the others in about 1 / sqrt(e) steps.
-    return min(most, 10 + 2 / np.sqrt(error)) if error else most
+    return min(most, 10 + 2 / np.sqrt(jitter)) if jitter else most
 
 
 def system_of(model: ScaledModel) -> System:

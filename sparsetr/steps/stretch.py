@@ -19,7 +19,7 @@ COLLINEAR = 0.98
 RATES = (0.2, 2.5)
 # Stop short of the estimate, since beyond a singular minimum the curvature is about to vanish.
 SHORTFALL = 0.95
-# The limit on the multiple doubles after a success and halves after a failure.
+# The limit on the multiple doubles after a success and falls to a quarter after a failure.
 LEAST_LIMIT, FIRST_LIMIT, MOST_LIMIT = 1.5, 3.0, 48.0
 
 

@@ -32,7 +32,7 @@ def test_checkpoint_resumes_with_its_point_counters_and_history(kind, version):
         assert [at_once.nfev - 1, at_once.njev - 1, at_once.nhev] == counts
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["secants", "products"])
 def test_stored_curvature_is_that_of_the_problem(name, version, tmp_path):
     """These are from a weighted quadratic: after 14 secant steps, and after 3 Newton steps."""
@@ -48,6 +48,14 @@ def test_stored_curvature_is_that_of_the_problem(name, version, tmp_path):
         stored = max(len(old[key]) for key in old if key.endswith(".rows")) // 2
     assert len(steps) >= stored >= 5
     assert np.all(np.abs(steps @ matrix - images) <= 1e-4 * np.abs(images).max(axis=1, keepdims=True))
+
+
+def test_stored_multigrid_levels_are_taken_up():
+    """The file is from the minimal surface after three iterations, when its levels were stale."""
+    problem = sparsetr.problems.get("minimal_surface", grid=16)
+    result = problem.solve(preconditioner="amg", resume=HERE / "checkpoint-3-multigrid.npz")
+    assert result.success and result.fun == pytest.approx(problem.solve().fun, rel=1e-10)
+    assert result.preconditioner == "amg" and result.cg_niter <= 5 * result.nit
 
 
 def test_result_file_of_version_1_is_a_warm_start(capsys):

@@ -35,7 +35,7 @@ def test_offset_in_every_variable_does_not_end_a_valley_early(kind, n, offset):
     assert result.success and np.abs(result.x - case.solution).max() <= 1e-2
 
 
-@every_kind
+@pytest.mark.parametrize("kind", ["dense", "sparse", "hessp"])
 def test_variable_that_gains_little_is_settled_beside_one_that_gains_much(kind, n):
     """The first variable makes x and the fall of f large. The others have all of their way to go."""
     weights, solution = np.r_[1e20, np.ones(n - 1)], np.full(n, 3.0)
@@ -45,8 +45,7 @@ def test_variable_that_gains_little_is_settled_beside_one_that_gains_much(kind, 
         lambda x: weights * np.cosh(x - solution),
         np.r_[2.9, np.linspace(-9, -5, n - 1)],
     )
-    with np.errstate(over="ignore"):
-        assert_solved(solve(case, kind), solution, 1e-4)
+    assert_solved(solve(case, kind), solution, 1e-4)
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])

@@ -69,10 +69,8 @@ def test_pole_of_the_model_is_not_taken_for_noise(unit):
     def both(scaled):
         a, b, c = scaled * [1, unit, 1]
         growth = np.exp(b / (t + c))
-        misfit, columns = (
-            a * growth - y,
-            np.array([growth, unit * a * growth / (t + c), -a * b * growth / (t + c) ** 2]),
-        )
+        misfit = a * growth - y
+        columns = np.array([growth, unit * a * growth / (t + c), -a * b * growth / (t + c) ** 2])
         return misfit @ misfit / 2, columns @ misfit
 
     with np.errstate(all="ignore"):

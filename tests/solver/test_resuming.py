@@ -75,6 +75,21 @@ def test_regulariser_as_a_part_of_the_hessian(tmp_path):
     in_pieces(lambda **options: solve(case, "hessp", hess_approx=regulariser, **options), tmp_path / "run")
 
 
+def test_checks_of_the_units_keep_their_schedule(tmp_path):
+    case = valleys(12).rescaled(x=10 ** np.random.default_rng(1).uniform(-1, 1, 12))
+    in_pieces(lambda **options: solve(case, "hessp", subproblem="subspace", **options), tmp_path / "run")
+
+
+def test_budget_that_ends_within_an_iteration(tmp_path):
+    """Newton's steps overshoot on this function, so the iterations hold searches."""
+    case = separable(lambda x: np.hypot(1, x), lambda x: x / np.hypot(1, x), lambda x: np.hypot(1, x) ** -3, [10, -7.0])
+    whole, path = solve(case, "sparse", preconditioner="direct"), tmp_path / "run"
+    for maxfev in range(2, whole.nfev):
+        stopped = solve(case, "sparse", preconditioner="direct", maxfev=maxfev, checkpoint=path)
+        assert stopped.fun == min(case.fun(np.frombuffer(x)) for x in stopped.watch.points("fun"))
+        assert_same(solve(case, "sparse", preconditioner="direct", resume=path), whole)
+
+
 def single(case):
     def rounded(function):
         return lambda x: np.float32(function(x.astype(np.float32).astype(float)))
