@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sparsetr import pde, problems
     from sparsetr.api.check import check_derivatives
     from sparsetr.api.least_squares import least_squares
+    from sparsetr.api.lsq_linear import lsq_linear
     from sparsetr.api.minimize import minimize
     from sparsetr.api.qp import solve_qp
     from sparsetr.errors import EvaluationError
@@ -20,6 +21,7 @@ __all__ = [
     "Status",
     "check_derivatives",
     "least_squares",
+    "lsq_linear",
     "minimize",
     "pde",
     "problems",
@@ -32,6 +34,7 @@ _HOMES = {
     "Status": "solver.status",
     "check_derivatives": "api.check",
     "least_squares": "api.least_squares",
+    "lsq_linear": "api.lsq_linear",
     "minimize": "api.minimize",
     "solve_qp": "api.qp",
 }

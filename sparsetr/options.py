@@ -13,6 +13,10 @@ from sparsetr.checks import count, file_name, function, is_operator, number, one
 SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact")
 PRECONDITIONERS = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
 NEED_ENTRIES = ("amg", "direct", "jacobi")
+# The names that SciPy's L-BFGS-B and TNC have for an option, with the factor from theirs to ours.
+ALIASES = {"maxfun": ("maxfev", 1), "maxcor": ("memory", 2), "xtol": ("tol", 1)}
+# Their options that have no meaning here.
+IGNORED = "iprint maxls workers scale offset mesg_num maxCGit eta stepmx accuracy minfev rescale"
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 
@@ -43,6 +47,11 @@ def _length(value: Any, name: str) -> float:
     return length
 
 
+def _as_given(value: Any, name: str) -> Any:
+    """For a vector, which is checked once its length is known."""
+    return value
+
+
 def _level(value: Any, name: str) -> int:
     return count(int(value) if isinstance(value, bool) else value or 0, name, least=0)
 
@@ -62,6 +71,8 @@ class Options:
     tol : float, optional
         Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
         given. With 0, the run goes on until round-off or something else stops it.
+    ftol : float, optional
+        Also stop once the fall of f that is still to come is at most this share of both |f| and the fall so far.
     gtol : float, optional
         Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.
     maxiter, maxfev : int, optional
@@ -84,6 +95,8 @@ class Options:
     checkpoint, resume : path, optional
         The file to keep the state in after each iteration, and the file to go on from. With `hessp`, a run that
         can be resumed does not hurry to end within `maxiter` or `maxfev`.
+    eps, finite_diff_rel_step : float or array_like, optional
+        Without `jac`: the first step of the differences, outright or relative to x. Later ones follow from f.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
         ``StopIteration``.
@@ -95,6 +108,7 @@ class Options:
 
     # The last Newton step is taken after it has met this, so the error is usually far smaller.
     tol: float = _option(1e-8, _share, Flag(float, "TOL", "relative accuracy; 0 runs to the limit of round-off"))
+    ftol: float = _option(0.0, number, Flag(float, "FTOL", "also stop when f is within this share of its least value"))
     gtol: float | None = _option(
         None, number, Flag(float, "GTOL", "also stop when no projected gradient entry is larger")
     )
@@ -117,6 +131,8 @@ class Options:
     resume: str | os.PathLike[str] | None = _option(
         None, file_name, Flag(str, "FILE", "go on from the checkpoint in FILE")
     )
+    eps: object = _option(None, _as_given, per_rank=True)
+    finite_diff_rel_step: object = _option(None, _as_given, per_rank=True)
     callback: Callable[..., Any] | None = _option(None, function, per_rank=True)
     stateful: bool = _option(False, truth)
     verbose: int = _option(0, _level, per_rank=True)
@@ -124,7 +140,12 @@ class Options:
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
-        """From the entries of `given` that are options."""
+        """From the entries of `given` that are options. An alias comes before the name that it stands for."""
+        # TNC asks for its default by a tolerance of -1.
+        given = {name: value for name, value in given.items() if not (name in ("ftol", "xtol") and value == -1)}
+        for alias, (name, factor) in ALIASES.items():
+            if given.get(alias) is not None:
+                given[name] = factor * (_share if name == "tol" else number)(given[alias], alias)
         values = {
             option.name: option.metadata["check"](given[option.name], option.name)
             for option in fields(cls)
@@ -141,7 +162,7 @@ class Options:
         return {name: callable(value) or value for name, value in values.items()} | files
 
 
-OPTION_NAMES = tuple(option.name for option in fields(Options))
+OPTION_NAMES = (*(option.name for option in fields(Options)), *ALIASES, *IGNORED.split())
 FLAGS: dict[str, Flag] = {option.name: option.metadata["flag"] for option in fields(Options) if option.metadata["flag"]}
 
 

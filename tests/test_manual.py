@@ -50,7 +50,9 @@ def test_interface_page_names_every_option_field_and_status():
     assert not {name for name in names if f"`{name}`" not in text}
 
 
-@pytest.mark.parametrize("name", ["minimize", "solve_qp", "least_squares", "check_derivatives", "problems"])
+@pytest.mark.parametrize(
+    "name", ["minimize", "solve_qp", "least_squares", "lsq_linear", "check_derivatives", "problems"]
+)
 def test_docstring_examples_give_what_they_show(name):
     [example] = doctest.DocTestFinder(recurse=False).find(getattr(sparsetr, name), globs={})
     outcome = doctest.DocTestRunner().run(example)

@@ -108,6 +108,7 @@ PARTS: dict[str, Swap] = {
     "second solves": skipping("solver.backtracking._Search._mend"),
     "plain ratio": Swap("solver.referee.SEEN", -np.inf),
     "first radius": Swap("solver.iterates.first_radius", lambda original, it: it.model.natural_radius()),
+    "tenfold growth": Swap("solver.radius.growth", lambda original, ratio: min(original(ratio), 2.0), pure=True),
     "parabolic shrinking": answering("solver.radius.shrinking", 0.25),
     "units from a matrix": Swap("hessians.units.weights_from_diagonal", _one_unit),
     "slowly growing units": Swap("hessians.units.WEIGHT_FADE", 0.0),

@@ -74,9 +74,10 @@ class Disguise:
             if route in FIT_ROUTES:
                 jac = self.jacobian if route == "jacobian" else "2-point"
                 return sparsetr.least_squares(self.residuals, self.x0, jac, (self.lower, self.upper), **options)
-            options |= {} if route == "gradient" else {route: getattr(self, route)}
+            options |= {} if route == "values" else {"jac": self.jac}
+            options |= {route: getattr(self, route)} if route in ("hess", "hessp") else {}
             bounds = scipy.optimize.Bounds(self.lower, self.upper)
-            return sparsetr.minimize(self.fun, self.x0, jac=self.jac, bounds=bounds, **options)
+            return sparsetr.minimize(self.fun, self.x0, bounds=bounds, **options)
 
     def blur(self, y) -> float:
         """How far the disguised f strays from the true one at y, and how much a rounding of y changes the true one."""

@@ -11,17 +11,31 @@ from scipy.sparse import csr_array, issparse
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.checks import count
+from sparsetr.checks import count, one_of
+from sparsetr.fitting.losses import Loss
+from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
 from sparsetr.fitting.residuals import SumOfSquares
-from sparsetr.hessians.jacobians import STEPS, DifferencedJacobian
-from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, real_array, require_finite
+from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.inputs.problem import SCHEMES
+from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import NEED_ENTRIES
 from sparsetr.runs.reporting import listener
 from sparsetr.solver.status import Status
 
 # The options of `minimize` that the adapter either sets itself or cannot serve.
-NOT_PASSED = {"hess", "hessp", "hess_sparsity", "constraints", "maxfev", "comm", "options"}
+NOT_PASSED = {
+    "hess",
+    "hessp",
+    "hess_sparsity",
+    "constraints",
+    "maxfev",
+    "comm",
+    "options",
+    "eps",
+    "finite_diff_rel_step",
+}
+LSMR_OPTIONS = "regularize damp atol btol conlim maxiter show x0"
 # SciPy's codes, by which success is positive. Any other ending is -1.
 SCIPY_STATUS = {
     Status.CONVERGED: 1,
@@ -39,25 +53,25 @@ class _DenseRows(Exception):
 def least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike,
-    jac: Callable[..., Any] | Literal["2-point", "3-point"] = "2-point",
+    jac: Callable[..., Any] | Literal["2-point", "3-point", "cs"] = "2-point",
     bounds: Any = (-np.inf, np.inf),
     method: Literal["trf"] = "trf",
-    ftol: None = None,
-    xtol: None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
     gtol: float | None = None,
-    x_scale: ArrayLike | None = None,
-    loss: Literal["linear"] = "linear",
+    x_scale: ArrayLike | Literal["jac"] | None = None,
+    loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[[Vector], Any] = "linear",
     f_scale: float = 1.0,
     diff_step: ArrayLike | None = None,
-    tr_solver: None = None,
-    tr_options: None = None,
+    tr_solver: Literal["exact", "lsmr"] | None = None,
+    tr_options: Mapping[str, Any] | None = None,
     jac_sparsity: Any = None,
     max_nfev: int | None = None,
     verbose: int = 0,
     args: Any = (),
     kwargs: Mapping[str, Any] | None = None,
     callback: Callable[..., Any] | None = None,
-    workers: None = None,
+    workers: int | Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
     """Minimise half a sum of squares subject to bounds, with the Gauss-Newton Hessian.
@@ -70,15 +84,21 @@ def least_squares(
         ``fun(x, *args, **kwargs)`` returns the vector of residuals.
     x0 : array_like
         The start. An entry on or outside its bounds is moved inside.
-    jac : callable, "2-point" or "3-point"
+    jac : callable, "2-point", "3-point" or "cs"
         ``jac(x, *args, **kwargs)`` returns the Jacobian as an array, a sparse matrix or a
         ``LinearOperator``. A string asks for differences, whose probes stay strictly inside the bounds.
     bounds : (array_like, array_like) or scipy.optimize.Bounds
         The lower and the upper bounds. Equal bounds fix a variable.
-    gtol : float, optional
-        As in `minimize`. The usual stop is the option `tol`.
-    x_scale : array_like, optional
-        As in `minimize`: a hint that is never needed.
+    method : "trf"
+    ftol, xtol, gtol : float, optional
+        As in `minimize`. They ask for an accuracy, and a small step alone never ends the run.
+    x_scale : array_like or "jac", optional
+        As in `minimize`: a hint that is never needed. The units always come from the Jacobian.
+    loss : str or callable
+        "linear", "soft_l1", "huber", "cauchy" or "arctan"; or ``loss(z)``, which returns rho and its two
+        derivatives as three rows. The cost is ``f_scale**2 * sum(rho((r / f_scale)**2)) / 2``.
+    f_scale : float
+        The size from which a residual counts as an outlier.
     diff_step : array_like, optional
         The step of a difference relative to x, or to `x_scale` or the start if that is larger. A step that
         proves too short or too long is replaced.
@@ -94,8 +114,10 @@ def least_squares(
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
         ``StopIteration``.
-    method, ftol, xtol, loss, f_scale, tr_solver, tr_options, workers
-        Not honoured: anything but the default is refused.
+    workers : int or callable, optional
+        The number of processes for differences, -1 for one a core, or a function like ``map``.
+    tr_solver, tr_options
+        Accepted and unused, since the form of the Jacobian decides how the subproblem is solved.
     **options
         Options of `minimize`, such as `tol`, `metric`, `hess_approx`, `preconditioner` and `max_time`.
 
@@ -113,26 +135,8 @@ def least_squares(
     >>> fit.x.round(6).tolist()
     [0.5, 0.25]
     """
-    small_change = "a small change is never taken for convergence here; set tol, the relative accuracy of x"
-    for name, refused, reason in (
-        ("method", method != "trf", "the method is always trust-region reflective"),
-        ("ftol", ftol is not None, small_change),
-        ("xtol", xtol is not None, small_change),
-        ("x_scale", isinstance(x_scale, str), "give the unit of each variable as a number, or leave it out"),
-        ("loss", loss != "linear", "pass a robust cost to sparsetr.minimize"),
-        ("f_scale", f_scale != 1, "it belongs to a robust loss; pass such a cost to sparsetr.minimize"),
-        ("tr_solver", tr_solver is not None, "see the options subproblem and preconditioner"),
-        ("tr_options", bool(tr_options), "see the options subproblem and preconditioner"),
-        ("workers", workers is not None, "differences are taken in turn; jac_sparsity makes them few"),
-        (
-            "jac_sparsity",
-            jac_sparsity is not None and callable(jac),
-            "it serves differences, but jac is given",
-        ),
-        ("diff_step", diff_step is not None and callable(jac), "it serves differences, but jac is given"),
-    ):
-        if refused:
-            raise ValueError(f"{name} is not supported as given: {reason}")
+    one_of(method, "method", ("trf",))
+    _check_solver_hints(tr_solver, tr_options)
     for name in options:
         if name in NOT_PASSED or name not in inspect.signature(minimize).parameters:
             raise TypeError(f"least_squares() got an unexpected keyword argument {name!r}")
@@ -142,22 +146,42 @@ def least_squares(
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
 
     x0 = require_finite(as_vector(x0, "x0"), "x0")
-    lower, upper = _lower_and_upper(bounds, x0.size)
-    unit = positive_vector(x_scale, "x_scale", x0.size)
+    lower, upper = lower_and_upper(bounds, x0.size)
+    if isinstance(x_scale, str):
+        one_of(x_scale, "x_scale", ("jac",))
+    unit = None if isinstance(x_scale, str) else positive_vector(x_scale, "x_scale", x0.size)
     args, kwargs = tuple(args) if isinstance(args, tuple | list) else (args,), kwargs or {}
-    if callable(jac):
-        squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), lambda x: jac(x, *args, **kwargs))
-    elif isinstance(jac, str) and jac in STEPS:
-        step, pattern = positive_vector(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
-        differences = DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
-        squares = SumOfSquares(lambda x: fun(x, *args, **kwargs), differences)
-    else:
-        raise ValueError(f"jac must be a function, '2-point' or '3-point', not {jac!r:.60}")
+    maxfev = None if max_nfev is None else count(max_nfev, "max_nfev", least=1)
+    options.update(bounds=Bounds(lower, upper), x_scale=unit, maxfev=maxfev, verbose=verbose)
+    options.update(ftol=ftol, xtol=xtol, gtol=gtol)
+    model, weights = Bound(fun, args, kwargs), Loss.read(loss, f_scale)
+    step, pattern = positive_vector(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
+    if not callable(jac):
+        one_of(jac, "jac", SCHEMES)
+    with mapping(workers) as mapper:
+        derivative: Callable[[Vector], Any] | DifferencedJacobian
+        if callable(jac):
+            derivative = Bound(jac, args, kwargs)
+        elif jac == "cs":
+            derivative = complex_step_jacobian(model, mapper, pattern)
+        else:
+            derivative = DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
+        return _fit(SumOfSquares(model, derivative, weights, mapper), x0, callback, options)
+
+
+def _check_solver_hints(solver: Any, options: Any) -> None:
+    if solver is not None:
+        one_of(solver, "tr_solver", ("exact", "lsmr"))
+    for name in set(options or ()) - set(LSMR_OPTIONS.split()):
+        raise TypeError(f"tr_options: unknown option {name!r}; SciPy's are {LSMR_OPTIONS}")
+
+
+def _fit(
+    squares: SumOfSquares, x0: Vector, callback: Callable[..., Any] | None, options: dict[str, Any]
+) -> OptimizeResult:
     if callback is not None:
         listen = listener(callback)
         options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result, squares))
-    maxfev = None if max_nfev is None else count(max_nfev, "max_nfev", least=1)
-    options.update(bounds=Bounds(lower, upper), gtol=gtol, x_scale=unit, maxfev=maxfev, verbose=verbose)
     try:
         result = _minimize(squares, x0, options)
     except BaseException as error:
@@ -183,31 +207,21 @@ def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> Opt
         may_restart = False
         return squares.hessian(x)
 
-    gradient = squares.jac
     try:
-        return minimize(squares.cost, x0, jac=gradient, hess=hessian, **options)
+        return minimize(squares.cost, x0, jac=squares, hess=hessian, **options)
     except _DenseRows:
         options = options | {"hess_approx": squares.hessian_of_sparse_rows}
-    return minimize(squares.cost, x0, jac=gradient, hess=squares.hessian, **options)
+    return minimize(squares.cost, x0, jac=squares, hess=squares.hessian, **options)
 
 
 def _as_scipy(result: OptimizeResult, squares: SumOfSquares) -> OptimizeResult:
     """Rename the fields of a result of `minimize`, in place."""
     point = squares.linearised(result.x.copy())
-    result.update(cost=result.fun, grad=result.jac, fun=point.residuals.copy(), jac=point.jacobian)
+    result.update(cost=result.fun, grad=result.jac, fun=point.residuals.copy(), jac=point.weighted(reported=True))
     if "status" in result:
         result.update(solver_status=result.status, status=SCIPY_STATUS.get(result.status, -1))
         result.message = result.message.replace("maxfev", "max_nfev")
     return result
-
-
-def _lower_and_upper(bounds: Any, size: int) -> tuple[Vector, Vector]:
-    if not (bounds is None or isinstance(bounds, Bounds)):
-        if not hasattr(bounds, "__len__") or len(bounds) != 2:
-            raise ValueError("bounds: least_squares takes the pair (lower, upper), or scipy.optimize.Bounds")
-        sides, bounds = bounds, Bounds()
-        bounds.lb, bounds.ub = sides  # Past SciPy's own check of their shapes, which names no argument.
-    return as_bounds(bounds, size)
 
 
 def _pattern(value: Any, size: int) -> Matrix | None:

@@ -8,10 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from sparsetr.callbacks.objective import BadStart
 from sparsetr.inputs.problem import read_problem
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.options import OPTION_NAMES, Options, showing_options
+from sparsetr.runs.result import failed_start
 from sparsetr.runs.run import run
+
+# Beyond this many variables, a run from differences of f takes hundreds of thousands of calls.
+RUINOUS = 1000
 
 
 @showing_options
@@ -20,13 +25,13 @@ def minimize(
     x0: ArrayLike,
     args: Any = (),
     *,
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
     hess_sparsity: Any = None,
     hess_approx: Any = None,
     bounds: Any = None,
-    constraints: Any = (),
+    constraints: Any = None,
     metric: Any = None,
     x_scale: ArrayLike | None = None,
     comm: Any = None,
@@ -46,8 +51,9 @@ def minimize(
         The start. An entry on or outside its bounds is moved inside.
     args : tuple
         Further arguments for `fun`, `jac`, `hess`, `hessp` and `hess_approx`.
-    jac : callable or True
+    jac : callable, True, "2-point", "3-point" or "cs", optional
         ``jac(x, *args)`` returns the plain partial derivatives. True if `fun` returns ``(f, gradient)``.
+        Otherwise the gradient is from differences of f, at n or 2n calls each, or from complex steps.
     hess : callable, optional
         ``hess(x, *args)`` returns a dense array, a SciPy sparse matrix or a ``LinearOperator``.
     hessp : callable, optional
@@ -59,8 +65,8 @@ def minimize(
         A matrix close to the Hessian, or a part of it such as a regulariser; or ``hess_approx(x, *args)``. It
         affects the speed, not the answer.
     bounds : scipy.optimize.Bounds or sequence, optional
-        A ``Bounds``, one ``(lower, upper)`` pair for each variable, or one pair of scalars for all. None
-        means no bound, and equal bounds fix a variable.
+        A ``Bounds``, one ``(lower, upper)`` pair for each variable, or the pair ``(lower, upper)`` of
+        scalars or arrays. None means no bound, and equal bounds fix a variable.
     constraints : empty
         There for SciPy to pass. Any constraint is refused.
     metric : array_like or sparse matrix, optional
@@ -71,7 +77,7 @@ def minimize(
     comm : mpi4py communicator, optional
         Every vector is then this rank's slice, and `fun` returns the global value.
     **options
-        Any other option gives an ``OptimizeWarning``, as in SciPy.
+        The option names of SciPy's L-BFGS-B and TNC work too. Any other gives an ``OptimizeWarning``.
 
     Returns
     -------
@@ -103,4 +109,15 @@ def minimize(
         curvature = hess, hessp, hess_sparsity, hess_approx
         problem = read_problem(fun, x0, args, jac, *curvature, bounds, constraints, metric, x_scale)
         problem.require_suitable(checked, ranks.count)
-    return run(problem, checked, ranks)
+    if isinstance(problem.jac, str) and (n := problem.metric.size) > RUINOUS:
+        warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
+    try:
+        return run(problem, checked, ranks)
+    except BadStart as error:
+        if constraints is None or "callback" not in options:  # SciPy always passes both.
+            raise
+        return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.
+
+
+# scipy.optimize.shgo takes its local method for a string, and looks up by this name which arguments to pass it.
+vars(minimize)["lower"] = lambda: "_custom"

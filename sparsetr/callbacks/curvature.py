@@ -12,7 +12,7 @@ from sparsetr.callbacks.calls import Answer, Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.hessians.curvature import BadHessian, Curvature
-from sparsetr.hessians.matrices import AssembledHessian, assembled
+from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, assembled
 from sparsetr.hessians.products import ProductHessian
 from sparsetr.inputs.matrices import (
     as_matrix,
@@ -47,6 +47,13 @@ class Constant:
 
     def __call__(self, x: Vector) -> Matrix:
         return self.matrix
+
+
+@dataclass(frozen=True)
+class Factored:
+    """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose."""
+
+    root: Vector
 
 
 class MatrixReader:
@@ -124,6 +131,8 @@ class UserCurvature:
 
         def at(x: Vector) -> Curvature:
             def read(value: Any) -> Curvature | None:
+                if isinstance(value, Factored):
+                    return FactoredHessian(self.space, self.free.restrict(value.root.T).T)
                 if is_operator(value):
                     require_square(value.shape, "hess", self.free.full_size)
                     if self.needs_entries:

@@ -1,14 +1,13 @@
 """The user's `fun` and `jac`, as a function of the free variables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.callbacks.calls import Caller
-from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.hessians.fits import Fit
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
@@ -16,16 +15,31 @@ from sparsetr.solver.objective import Counts, Point
 from sparsetr.solver.status import Stop
 
 
-@dataclass(frozen=True)
-class Differenced:
-    """A `jac` from differences, whose `sharpen(x, wanting)` does the work of `Objective.sharpen`."""
+class FitGradient:
+    """The `jac` of a sum of squares. `keep` and `sharpen` do the work of those of `Objective`."""
 
-    gradient: Callable[[Vector], Vector]
-    sharpen: Callable[[Vector, bool], bool]
-    jacobian: DifferencedJacobian
+    fit: Fit
 
     def __call__(self, x: Vector) -> Vector:
-        return self.gradient(x)
+        raise NotImplementedError
+
+    def keep(self, x: Vector) -> None:
+        raise NotImplementedError
+
+    def sharpen(self, x: Vector, wanting: bool) -> bool:
+        raise NotImplementedError
+
+    def resume(self, fit: Fit) -> None:
+        """Go on from what a checkpoint holds."""
+        raise NotImplementedError
+
+
+class BadStart(ValueError):
+    """f or its gradient is not finite at the first point."""
+
+    def __init__(self, message: str, x: Vector | None = None, f: float = np.nan) -> None:
+        super().__init__(message)
+        self.x, self.f = x, f
 
 
 class UserObjective:
@@ -50,19 +64,25 @@ class UserObjective:
         self._latest: Vector | None = None
         self._paired: Vector | None = None
 
-    def start(self, x: Vector) -> Point:
-        """The first point, where a failure is the user's mistake: there is nothing to fall back on."""
+    def start(self, x: Vector, known: Vector | None = None, known_at: float = np.nan) -> Point:
+        """The first point, where a failure is the user's mistake: there is nothing to fall back on.
+
+        A `known` gradient is taken as it is, if f is still the value that it is `known_at`.
+        """
         f = self._value(x)
         if not np.isfinite(f):
             failure = self._caller.failure
             reason = next(filter(None, self._space.ranks.gather(failure and str(failure))), f)
-            raise ValueError(f"fun is not finite at x0: it gives {reason}") from failure
-        gradient = self._gradient(x)
+            raise BadStart(f"fun is not finite at x0: it gives {reason}", self._free.point(x), f) from failure
+        gradient = known if known is not None and f == known_at else self._gradient(x)
         with self._space.ranks.together():
             if self._caller.failure is not None:
                 raise ValueError(f"jac failed at x0: {self._caller.failure}") from self._caller.failure
             # A fixed variable may well sit where f has no derivative.
-            require_finite(self._free.extend(self._free.restrict(gradient)), "jac(x0)")
+            try:
+                require_finite(self._free.extend(self._free.restrict(gradient)), "jac(x0)")
+            except ValueError as error:
+                raise BadStart(str(error), self._free.point(x), f) from None
         return Point(x, f, self._free.restrict(gradient), gradient)
 
     def value(self, x: Vector) -> float:
@@ -87,16 +107,16 @@ class UserObjective:
             return np.full_like(x, np.nan)
         return self._free.restrict(self._gradient(x))
 
-    def sharpen(self, point: Point, wanting: bool) -> Point | None:
-        if not isinstance(self._jac, Differenced):
+    def sharpen(self, point: Point, wanting: bool, noise: float) -> Point | None:
+        if not isinstance(self._jac, FitGradient):
             return None
         self.check_time()
         sharpened = self._caller.call(self._jac.sharpen, (self._free.point(point.x), wanting), bool)
         return self.point(point.x, point.f) if sharpened else None
 
     def keep(self, x: Vector) -> None:
-        if isinstance(self._jac, Differenced):
-            self._jac.jacobian.keep(self._free.point(x))
+        if isinstance(self._jac, FitGradient):
+            self._jac.keep(self._free.point(x))
 
     def return_to(self, x: Vector) -> None:
         """Before a Hessian is used at x, put a stateful model back there: its state, then its adjoint."""

@@ -1,22 +1,28 @@
 """The user's residuals r and Jacobian J, as the cost r'r/2, its gradient J'r and the Hessian model J'J."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import csr_array, diags, issparse
+from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsetr.arrays import Indices, Matrix, Vector
-from sparsetr.callbacks.objective import Differenced
+from sparsetr.callbacks.curvature import Factored
+from sparsetr.callbacks.objective import FitGradient
 from sparsetr.checks import is_operator
+from sparsetr.fitting.losses import Loss, Weighing
+from sparsetr.fitting.model import Map
+from sparsetr.hessians.fits import Fit
 from sparsetr.hessians.jacobians import DifferencedJacobian
 from sparsetr.inputs.vectors import as_vector, real_array
 
 # J'J is always formed up to this order, where even a dense one is cheap.
 ALWAYS_FORMED = 1000
+# Up to this order a dense J is factorised instead, since forming J'J squares its condition number.
+LARGEST_FACTORED = 300
 # A row of k entries puts k^2 into J'J. Long rows stay out once the total passes this multiple of J's size.
 FILL = 32
 # Each row that a preconditioner leaves out costs a CG iteration. Beyond this many, their diagonal goes in.
@@ -31,7 +37,20 @@ class Evaluation:
 
     x: Vector
     residuals: Vector
+    weighing: Weighing
     jacobian: Matrix | LinearOperator = None
+
+    def weighted(self, reported: bool = False) -> Matrix | LinearOperator:
+        """The Jacobian, with the factors that a robust loss puts on its rows."""
+        if (factors := self.weighing.row_factors(reported)) is None:
+            return self.jacobian
+        if isinstance(self.jacobian, LinearOperator):
+            return aslinearoperator(diags_array(factors)) @ self.jacobian
+        return (
+            csr_array(diags_array(factors) @ self.jacobian)
+            if issparse(self.jacobian)
+            else factors[:, None] * self.jacobian
+        )
 
     @cached_property
     def dense_rows(self) -> Indices:
@@ -44,88 +63,117 @@ class Evaluation:
         return np.flatnonzero(lengths >= np.searchsorted(fill, FILL * self.jacobian.nnz, side="right"))
 
 
-class SumOfSquares:
-    """The callbacks that `minimize` takes. Each of the user's functions is called once at a point."""
+class SumOfSquares(FitGradient):
+    """The callbacks that `minimize` takes, of which it is itself the `jac`.
 
-    def __init__(self, fun: Callable[[Vector], Any], jac: Callable[[Vector], Any] | DifferencedJacobian) -> None:
-        self._fun, self._jac = fun, jac
+    Each of the user's functions is called once at a point.
+    """
+
+    def __init__(
+        self, fun: Callable[[Vector], Any], jac: Callable[[Vector], Any] | DifferencedJacobian, loss: Loss, mapper: Map
+    ) -> None:
+        self._fun, self._jac, self._loss, self._map = fun, jac, loss, mapper
         self._size: int | None = None
+        self.fit = Fit(jac.steps if isinstance(jac, DifferencedJacobian) else None)
         # The last evaluation of each kind, so that a rejected trial never displaces the iterate.
-        self._recent: dict[Literal["cost", "gradient", "hessian"], Evaluation] = {}
-
-    @property
-    def jac(self) -> Callable[[Vector], Vector]:
-        """`gradient`, with the means to refine it if it is from differences."""
-        if isinstance(self._jac, DifferencedJacobian):
-            return Differenced(self.gradient, self._sharpen, self._jac)
-        return self.gradient
+        self._recent: dict[Literal["cost", "gradient", "iterate"], Evaluation] = {}
 
     def cost(self, x: Vector) -> float:
         latest = self._recent.get("cost")
         if latest is None or not np.array_equal(latest.x, x):
-            latest = self._recent["cost"] = Evaluation(x, self._residuals(x))
-        with np.errstate(over="ignore"):
-            return float(np.sum(np.square(latest.residuals))) / 2
+            latest = self._recent["cost"] = self._evaluated(x)
+        return latest.weighing.cost
 
-    def gradient(self, x: Vector) -> Vector:
+    def __call__(self, x: Vector) -> Vector:
         point = self._recent["gradient"] = self.linearised(x)
         if isinstance(point.jacobian, LinearOperator):
             try:
-                return point.jacobian.rmatvec(point.residuals.copy())
+                return point.jacobian.rmatvec(point.weighing.slopes.copy())
             except NotImplementedError as error:
                 raise TypeError("jac: its LinearOperator needs rmatvec, the product with J'") from error
         with np.errstate(all="ignore"):
-            return point.jacobian.T @ point.residuals
+            return point.jacobian.T @ point.weighing.slopes
 
-    def hessian(self, x: Vector) -> Matrix | LinearOperator:
-        """J'J: assembled, unless that would take far more memory than J does."""
-        point = self._recent["hessian"] = self.linearised(x)
-        jacobian = point.jacobian
+    def hessian(self, x: Vector) -> Matrix | LinearOperator | Factored:
+        """J'J, with S if that is in use. It is assembled, unless that would take far more memory than J does."""
+        point = self.linearised(x)
+        jacobian = point.weighted()
         wide = isinstance(jacobian, np.ndarray) and x.size > max(ALWAYS_FORMED, point.residuals.size)
         if wide or point.dense_rows.size or isinstance(jacobian, LinearOperator):
             operator = aslinearoperator(jacobian)
             return operator.H @ operator
+        if isinstance(jacobian, np.ndarray) and x.size <= LARGEST_FACTORED and np.isfinite(jacobian).all():
+            if self.fit.in_use:
+                return _normal_matrix(jacobian) + self.fit.second
+            return Factored(np.linalg.qr(jacobian, mode="r"))
         return _normal_matrix(jacobian)
 
     def hessian_of_sparse_rows(self, x: Vector) -> Matrix:
         """A sparse stand-in for J'J, where J is sparse but has dense rows."""
         point = self.linearised(x)
-        jacobian, dense = csr_array(point.jacobian), point.dense_rows
+        jacobian, dense = csr_array(point.weighted()), point.dense_rows
         normal = _normal_matrix(jacobian[np.delete(np.arange(point.residuals.size), dense)])
         shift, diagonal = jacobian[dense].power(2).sum(axis=0), normal.diagonal()
         if dense.size <= FEW_ROWS:
             shift = np.where(diagonal > 0, DEFINITE * diagonal, shift)
-        return normal + diags(shift)
+        return normal + diags_array(shift)
 
-    def _sharpen(self, x: Vector, wanting: bool) -> bool:
+    def sharpen(self, x: Vector, wanting: bool) -> bool:
         """Look for better difference steps at x. If there are any, the Jacobians so far are void."""
-        assert isinstance(self._jac, DifferencedJacobian)
+        if not isinstance(self._jac, DifferencedJacobian):
+            return False
         point = self.linearised(x)
         with np.errstate(all="ignore"):  # The search for a step may well overflow in the user's code.
-            if not self._jac.sharpen(self._residuals, x, point.residuals, wanting):
+            if not self._jac.sharpen(self._probed, x, point.residuals, wanting):
                 return False
-        self._recent = {"cost": Evaluation(point.x, point.residuals)}
+        self._recent = {"cost": Evaluation(point.x, point.residuals, point.weighing)}
         return True
+
+    def keep(self, x: Vector) -> None:
+        if isinstance(self._jac, DifferencedJacobian):
+            self._jac.keep(x)
+        old, new = self._recent.get("iterate"), self.linearised(x)
+        self._recent["iterate"] = new
+        dense = old is not None and all(isinstance(point.jacobian, np.ndarray) for point in (old, new))
+        if old is not None and dense and x.size <= LARGEST_FACTORED:
+            s, before, after = new.x - old.x, old.weighing, new.weighing
+            g = before.slopes @ old.jacobian
+            predicted = g @ s + np.sum((old.weighted() @ s) ** 2) / 2
+            y, image = after.slopes @ new.jacobian - g, after.slopes @ (new.jacobian - old.jacobian)
+            self.fit.learn(s, y, image, before.cost, after.cost - before.cost, predicted)
+
+    def resume(self, fit: Fit) -> None:
+        differenced = isinstance(self._jac, DifferencedJacobian)
+        if isinstance(self._jac, DifferencedJacobian) and fit.columns is not None:
+            self._jac.resume(fit.columns)
+        self.fit = replace(fit, columns=(fit.columns or self.fit.columns) if differenced else None)
 
     def remembered(self, x: Vector) -> Evaluation | None:
         return next((point for point in self._recent.values() if np.array_equal(point.x, x)), None)
 
     def linearised(self, x: Vector) -> Evaluation:
         """The residuals and the Jacobian at x."""
-        point = self.remembered(x) or Evaluation(x, self._residuals(x))
+        point = self.remembered(x) or self._evaluated(x)
         if point.jacobian is None:
             if isinstance(self._jac, DifferencedJacobian):
-                fun = np.errstate(**np.geterr())(self._residuals)
+                probed = partial(self._probed, errors=np.geterr())
                 with np.errstate(all="ignore"):
-                    point.jacobian = self._jac.at(fun, x, point.residuals)
+                    point.jacobian = self._jac.at(probed, x, point.residuals)
             else:
                 point.jacobian = _as_jacobian(self._jac(x.copy()), (point.residuals.size, x.size))
         return point
 
-    def _residuals(self, x: Vector) -> Vector:
+    def _evaluated(self, x: Vector) -> Evaluation:
         residuals = as_vector(self._fun(x.copy()), "fun", self._size)
         self._size = residuals.size
-        return residuals
+        return Evaluation(x, residuals, self._loss.weigh(residuals))
+
+    def _probed(self, points: Iterable[Vector], errors: Mapping[str, Any] | None = None) -> Iterator[Vector]:
+        """The residuals at each point, which are computed under these floating-point settings."""
+        settings = np.errstate(**errors or {})
+        answers = settings(lambda: iter(self._map(self._fun, points)))()
+        while (answer := settings(next)(answers, answers)) is not answers:
+            yield as_vector(answer, "fun", self._size)
 
 
 def _normal_matrix(jacobian: Matrix) -> Matrix:

@@ -60,6 +60,10 @@ class Curvature:
         """The entries, if they are at hand."""
         return None
 
+    def root(self) -> Vector | None:
+        """A dense R with H = R'R, if that holds more digits than the entries do."""
+        return None
+
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector] | None:
         """(H + diag(shift))^-1, if that is positive definite and has a closed form."""
         return None

@@ -4,7 +4,7 @@ A step starts as a fixed share of its variable's size, which suits an exact mode
 register, or the solver finds the gradient wanting, each variable's step is found by trial instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,7 +16,8 @@ from sparsetr.hessians.colouring import colour_columns
 from sparsetr.hessians.differences import ROOM_USED
 from sparsetr.linalg.box import Box
 
-Residuals: TypeAlias = Callable[[Vector], Vector]
+# Gives the residuals at each of several points.
+Residuals: TypeAlias = Callable[[Iterable[Vector]], Iterable[Vector]]
 
 # For each scheme, the relative step that balances truncation against round-off.
 STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3)}
@@ -206,16 +207,15 @@ class DifferencedJacobian:
         pattern = self._pattern
         values = np.zeros((residuals.size, x.size) if pattern is None else pattern.nnz)
         for moved, weight in self._stencil(x, step * columns):
-            if pattern is None:
-                for column in np.flatnonzero(weight):
-                    probe = x.copy()
-                    probe[column] = moved[column]
-                    values[:, column] += weight[column] * (fun(probe) - residuals)
-            else:
-                for colour in np.unique(self._colours[weight != 0]):
-                    entries = self._entries[colour]
-                    change = fun(np.where(self._colours == colour, moved, x)) - residuals
-                    values[entries] += weight[pattern.indices[entries]] * change[self._rows[entries]]
+            groups = np.arange(x.size) if pattern is None else self._colours
+            moving = np.unique(groups[weight != 0])
+            probes = (np.where(groups == group, moved, x) for group in moving)
+            for group, there in zip(moving, fun(probes), strict=True):
+                if pattern is None:
+                    values[:, group] += weight[group] * (there - residuals)
+                else:
+                    entries = self._entries[group]
+                    values[entries] += weight[pattern.indices[entries]] * (there - residuals)[self._rows[entries]]
         return values
 
     def _stencil(self, x: Vector, step: Vector) -> list[tuple[Vector, Vector]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.curvature import Curvature
+from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.kernels import relaxation, sparse, stencil
 from sparsetr.linalg.space import Space
 
@@ -52,6 +52,30 @@ class DenseHessian(AssembledHessian):
 
     def product(self, v: Vector) -> Vector:
         return self.matrix @ v
+
+
+class FactoredHessian(DenseHessian):
+    """R'R. Its products and curvatures come from R, so they lose half as many digits as the entries would."""
+
+    def __init__(self, space: Space, root: Vector) -> None:
+        super().__init__(space, root.T @ root)
+        self._root = root
+        if not np.isfinite(self.diagonal).all():
+            raise BadHessian
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    def root(self) -> Vector:
+        return self._root
+
+    def product(self, v: Vector) -> Vector:
+        return self._root.T @ (self._root @ v)
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        image = self._root @ s
+        return np.dot(g, s), np.dot(image, image)
 
 
 class Couplings(NamedTuple):

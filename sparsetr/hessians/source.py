@@ -136,10 +136,10 @@ class HessianSource:
         return hessian.aided(self.space, aids, ranking=not retry), aids
 
     def learn(self, aids: Aids, step: Vector, curvature: float, old: Site, new: Site) -> None:
-        """Keep what an accepted step has shown. `curvature` is the model's s'Hs."""
+        """Keep what an accepted step has shown. `curvature` is the model's s'Hs, or zero if no model gave the step."""
         knowledge = self.knowledge
         knowledge.recovered, knowledge.failed = None, False
-        knowledge.units.observe(new, step, curvature)
+        knowledge.units.observe(new, step, curvature or new.space.dot(step, new.g - old.g))
         if aids.recall is not None:
             knowledge.secants.learn(aids.recall, step, old, new)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.checks import function, is_operator
+from sparsetr.checks import function, is_operator, one_of
 from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
 from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
 from sparsetr.linalg.box import Box
@@ -16,11 +16,13 @@ from sparsetr.options import NEED_ENTRIES, Options
 
 # The exact step holds a few dense matrices, of 200 MB each at this size.
 LARGEST_FOR_EXACT = 5000
+# SciPy's names for the kinds of difference.
+SCHEMES = ("2-point", "3-point", "cs")
 
 
 @dataclass(frozen=True)
 class UserProblem:
-    """`minimize` documents each field. `jac` is None if `fun` returns the gradient too.
+    """`minimize` documents each field. `jac` is None if `fun` returns the gradient too, or one of `SCHEMES`.
 
     `x0` is still the user's own object, since a copy would stay in memory for the whole run.
     """
@@ -28,7 +30,7 @@ class UserProblem:
     fun: Callable[..., Any]
     x0: ArrayLike
     args: tuple[Any, ...]
-    jac: Callable[..., Any] | None
+    jac: Callable[..., Any] | str | None
     hess: Callable[..., Any] | None
     hessp: Callable[..., Any] | None
     hess_sparsity: Matrix | None
@@ -57,6 +59,8 @@ class UserProblem:
         exact, n = options.subproblem == "exact", self.metric.size
         if self.hess_approx is not None and options.preconditioner not in ("auto", *NEED_ENTRIES):
             raise ValueError("hess_approx would go unused with this preconditioner; leave out one of the two")
+        if ranks > 1 and isinstance(self.jac, str):
+            raise ValueError("jac: it is needed across MPI ranks, since differences move one variable at a time")
         if ranks > 1 and (exact or self.hess_sparsity is not None):
             name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
             raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
@@ -85,9 +89,12 @@ def read_problem(
 ) -> UserProblem:
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError("constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr")
-    fun, jac = gradient_function(fun, jac)
+    if jac is None or jac is False or isinstance(jac, str):
+        fun, jac = function(fun, "fun"), one_of(jac or SCHEMES[0], "jac", SCHEMES)
+    else:
+        fun, jac = gradient_function(fun, jac)
     # SciPy's ways to ask for curvature from gradients.
-    if (isinstance(hess, str) and hess in ("2-point", "3-point", "cs")) or hasattr(hess, "get_matrix"):
+    if (isinstance(hess, str) and hess in SCHEMES) or hasattr(hess, "get_matrix"):
         hess = None
     hess = None if hess is None else function(hess, "hess", "; for a constant matrix H pass lambda x: H")
     hessp = None if hessp is None else function(hessp, "hessp")
@@ -121,7 +128,7 @@ def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[
         return fun, None
     if not callable(jac):
         raise (ValueError if jac is None or jac is False or isinstance(jac, str) else TypeError)(
-            "jac: sparsetr needs the gradient and does not difference f. Pass jac=<function of x>, or "
+            "jac: expected the gradient. Pass jac=<function of x>, or "
             f"jac=True if fun returns (value, gradient). Got {jac!r:.60}"
         )
     return fun, jac

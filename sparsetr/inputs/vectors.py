@@ -24,6 +24,13 @@ def real_array(value: Any, name: str) -> Vector:
         raise ValueError(f"{name}: expected an array of real numbers: {error}") from None
 
 
+def imaginary_part(value: Any) -> Vector:
+    """Of what `fun` gave for a complex x."""
+    if not np.iscomplexobj(value):
+        raise TypeError("fun: with jac='cs' it must return complex values for a complex x, but it dropped that part")
+    return np.asarray(value).imag.astype(np.float64).reshape(-1)
+
+
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
     """A new float64 vector, from a sequence, a row or a column."""
     array = real_array(value, name)
@@ -51,7 +58,7 @@ def positive_vector(value: Any, name: str, size: int) -> Vector | None:
 
 
 def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
-    """The lower and upper bounds, from a `Bounds`, `size` pairs or one pair of scalars."""
+    """The lower and upper bounds, from a `Bounds`, `size` pairs, or the pair of the two sides."""
     if bounds is None:
         bounds = Bounds()
     if not isinstance(bounds, Bounds):
@@ -63,16 +70,36 @@ def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     return lower, upper
 
 
+def from_sides(lower: Any, upper: Any) -> Bounds:
+    """Past SciPy's own check of their shapes, which names no argument."""
+    bounds = Bounds()
+    bounds.lb, bounds.ub = lower, upper
+    return bounds
+
+
+def lower_and_upper(bounds: Any, size: int) -> tuple[Vector, Vector]:
+    """The bounds of SciPy's least-squares solvers, which are always the two sides."""
+    if not (bounds is None or isinstance(bounds, Bounds)):
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError("bounds: least squares takes the pair (lower, upper), or scipy.optimize.Bounds")
+        bounds = from_sides(*bounds)
+    return as_bounds(bounds, size)
+
+
 def _from_pairs(pairs: Any, size: int) -> Bounds:
-    forms = f"give scipy.optimize.Bounds(lower, upper), {size} (lower, upper) pairs, or one pair of scalars"
+    forms = f"give scipy.optimize.Bounds(lower, upper), {size} (lower, upper) pairs, or the pair (lower, upper)"
     if isinstance(pairs, str | dict) or not (np.iterable(pairs) or hasattr(pairs, "__array__")):
         raise TypeError(f"bounds: got {type(pairs).__name__}; {forms}")
     sides = isinstance(pairs, tuple) and all(isinstance(side, np.ndarray) for side in pairs)
     pairs = np.asarray(pairs) if hasattr(pairs, "__array__") else list(pairs)
     if len(pairs) == 2 and all(np.ndim(side) == 0 for side in pairs):
         pairs = [pairs]
-    elif len(pairs) == 2 and (size != 2 or sides or any(np.ndim(side) == 0 for side in pairs)):
-        raise ValueError(f"bounds: a (lower, upper) pair of arrays cannot be told from two pairs; {forms}")
+    elif len(pairs) == 2 and (size != 2 or any(np.ndim(side) == 0 for side in pairs)):
+        if not all(np.ndim(side) == 0 or np.size(side) == size for side in pairs):
+            raise ValueError(f"bounds: got 2 pairs, or 2 sides of the wrong length, for {size} variables; {forms}")
+        return from_sides(*pairs)
+    elif len(pairs) == 2 and sides:
+        raise ValueError(f"bounds: for two variables, a pair of arrays cannot be told from two pairs; {forms}")
     if len(pairs) not in (1, size):
         raise ValueError(f"bounds: got {len(pairs)} pairs for {size} variables; {forms}")
     if isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,):

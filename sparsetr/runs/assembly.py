@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from sparsetr.arrays import EPS
+from sparsetr.arrays import EPS, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.curvature import CHEAP, UserCurvature
-from sparsetr.callbacks.objective import Differenced, UserObjective
+from sparsetr.callbacks.objective import FitGradient, UserObjective
+from sparsetr.callbacks.values import ValuesAlone, complex_step_gradient
 from sparsetr.hessians.colouring import Colouring
-from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.hessians.slopes import SlopeSteps
 from sparsetr.hessians.source import Given, HessianSource, Knowledge
 from sparsetr.inputs.problem import UserProblem
-from sparsetr.inputs.vectors import as_vector
+from sparsetr.inputs.vectors import as_vector, positive_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Spans
@@ -48,17 +49,15 @@ class Assembly:
             raise ValueError("x0 is empty: there is nothing to minimise over")
         weights = problem.metric if problem.x_scale is None else problem.metric / problem.x_scale**2
         self.space = space = Space(free.restrict(weights), caller.ranks, team)
-        self.objective = UserObjective(
-            problem.fun, problem.jac, problem.args, free, space, caller, Counts(), options.stateful, options.maxfev
-        )
+        self.objective = self._objective(caller)
         self._user = UserCurvature(self.objective, problem.args, free, space, caller, problem.needs_entries(options))
         self._automatic = options.preconditioner == "auto" and problem.hess_approx is None
         self.given = self._given()
 
     @property
-    def jacobian(self) -> DifferencedJacobian | None:
-        """The differences behind the gradient, if it comes from any."""
-        return self.problem.jac.jacobian if isinstance(self.problem.jac, Differenced) else None
+    def squares(self) -> FitGradient | None:
+        """The sum of squares behind the gradient, if it is that of one."""
+        return self.problem.jac if isinstance(self.problem.jac, FitGradient) else None
 
     def fresh_work(self) -> Work:
         return Work() if self.options.subproblem == "auto" else Work(self.options.subproblem)
@@ -67,6 +66,7 @@ class Assembly:
         problem, free, space = self.problem, self.free, self.space
         x0 = free.restrict(as_vector(problem.x0, "x0"))
         spans = Spans.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
+        slope_steps = self.begin_differences(None, spans.size)
         point = self.objective.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
         self.objective.keep(point.x)
         headway = Headway(point.f)
@@ -80,8 +80,21 @@ class Assembly:
             Knowledge.at_start(space.weights, self.given),
             radius=self.options.initial_radius or np.inf,
             work=self.fresh_work(),
-            column_steps=self.jacobian.steps if self.jacobian else None,
+            fit=self.squares.fit if self.squares else None,
+            slope_steps=slope_steps,
         )
+
+    def begin_differences(self, saved: SlopeSteps | None, size: Vector) -> SlopeSteps | None:
+        """The steps for differences of f, if it needs any: the saved ones, or else a first guess from these sizes."""
+        if not isinstance(self.objective, ValuesAlone):
+            return None
+        options, n, step = self.options, self.free.full_size, None
+        if (absolute := positive_vector(options.eps, "eps", n)) is not None:
+            step = self.free.restrict(absolute)
+        if (relative := positive_vector(options.finite_diff_rel_step, "finite_diff_rel_step", n)) is not None:
+            step = self.free.restrict(relative) * np.where(size > 0, size, 1.0)
+        self.objective.begin(steps := saved or SlopeSteps.first(size, step, central=self.problem.jac == "3-point"))
+        return steps
 
     def solver(self, state: State) -> Solver:
         options, objective, space, box = self.options, self.objective, self.space, self.free.box
@@ -94,7 +107,7 @@ class Assembly:
             lambda: state.nit + state.work.iterations, space, box, state.spans, self.given, state.knowledge
         )
         planner = Planner(options.subproblem, self._automatic, tol, choice, state.work)
-        iterates, referee = Iterates(objective, source, planner, state), Referee(objective, source, state)
+        iterates, referee = Iterates(objective, source, planner, options.ftol, state), Referee(objective, source, state)
         return Solver(
             state,
             iterates,
@@ -104,6 +117,15 @@ class Assembly:
             Stopping(space, box, options, tol, Stall(tol, referee, state), state),
             Remedies(objective, source, planner, iterates, state),
         )
+
+    def _objective(self, caller: Caller) -> UserObjective:
+        problem, options, counts = self.problem, self.options, Counts()
+        rest = problem.args, self.free, self.space, caller, counts, options.stateful, options.maxfev
+        if not isinstance(problem.jac, str):
+            return UserObjective(problem.fun, problem.jac, *rest)
+        if problem.jac == "cs":
+            return UserObjective(problem.fun, complex_step_gradient(problem.fun, counts), *rest)
+        return ValuesAlone(problem.fun, *rest)
 
     def _given(self) -> Given:
         problem, options, user, counts = self.problem, self.options, self._user, self.objective.counts

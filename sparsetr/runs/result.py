@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.arrays import Indices
+from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.scaling import mark_active
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.solver.state import HISTORY, State
@@ -45,6 +45,13 @@ def final_result(state: State, free: FreeVariables, ending: Ending) -> OptimizeR
         preconditioner=state.work.preconditioner,
     )
     return result
+
+
+def failed_start(x: Vector | None, f: float, message: str) -> OptimizeResult:
+    """The result of a run that could not begin."""
+    counts = {"nit": 0, "nfev": 1, "njev": 0, "nhev": 0}
+    jac, status = np.full_like(x, np.nan), Status.EVALUATION_FAILED
+    return OptimizeResult(x=x, fun=float(f), jac=jac, success=False, status=status, message=message, **counts)
 
 
 def _message(ending: Ending, state: State) -> str:

@@ -23,6 +23,7 @@ class Terms:
     """Of the run that wrote a file: its tolerances, and where its curvature came from and how that was used."""
 
     tol: float = 0.0
+    ftol: float = 0.0
     gtol: float | None = None
     route: str = ""
 
@@ -34,7 +35,10 @@ class Terms:
         ]
         preconditioner = "user" if callable(options.preconditioner) else options.preconditioner
         return cls(
-            options.tol, options.gtol, " ".join([*given, options.subproblem, preconditioner, str(options.memory)])
+            options.tol,
+            options.ftol,
+            options.gtol,
+            " ".join([*given, options.subproblem, preconditioner, str(options.memory)]),
         )
 
 
@@ -61,17 +65,19 @@ def resumed_state(assembly: Assembly) -> State:
         state = saved.record(State, point=None, counts=objective.counts, history=saved.entry("history").tolist())
         f, gradient, terms = saved.value(float, "fun"), saved.entry("jac"), saved.record(Terms, "terms")
         objective.counts.add(*asdict(saved.record(Counts, "counts")).values())
-    if assembly.jacobian is not None and state.column_steps is not None:
-        assembly.jacobian.resume(state.column_steps)
-    point = objective.start(x)
+    if assembly.squares is not None and state.fit is not None:
+        assembly.squares.resume(state.fit)
+    state = replace(state, slope_steps=assembly.begin_differences(state.slope_steps, state.spans.size))
+    point = objective.start(x, gradient if state.slope_steps else None, f)
     # The one check that the function is the same. A change of f in the last digits is no mismatch.
     if abs(point.f - f) > 1e-6 * max(abs(f), min(state.fall, 1.0)):
         raise ValueError(
             f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
             "To start from its point, pass that as x0"
         )
-    least, steps = state.least_fun + (point.f - f), assembly.jacobian.steps if assembly.jacobian else None
-    state = replace(state, point=point, least_fun=least, column_steps=steps)
+    objective.keep(x)
+    least, fit = state.least_fun + (point.f - f), assembly.squares.fit if assembly.squares else None
+    state = replace(state, point=point, least_fun=least, fit=fit)
     new_gradient = space.any(point.g != assembly.free.restrict(gradient))
     return _adapted(state, assembly, terms, new_gradient)
 
@@ -101,6 +107,8 @@ def _stands(state: State, ending: Ending, old: Terms, new: Terms) -> bool:
     """A success stands under tolerances that it meets, and a failure under the very same terms."""
     if ending is Ending.GRADIENT:
         return new.gtol is not None and state.optimality <= new.gtol
+    if ending is Ending.VALUE:
+        return new.ftol >= old.ftol
     if ending.status is Status.CONVERGED:
         return new.tol >= old.tol
     return new == old and ending not in WORTH_ANOTHER_TRY

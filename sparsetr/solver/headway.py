@@ -28,7 +28,7 @@ class Headway:
         The latest poor steps in a row; and the trial points at which the callbacks have failed, since something else
         last limited a step.
     left
-        What the last survey found still to gain.
+        What the last survey found still to gain. Only one along Newton's direction sets a limit.
     since_saddle
         The fall since negative curvature was last found.
     huge

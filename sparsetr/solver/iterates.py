@@ -18,6 +18,7 @@ class Iterates:
     objective: Objective
     source: HessianSource
     planner: Planner
+    ftol: float
     state: State
 
     def model(self) -> ScaledModel:
@@ -34,7 +35,8 @@ class Iterates:
         state = self.state
         while True:
             subproblem = self._solved(self.model())
-            if not subproblem.meets(self.planner.tol) or not self.source.truer(state.point.x, state.point.g):
+            last = subproblem.meets(self.planner.tol) or subproblem.promises_at_most(state.within(self.ftol))
+            if not last or not self.source.truer(state.point.x, state.point.g):
                 break
             self.start_afresh()
         if state.radius == np.inf:

@@ -37,6 +37,12 @@ class Noise:
     doubt_length: float = 0.0
     surveyed: float = np.inf
 
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of the noise in f, where that is more than its rounding, or else zero."""
+        deviation = self.fun / DEVIATIONS
+        return deviation if deviation > 10 * EPS * self.at else 0.0
+
     def allowance(self, f: float, fall: float) -> float:
         """The change of f that means nothing, where f has this value and has fallen this far."""
         return max(self._near(f) if self.fun else TRIFLING * min(abs(f), fall), 4 * EPS * abs(f))

@@ -43,8 +43,9 @@ class Objective(Protocol):
     def keep(self, x: Vector) -> None:
         """Hear that x is now the iterate."""
 
-    def sharpen(self, point: Point, wanting: bool) -> Point | None:
+    def sharpen(self, point: Point, wanting: bool, noise: float) -> Point | None:
         """The point with a better gradient, if that is from differences and better steps can be found.
 
-        `wanting` says that the gradient's error matters, which makes a costly search worth while.
+        `wanting` says that the gradient's error matters, which makes a costly search worth while. `noise` is the
+        deviation that has been measured in f, or zero.
         """

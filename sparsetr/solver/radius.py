@@ -14,8 +14,13 @@ def next_radius(radius: float, trial: Trial, setbacks: int) -> float:
     if step.kind is Kind.BACKTRACKED:  # The next search will shorten its step by itself.
         return max(radius, 10 * length) if trial.point is not None else length / 2
     if trial.ratio >= POOR:
-        return max(radius, 2 * length) if trial.ratio >= GOOD else radius
+        return max(radius, growth(trial.ratio) * length)
     return min(radius, length) * shrinking(trial, setbacks)
+
+
+def growth(ratio: float) -> float:
+    """A model that is exact, as for a quadratic, has earned more than the usual doubling."""
+    return 10.0 if abs(ratio - 1) < 1e-3 else 2.0 if ratio >= GOOD else 0.0
 
 
 def shrinking(trial: Trial, setbacks: int) -> float:

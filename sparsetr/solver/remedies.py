@@ -56,7 +56,7 @@ class Remedies:
         """Better steps for a gradient from differences."""
         state = self.state
         wanting = verdict.status is not Status.CONVERGED or state.headway.left > REFINED_FROM * abs(state.point.f)
-        if (point := self.objective.sharpen(state.point, wanting)) is None:
+        if (point := self.objective.sharpen(state.point, wanting, state.noise.deviation)) is None:
             return False
         self.iterates.go_to(point, 0.0)
         state.noise.forget_gradient()

@@ -51,7 +51,7 @@ class Stall:
         if not line.lost and gain > self._not_worth_having(model, last_chance):
             headway.wait_longer()
             return Ending.NO_PROGRESS if last_chance else None
-        headway.note_left(max(gain, line.true_gain if line.bias else 0.0))
+        headway.note_left(max(gain, line.true_gain if line.bias else 0.0) if subproblem.first.newton else np.inf)
         return Ending.NOISE if self._hidden(model, gain) or self._adrift(subproblem) else Ending.ROUND_OFF
 
     def unless_gradient_is_wrong(

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.jacobians import ColumnSteps
+from sparsetr.hessians.fits import Fit
+from sparsetr.hessians.slopes import SlopeSteps
 from sparsetr.hessians.source import Knowledge
 from sparsetr.kernels.scaling import largest_projected
 from sparsetr.linalg.box import Box
@@ -87,7 +88,8 @@ class State:
     stretch: Stretch = field(default_factory=Stretch)
     work: Work = field(default_factory=Work)
     selection: Selection = field(default_factory=Selection)
-    column_steps: ColumnSteps | None = None
+    fit: Fit | None = None
+    slope_steps: SlopeSteps | None = None
 
     @property
     def nit(self) -> int:
@@ -102,6 +104,10 @@ class State:
     def allowance(self) -> float:
         """The change of f that means nothing."""
         return self.noise.allowance(self.point.f, self.fall)
+
+    def within(self, ftol: float) -> float:
+        """The gain that a run with this `ftol` may leave."""
+        return ftol * min(abs(self.point.f), self.fall)
 
     def measure(self, space: Space, box: Box) -> Sizes:
         """The sizes of x in new units. A variable that has grown very stiff counts for no more than f has shown."""

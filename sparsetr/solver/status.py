@@ -9,7 +9,7 @@ class Status(IntEnum):
     Attributes
     ----------
     CONVERGED
-        The point is a minimiser to within `tol` or `gtol`, or to within the noise of f and its gradient.
+        The point is a minimiser to within `tol`, `ftol` or `gtol`, or to within the noise of f and its gradient.
     MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
         A budget ran out.
     UNBOUNDED
@@ -40,6 +40,7 @@ class Ending(Enum):
     """Each way to end, with its status and a message that says what happened and what to do."""
 
     TOLERANCE = Status.CONVERGED, "Converged: the Newton step is within tol."
+    VALUE = Status.CONVERGED, "Converged: the fall of f that is still to come is within ftol."
     GRADIENT = Status.CONVERGED, "Converged: the projected gradient is within gtol."
     ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off and noise."
     ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."

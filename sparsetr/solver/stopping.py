@@ -1,7 +1,7 @@
 """When a run is over. docs/method.md gives the reasons.
 
 A run has converged when a Newton step within the tolerance has been taken and has behaved as one near a minimum does,
-or when the gradient is within gtol. If instead the steps stop making progress, `Stall` measures why. Every verdict
+or when ftol or gtol is met. If instead the steps stop making progress, `Stall` measures why. Every verdict
 then goes to `Remedies`, which may find a way to go on.
 """
 
@@ -72,6 +72,8 @@ class Stopping:
         ):
             converged = Ending.TOLERANCE if subproblem.share <= self.options.tol else Ending.ROUND_OFF
             return self._by_gtol() or self.stall.unless_gradient_is_wrong(converged, start, subproblem, trial.step)
+        if contracted and self._little_to_come(subproblem, trial):
+            return self.stall.unless_gradient_is_wrong(Ending.VALUE, start, subproblem, trial.step)
         if self._stalled(subproblem, trial):
             return self._by_gtol() or self.stall.verdict(start, subproblem, trial)
         return None
@@ -87,6 +89,11 @@ class Stopping:
     def _by_gtol(self) -> Ending | None:
         gtol, leaving_saddle = self.options.gtol, self.state.headway.since_saddle == 0
         return Ending.GRADIENT if gtol is not None and self.state.optimality <= gtol and not leaving_saddle else None
+
+    def _little_to_come(self, subproblem: Subproblem, trial: Trial) -> bool:
+        """Whether a whole Newton step has promised no more than ftol allows, and f has borne that out."""
+        borne_out = trial.step.whole and abs(trial.ratio - 1) <= 1 - GOOD
+        return borne_out and subproblem.promises_at_most(self.state.within(self.options.ftol))
 
     def _settled(self, subproblem: Subproblem) -> bool:
         """Whether the Newton step is also small beside each variable's travel, and gains little beside the fall so far.

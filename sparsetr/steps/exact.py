@@ -14,6 +14,8 @@ from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 FLAT = 1e-8
 # With that much added to the diagonal, round-off in g gives a step below this share of x.
 NOISE_STEP = 1e-6
+# Singular values below this share of the largest may be round-off.
+RANK = 1e-14
 
 
 class Exact(Subproblem):
@@ -52,6 +54,36 @@ class Exact(Subproblem):
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
         return Direction(self._scale * scaled, np.dot(scaled @ self._matrix, scaled), newton)
+
+
+class ExactByRoot(Subproblem):
+    """The same for H = R'R, without forming it: M-hat is diagonal in the singular vectors of [R; sqrt(C)] D^-1."""
+
+    def __init__(self, model: ScaledModel, root: Vector, radius: float, negligible: float) -> None:
+        self.model, scale = model, model.region**-0.5
+        _, sizes, rows = np.linalg.svd(np.vstack([root, np.diag(np.sqrt(model.shift))]) * scale, full_matrices=False)
+        self._basis, self._values = scale[:, None] * rows.T, sizes**2
+        self._gradient = -model.force @ self._basis
+        # A direction that round-off cannot tell from the null space gets that much curvature.
+        floor = (RANK * sizes[0]) ** 2
+        scaled = -self._gradient / np.maximum(self._values, floor)
+        step, regular = self._direction(scaled, newton=True), self._values[-1] > floor
+        size = model.space.norm(step.vector)
+        self._newton = None
+        if size <= negligible or (regular and np.isfinite(size)):
+            self._newton = replace(step, damped=bool(floor * scaled @ scaled > step.curvature))
+        self.first = self._newton or self.solve(radius)
+
+    def solve(self, radius: float) -> Direction:
+        if self._newton is not None and self.model.norm(self._newton.vector) <= radius:
+            return self._newton
+        return self._direction(minimise_in_ball(np.diag(self._values), self._gradient, radius), newton=False)
+
+    def worth_keeping(self) -> None:
+        return None
+
+    def _direction(self, scaled: Vector, newton: bool) -> Direction:
+        return Direction(self._basis @ scaled, np.dot(self._values, scaled**2), newton)
 
 
 def dense_negative_curvature(model: ScaledModel, entries: Vector) -> Vector | None:

@@ -181,6 +181,11 @@ class Subproblem:
         """Whether the Newton step is within the tolerance. One from a rough H falls far short of the error in x."""
         return bool(self.share <= min(tol, max(tol / (1 + UNDERSTATEMENT * self.model.hessian.error), FINE)))
 
+    def promises_at_most(self, gain: float) -> bool:
+        """Whether the Newton step finds no more than this still to gain, with the same care for a rough H."""
+        doubt = 1 + UNDERSTATEMENT * self.model.hessian.error
+        return bool(self.first.newton and not self.first.damped and 0 < doubt * self.first.curvature <= gain)
+
 
 class Kind(Enum):
     """Where a step came from. The first four lie on the paper's paths."""

@@ -10,7 +10,7 @@ from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.steps.boxed import Boxed
 from sparsetr.steps.central import Solve, central_step
-from sparsetr.steps.exact import NOISE_STEP, Exact, dense_negative_curvature
+from sparsetr.steps.exact import NOISE_STEP, Exact, ExactByRoot, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
 from sparsetr.steps.model import MARGIN, Direction, ScaledModel, Subproblem
 from sparsetr.steps.newton import Accuracy, NewtonSolver, system_of
@@ -54,7 +54,10 @@ class Planner:
             return Boxed(model, *least)
         if (entries := self._entries(model)) is not None:
             work.method, negligible = "exact", max(self.tol, NOISE_STEP) * scale
-            return Exact(model, entries, radius if radius < np.inf else model.natural_radius(), negligible)
+            reach = radius if radius < np.inf else model.natural_radius()
+            if (root := model.hessian.root()) is not None:
+                return ExactByRoot(model, root, reach, negligible)
+            return Exact(model, entries, reach, negligible)
         solved = self._newton.solve(model, radius, Accuracy(scale, self.tol * scale))
         cg, work.preconditioner = solved.cg, solved.preconditioner
         work.iterations, work.longest = work.iterations + solved.iterations, max(work.longest, cg.iterations)

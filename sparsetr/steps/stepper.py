@@ -8,7 +8,7 @@ from sparsetr.arrays import Vector
 from sparsetr.kernels.paths import trial_point
 from sparsetr.steps.candidates import Candidates, cauchy_step
 from sparsetr.steps.centring import JAMMED, Centring
-from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem, best_of
+from sparsetr.steps.model import MARGIN, Direction, Kind, ScaledModel, Step, Subproblem, best_of
 from sparsetr.steps.planner import Planner
 from sparsetr.steps.stretch import Stretch
 
@@ -69,14 +69,22 @@ class Stepper:
         candidates = Candidates(model, direction, radius, margin, products)
         step = candidates.best()
         jammed = bool(-step.value < JAMMED * candidates.promise)
-        if direction.newton and improve:
-            wanted = jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
-            if wanted and (target := self.planner.central(model, direction.vector)) is not None:
-                # The target is already inside, so it needs far less stepping back than a point on a bound.
-                s = model.path_step(target, min(1.0, radius / model.space.norm(target)), False, 1e-3 * margin)
-                step = best_of(step, candidates.rated(s, Kind.RELAXED, model.space.norm(s)))
+        wanted = improve and jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
+        if wanted and (direction.newton or model.hessian.convex):
+            step = self._centred(model, direction, candidates, step, radius, margin)
+        if improve and direction.newton:
             step = self.stretch.lengthen(model, step, margin)
         return replace(step, whole=direction.newton, jammed=jammed)
+
+    def _centred(
+        self, model: ScaledModel, direction: Direction, candidates: Candidates, step: Step, radius: float, margin: float
+    ) -> Step:
+        """`step`, or a better one towards the minimum of q in the box."""
+        if (target := self.planner.central(model, direction.vector)) is None:
+            return step
+        # The target is already inside, so it needs far less stepping back than a point on a bound.
+        s = model.path_step(target, min(1.0, radius / model.space.norm(target)), False, 1e-3 * margin)
+        return best_of(step, candidates.rated(s, Kind.RELAXED, model.space.norm(s)))
 
 
 def margin_of(subproblem: Subproblem) -> float:

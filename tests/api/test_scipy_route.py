@@ -112,12 +112,42 @@ def test_constraints_are_refused(constraints):
         minimize(constraints=constraints)
 
 
-@pytest.mark.parametrize("jac", [None, "2-point"])
-def test_missing_gradient_says_what_to_supply(jac):
-    with pytest.raises(ValueError, match="Pass jac="):
-        minimize(jac=jac)
-
-
 def test_unknown_option_warns():
-    with pytest.warns(OptimizeWarning, match="maxcor"):
-        assert minimize(options={"maxcor": 5}).success
+    with pytest.warns(OptimizeWarning, match="max_cor"):
+        assert minimize(options={"max_cor": 5}).success
+
+
+@pytest.mark.filterwarnings("error")
+def test_options_of_lbfgsb_and_tnc_are_understood():
+    assert minimize(options={"maxfun": 4}).nfev == 4
+    assert minimize(options={"maxcor": 3}).nfev == minimize(options={"memory": 6}).nfev != minimize().nfev
+    assert minimize(hess=rosen_hess, options={"xtol": 1e-2}).nit == minimize(hess=rosen_hess, tol=1e-2).nit
+    unused = {"maxls": 5, "iprint": -1, "eta": 0.1, "stepmx": 3, "maxCGit": 0, "eps": 1e-7, "ftol": -1, "xtol": -1}
+    assert np.array_equal(minimize(options=unused).x, minimize().x)
+
+
+def test_start_outside_the_domain_is_a_failed_result_through_scipy_alone():
+    result = minimize(lambda x: np.inf)
+    assert (result.success, result.status, result.fun) == (False, Status.EVALUATION_FAILED, np.inf)
+    with pytest.raises(ValueError, match="not finite at x0"):
+        sparsetr.minimize(lambda x: np.inf, [1.0], jac=np.negative)
+
+
+def wells(x):
+    """Its least value is 0, at 0."""
+    return np.sum(x * x + 4 * (1 - np.cos(3 * x)))
+
+
+@pytest.mark.parametrize("search", ["basinhopping", "dual_annealing", "shgo"])
+def test_local_solver_of_a_global_search(search):
+    bounds, local = [(-4.1, 5.0)] * 2, {"method": sparsetr.minimize}
+    result = {
+        "basinhopping": lambda: scipy.optimize.basinhopping(
+            wells, [2, 2], 25, stepsize=2, minimizer_kwargs=local, seed=1
+        ),
+        "dual_annealing": lambda: scipy.optimize.dual_annealing(
+            wells, bounds, maxiter=30, minimizer_kwargs=local, seed=1
+        ),
+        "shgo": lambda: scipy.optimize.shgo(wells, bounds, n=64, sampling_method="sobol", minimizer_kwargs=local),
+    }[search]()
+    assert result.fun <= 1e-12

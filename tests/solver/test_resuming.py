@@ -90,6 +90,10 @@ def test_budget_that_ends_within_an_iteration(tmp_path):
         assert_same(solve(case, "sparse", preconditioner="direct", resume=path), whole)
 
 
+def test_differences_of_f(tmp_path):
+    in_pieces(lambda **options: solve(planted(6), "gradient", jac=None, **options), tmp_path / "run")
+
+
 def single(case):
     def rounded(function):
         return lambda x: np.float32(function(x.astype(np.float32).astype(float)))

@@ -1,0 +1,76 @@
+"""Robust losses. With z = (r / f_scale)^2 for each residual r, the cost is f_scale^2 sum(rho(z)) / 2."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsetr.arrays import EPS, Vector
+from sparsetr.checks import number, one_of
+from sparsetr.inputs.vectors import real_array
+
+# An outlier has no curvature, or a negative one. It keeps this share of its weight in the gradient, so that a start at
+# which all residuals are outliers still has a Newton step.
+LEAST_CURVATURE = 1e-3
+
+
+def _soft_l1(z: Vector) -> list[Vector]:
+    root = np.sqrt(1 + z)
+    return [2 * z / (root + 1), 1 / root, -0.5 / root**3]
+
+
+def _huber(z: Vector) -> list[Vector]:
+    root = np.sqrt(np.maximum(z, 1.0))
+    return [np.where(z <= 1, z, 2 * root - 1), 1 / root, np.where(z <= 1, 0.0, -0.5 / root**3)]
+
+
+def _cauchy(z: Vector) -> list[Vector]:
+    return [np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2]
+
+
+def _arctan(z: Vector) -> list[Vector]:
+    return [np.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2]
+
+
+LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """The cost of some residuals; its derivative by each; and its second derivative, or None if that is 1."""
+
+    cost: float
+    slopes: Vector
+    curvatures: Vector | None = None
+    least: Vector | float = 0.0
+
+    def row_factors(self, reported: bool = False) -> Vector | None:
+        """The factors on the rows of J that make J'J the model of H. Those `reported` to the user are SciPy's."""
+        if self.curvatures is None:
+            return None
+        return np.sqrt(np.maximum(self.curvatures, EPS if reported else self.least))
+
+
+@dataclass(frozen=True)
+class Loss:
+    """`rho` gives its values and its two derivatives. It is None for plain least squares."""
+
+    rho: Callable[[Vector], Any] | None = None
+    scale: float = 1.0
+
+    @classmethod
+    def read(cls, loss: Any, f_scale: Any) -> "Loss":
+        if not 0 < (scale := number(f_scale, "f_scale")) < np.inf:
+            raise ValueError(f"f_scale must be positive and finite, not {f_scale}")
+        return cls(loss if callable(loss) else LOSSES.get(one_of(loss, "loss", ("linear", *LOSSES))), scale)
+
+    def weigh(self, residuals: Vector) -> Weighing:
+        with np.errstate(all="ignore"):
+            if self.rho is None or not np.isfinite(residuals).all():  # A bounded loss would hide an overflow.
+                return Weighing(float(np.sum(np.square(residuals))) / 2, residuals)
+            z = (residuals / self.scale) ** 2
+            if (rho := real_array(self.rho(z), "loss")).shape != (3, z.size):
+                raise ValueError(f"loss: expected shape {(3, z.size)}, for rho and two derivatives, got {rho.shape}")
+            cost = self.scale**2 * float(rho[0].sum()) / 2
+            return Weighing(cost, rho[1] * residuals, rho[1] + 2 * z * rho[2], LEAST_CURVATURE * np.abs(rho[1]))
