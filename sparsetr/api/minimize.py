@@ -114,9 +114,10 @@ def minimize(
     try:
         return run(problem, checked, ranks)
     except BadStart as error:
-        if constraints is None or "callback" not in options:  # SciPy always passes both.
-            raise
-        return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.
+        if constraints is not None and "callback" in options:  # SciPy always passes both.
+            return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.
+        plain = ValueError(str(error)).with_traceback(error.__traceback__)
+        raise plain from error.__cause__
 
 
 # scipy.optimize.shgo takes its local method for a string, and looks up by this name which arguments to pass it.

@@ -16,11 +16,14 @@ from sparsetr.solver.status import Stop
 
 
 class FitGradient:
-    """The `jac` of a sum of squares. `keep` and `sharpen` do the work of those of `Objective`."""
+    """The `jac` of a sum of squares. `remainder`, `keep` and `sharpen` do the work of those of `Objective`."""
 
     fit: Fit
 
     def __call__(self, x: Vector) -> Vector:
+        raise NotImplementedError
+
+    def remainder(self, x: Vector) -> Vector:
         raise NotImplementedError
 
     def keep(self, x: Vector) -> None:
@@ -113,6 +116,10 @@ class UserObjective:
         self.check_time()
         sharpened = self._caller.call(self._jac.sharpen, (self._free.point(point.x), wanting), bool)
         return self.point(point.x, point.f) if sharpened else None
+
+    def remainder(self, x: Vector) -> Vector | None:
+        fit = self._jac
+        return self._free.restrict(fit.remainder(self._free.point(x))) if isinstance(fit, FitGradient) else None
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, FitGradient):

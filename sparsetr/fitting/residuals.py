@@ -18,6 +18,7 @@ from sparsetr.fitting.model import Map
 from sparsetr.hessians.fits import Fit
 from sparsetr.hessians.jacobians import DifferencedJacobian
 from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.linalg.dense import triangle
 
 # J'J is always formed up to this order, where even a dense one is cheap.
 ALWAYS_FORMED = 1000
@@ -105,7 +106,7 @@ class SumOfSquares(FitGradient):
         if isinstance(jacobian, np.ndarray) and x.size <= LARGEST_FACTORED and np.isfinite(jacobian).all():
             if self.fit.in_use:
                 return _normal_matrix(jacobian) + self.fit.second
-            return Factored(np.linalg.qr(jacobian, mode="r"))
+            return Factored(triangle(jacobian))
         return _normal_matrix(jacobian)
 
     def hessian_of_sparse_rows(self, x: Vector) -> Matrix:
@@ -128,6 +129,12 @@ class SumOfSquares(FitGradient):
                 return False
         self._recent = {"cost": Evaluation(point.x, point.residuals, point.weighing)}
         return True
+
+    def remainder(self, x: Vector) -> Vector:
+        start, end = self._recent["iterate"], self._recent["cost"]
+        missed = end.residuals - start.residuals - start.jacobian @ (x - start.x)
+        factors = start.weighing.row_factors()
+        return (missed if factors is None else factors**2 * missed) @ start.jacobian
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, DifferencedJacobian):

@@ -1,6 +1,7 @@
 """A sparse Hessian from a few products, by colouring its columns (Curtis, Powell and Reid, 1974)."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -45,3 +46,9 @@ class Colouring:
 
     def _with_values(self, values: Vector | Indices) -> Matrix:
         return csr_array((values, self._pattern.indices, self._pattern.indptr), shape=self._pattern.shape)
+
+
+@cache
+def full_colouring(n: int) -> Colouring:
+    """That of a small dense matrix. Setting it up would otherwise be much of a small solve."""
+    return Colouring(np.ones((n, n)))

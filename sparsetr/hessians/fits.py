@@ -40,6 +40,7 @@ class Fit:
         second = second * min(1.0, abs(float(s @ image / bend))) if bend else second
         if sy > 0:
             miss, along = image - second @ s, y / sy
-            second = second + np.outer(miss, along) + np.outer(along, miss) - (miss @ s) * np.outer(along, along)
+            half = np.outer(miss - (miss @ s) / 2 * along, along)
+            second = second + (half + half.T)
         finite = bool(np.isfinite(second).all())
         self.second, self.in_use = second if finite else None, self.in_use and finite

@@ -41,6 +41,8 @@ class Given:
         The pairs that the memory may hold, or zero for no memory; and whether it serves an assembled H too.
     lead
         The most iterations that secant steps may take.
+    of_fit
+        Whether H is the J'J of a sum of squares.
     """
 
     gradient: Gradient
@@ -51,6 +53,7 @@ class Given:
     capacity: int
     always_memory: bool
     lead: float
+    of_fit: bool
 
 
 @dataclass(slots=True)
@@ -122,7 +125,7 @@ class HessianSource:
             return estimate
         hessian = self._true(self.site(x, g), retry)
         if isinstance(hessian, AssembledHessian):
-            changed = not retry and knowledge.units.follow(self.site(x, g), hessian.diagonal)
+            changed = not retry and knowledge.units.follow(self.site(x, g), hessian.diagonal, given.of_fit)
             if memory is None or not given.always_memory:
                 return hessian, Aids((given.stand_in and given.stand_in(x)) or hessian)
             if changed:

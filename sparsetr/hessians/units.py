@@ -20,6 +20,9 @@ WEIGHT_FADE = 0.9
 STALEST = 1e3
 # A variable with little curvature is weighted as if crossing its span cost this many times a typical gain.
 CROSSING = 3.0
+# J'J cannot tell a parameter whose effect has died away from one that starts far too small. A fit's spans are
+# therefore believed from this size up, and only smaller ones may stand for zero.
+CREDIBLE = 1e-6
 # Units from products are out of date once x has moved by this share of its travel.
 DRIFT = 0.1
 
@@ -64,13 +67,13 @@ class Units:
             length, self.travel = np.sqrt(site.space.dots(*((a, a, self.weights) for a in (step, site.spans.travel))))
             self.drift, self.stiffness = self.drift + length, abs(curvature) / length**2
 
-    def follow(self, site: Site, diagonal: Vector) -> bool:
+    def follow(self, site: Site, diagonal: Vector, of_fit: bool) -> bool:
         """Take the units from the diagonal of each iterate's matrix. False if they stay as they are."""
         same = self.diagonal is not None and (diagonal is self.diagonal or np.array_equal(diagonal, self.diagonal))
         if same and not self.cramped:
             return False
         kept = 0.0 if same or self.diagonal is None else WEIGHT_FADE * self.stiffness
-        weights, self.cramped = weights_from_diagonal(site, diagonal, kept)
+        weights, self.cramped = weights_from_diagonal(site, diagonal, kept, CREDIBLE if of_fit else np.inf)
         self.diagonal, self.stiffness = diagonal, 1 / self._adopt(site.space, weights)
         return True
 
@@ -92,7 +95,9 @@ class Units:
         return factor
 
 
-def weights_from_diagonal(site: Site, diagonal: Vector, kept: float = 0.0) -> tuple[Vector, bool]:
+def weights_from_diagonal(
+    site: Site, diagonal: Vector, kept: float = 0.0, credible: float = np.inf
+) -> tuple[Vector, bool]:
     """|H_ii|, raised where it would let a variable go far beyond its span; and whether any was raised greatly.
 
     The weights stay above `kept` times the current ones, unless that is far above the curvature.
@@ -102,7 +107,7 @@ def weights_from_diagonal(site: Site, diagonal: Vector, kept: float = 0.0) -> tu
     if not (gain := np.divide(*space.sum(kernels.own_gains, site.x, g, diagonal, *bounds, weights))) > 0:
         gain = 0.0 if kept or space.any(diagonal) else 1.0
     memory = space.weights, float(kept), STALEST
-    space.each(kernels.raised_diagonal, g, diagonal, *bounds, *memory, CROSSING * gain, weights)
+    space.each(kernels.raised_diagonal, g, diagonal, *bounds, *memory, CROSSING * gain, credible, weights)
     flat, cramped = space.sum(kernels.count_extremes, weights, diagonal, LEAST_WEIGHT, 2 * STALEST) > 0
     if flat:
         # With neither curvature nor a span, the slope gives the unit, and failing that the other variables do.

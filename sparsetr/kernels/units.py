@@ -54,16 +54,20 @@ def raised_diagonal(
     kept: float,
     stalest: float,
     toll: float,
+    credible: float,
     span: Vector,
 ) -> None:
-    """Replace each span by the greatest of |H_ii|, `kept` times the earlier weight, and toll / span^2."""
+    """Replace each span by the greatest of |H_ii|, `kept` times the earlier weight, and toll / span^2.
+
+    A span from `credible` up is taken as it is.
+    """
     g, diagonal, earlier, span = g[start:stop], diagonal[start:stop], earlier[start:stop], span[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
     for i in range(span.size):
         stiffness = abs(diagonal[i])
         remembered = lesser(kept * earlier[i], stalest * stiffness if stiffness > 0.0 else np.inf)
         # A span over which the slope stays the same is no scale: a start of 1e-16 means zero.
-        reach = greater(abs(g[i]) / stiffness if stiffness > 0.0 else 0.0, span[i])
+        reach = greater(abs(g[i]) / stiffness if stiffness > 0.0 and span[i] < credible else 0.0, span[i])
         reach = lesser(reach, upper[i] - lower[i])
         span[i] = greater(toll / (reach * reach), greater(remembered, stiffness))
 

@@ -62,6 +62,21 @@ def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:
     return best
 
 
+def ball_multiplier(values: Vector, g: Vector, radius: float) -> float:
+    """The multiplier for a diagonal matrix of these positive values.
+
+    Newton's method on 1/|s| - 1/radius rises to it without overshooting, from any point below.
+    """
+    multiplier = max(0.0, np.max(np.abs(g) / radius - values))
+    for _ in range(MOST_ROUNDS):
+        shifted = values + multiplier
+        step = g / shifted / radius
+        if not (square := step @ step) > 1 + 2 * ACCURACY:
+            break
+        multiplier += square / (step @ (step / shifted)) * (square**0.5 - 1)
+    return multiplier
+
+
 def _inverse_iteration(factor: Vector, vector: Vector) -> tuple[Vector, float]:
     """A unit vector of low curvature for the factorised matrix, and that curvature."""
     for _ in range(3):

@@ -1,6 +1,7 @@
 """Factorisations of small symmetric matrices that never raise, whatever has overflowed on the way to them."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,7 +12,7 @@ from sparsetr.arrays import Vector
 def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
     """The lower factor of matrix + diag(shift), or None if that is not positive definite."""
     shifted = np.array(matrix, order="F")
-    shifted[np.diag_indices_from(shifted)] += shift
+    shifted.flat[:: len(shifted) + 1] += shift
     factor, info = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
     return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
 
@@ -27,6 +28,28 @@ def eigen(matrix: Vector) -> tuple[Vector, Vector]:
         if info == 0 and np.isfinite(values).all():
             return values, vectors
     return np.zeros(len(matrix)), np.eye(len(matrix))
+
+
+def singular(matrix: Vector) -> tuple[Vector, Vector]:
+    """A singular value for each column, in falling order, and the right vectors. Failing that, zeros, as for `eigen`."""
+    rows, columns = matrix.shape
+    if np.isfinite(matrix).all():
+        padded = matrix if rows >= columns else np.concatenate([matrix, np.zeros((columns - rows, columns))])
+        _, values, vectors, info = lapack.dgesdd(padded, full_matrices=False)
+        if info == 0:
+            return values, vectors.T
+    return np.zeros(columns), np.eye(columns)
+
+
+def triangle(matrix: Vector) -> Vector:
+    """R of the factorisation QR."""
+    factors = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
+    return factors * _upper(*factors.shape)
+
+
+@lru_cache(maxsize=4)
+def _upper(rows: int, columns: int) -> Vector:
+    return np.triu(np.ones((rows, columns)))
 
 
 def lu_solver(matrix: Vector, scale: Vector) -> Callable[[Vector], Vector]:

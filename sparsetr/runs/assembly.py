@@ -7,7 +7,7 @@ from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.curvature import CHEAP, UserCurvature
 from sparsetr.callbacks.objective import FitGradient, UserObjective
 from sparsetr.callbacks.values import ValuesAlone, complex_step_gradient
-from sparsetr.hessians.colouring import Colouring
+from sparsetr.hessians.colouring import Colouring, full_colouring
 from sparsetr.hessians.slopes import SlopeSteps
 from sparsetr.hessians.source import Given, HessianSource, Knowledge
 from sparsetr.inputs.problem import UserProblem
@@ -19,6 +19,7 @@ from sparsetr.linalg.team import Team
 from sparsetr.options import Options
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.solver.backtracking import Backtracking
+from sparsetr.solver.bending import Bending
 from sparsetr.solver.headway import Headway
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.loop import Solver
@@ -113,6 +114,7 @@ class Assembly:
             iterates,
             Stepper(planner, state.centring, state.stretch),
             Backtracking(objective, iterates, state, planner.shifted),
+            Bending(objective, iterates, state),
             referee,
             Stopping(space, box, options, tol, Stall(tol, referee, state), state),
             Remedies(objective, source, planner, iterates, state),
@@ -144,13 +146,14 @@ class Assembly:
             capacity,
             always_memory=options.preconditioner == "lowrank",
             lead=self._lead(colouring is not None) if capacity else 0,
+            of_fit=self.squares is not None,
         )
 
     def _colouring(self) -> Colouring | None:
         n, pattern = self.space.size, self.problem.hess_sparsity
         if pattern is not None and n:
             return Colouring(self.free.restrict_matrix(pattern))
-        return Colouring(np.ones((n, n))) if self._automatic and 0 < n <= FEW and self.space.ranks.count == 1 else None
+        return full_colouring(n) if self._automatic and 0 < n <= FEW and self.space.ranks.count == 1 else None
 
     def _capacity(self) -> int:
         """The pairs that the curvature memory may hold."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from sparsetr.hessians.curvature import BadHessian
 from sparsetr.solver.backtracking import Backtracking
+from sparsetr.solver.bending import Bending
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.radius import next_radius
 from sparsetr.solver.referee import Referee
@@ -23,6 +24,7 @@ class Solver:
     iterates: Iterates
     stepper: Stepper
     backtracking: Backtracking
+    bending: Bending
     referee: Referee
     stopping: Stopping
     remedies: Remedies
@@ -40,7 +42,8 @@ class Solver:
             self.remedies.settle(self.stopping.without_step(start, subproblem), model)
             return
 
-        trial = self.referee.judge(model, self.backtracking.sample(subproblem, proposal))  # 3. The ratio.
+        sample = self.bending.improved(subproblem, self.backtracking.sample(subproblem, proposal))
+        trial = self.referee.judge(model, sample)  # 3. The ratio.
 
         if trial.point is not None:  # 4. Move, or stay.
             self.iterates.accept(model, trial.point, trial)

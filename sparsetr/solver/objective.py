@@ -40,6 +40,9 @@ class Objective(Protocol):
     def gradient(self, x: Vector) -> Vector:
         """The gradient at a probe, which is not finite if the evaluation failed."""
 
+    def remainder(self, x: Vector) -> Vector | None:
+        """For a fit: J' times what the iterate's linear model misses of the residuals at x, the latest point."""
+
     def keep(self, x: Vector) -> None:
         """Hear that x is now the iterate."""
 

@@ -38,6 +38,7 @@ class Sample:
     x: Vector
     f: float
     point: Point | None = None
+    blind_leap: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ class Referee:
         if not np.isfinite(sample.f):
             return Trial(step, None, -np.inf, np.nan)
         change = sample.f - state.point.f
+        if sample.blind_leap:
+            return Trial(step, None, 0.0, change)
         ratio, late = _ratio(model, step, change), -step.value <= max(LATE * state.fall, state.allowance)
         # One rejection, early in a run, is worth a gradient only to an H that has much to learn.
         if ratio <= ACCEPT and not (late or state.headway.setbacks or model.hessian.error >= RELIABLE):

@@ -1,12 +1,14 @@
 """The exact solution of (4.5), for the paper's dense method (section 5)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.linalg.ball import minimise_in_ball
-from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen
+from sparsetr.kernels.scaling import TINY
+from sparsetr.linalg.ball import ball_multiplier, minimise_in_ball
+from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen, singular
 from sparsetr.preconditioners.base import positive_diagonal
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
@@ -25,7 +27,7 @@ class Exact(Subproblem):
         self.model = model
         self._scale = model.region**-0.5
         self._matrix = self._scale[:, None] * entries * self._scale
-        self._matrix[np.diag_indices_from(self._matrix)] += model.shift / model.region
+        self._matrix.flat[:: len(entries) + 1] += model.shift / model.region
         self._gradient = -self._scale * model.force
         self._newton = self._newton_step(negligible)
         self.first = self._newton or self.solve(radius)
@@ -61,26 +63,37 @@ class ExactByRoot(Subproblem):
 
     def __init__(self, model: ScaledModel, root: Vector, radius: float, negligible: float) -> None:
         self.model, scale = model, model.region**-0.5
-        _, sizes, rows = np.linalg.svd(np.vstack([root, np.diag(np.sqrt(model.shift))]) * scale, full_matrices=False)
-        self._basis, self._values = scale[:, None] * rows.T, sizes**2
+        rows = np.concatenate([root, np.diag(np.sqrt(model.shift))]) if model.shift.any() else root
+        sizes, vectors = singular(rows * scale)
+        self._basis, self._values = scale[:, None] * vectors, sizes**2
         self._gradient = -model.force @ self._basis
         # A direction that round-off cannot tell from the null space gets that much curvature.
-        floor = (RANK * sizes[0]) ** 2
+        self._floor = floor = (RANK * sizes[0]) ** 2
         scaled = -self._gradient / np.maximum(self._values, floor)
         step, regular = self._direction(scaled, newton=True), self._values[-1] > floor
         size = model.space.norm(step.vector)
-        self._newton = None
+        self._newton, self._newton_length = None, np.inf
         if size <= negligible or (regular and np.isfinite(size)):
             self._newton = replace(step, damped=bool(floor * scaled @ scaled > step.curvature))
+            self._newton_length = np.sqrt(scaled @ scaled)
         self.first = self._newton or self.solve(radius)
 
     def solve(self, radius: float) -> Direction:
-        if self._newton is not None and self.model.norm(self._newton.vector) <= radius:
+        if self._newton is not None and self._newton_length <= radius:
             return self._newton
-        return self._direction(minimise_in_ball(np.diag(self._values), self._gradient, radius), newton=False)
+        return self._direction(-self._gradient / self._damped(radius), newton=False)
+
+    def response(self, radius: float) -> Callable[[Vector], Vector]:
+        values = self._damped(radius)
+        return lambda b: self._basis @ (b @ self._basis / values)
 
     def worth_keeping(self) -> None:
         return None
+
+    def _damped(self, radius: float) -> Vector:
+        """The eigenvalues of M-hat, with the multiplier of the radius added."""
+        values = np.maximum(self._values, max(self._floor, TINY))
+        return values + ball_multiplier(values, self._gradient, float(radius))
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
         return Direction(self._basis @ scaled, np.dot(self._values, scaled**2), newton)

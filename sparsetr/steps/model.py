@@ -12,6 +12,7 @@ A variable is pinned if C_ii > H_ii >= 0. It is then treated as if it were at le
 can lift it off, so that the edge of the active set can cross many nodes in one step.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -151,6 +152,10 @@ class Subproblem:
 
     def ready(self) -> "Step | None":
         """The whole step, if it needs no search along a path."""
+        return None
+
+    def response(self, radius: float) -> Callable[[Vector], Vector] | None:
+        """The inverse of the matrix that gives the direction for this radius, if it is at hand."""
         return None
 
     def worth_keeping(self) -> Direction | None:

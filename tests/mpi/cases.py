@@ -56,13 +56,14 @@ BAD_INPUT = {
     "x0": (lambda m: {"x0": m.x0[m.own] * np.nan}, "x0[0] = nan"),
     "bounds": (lambda m: {"bounds": (1.0, -1.0)}, "lower[0] = 1.0 is above"),
     "metric": (lambda m: {"metric": -1.0}, "metric[0]"),
-    "jac": (lambda m: {"jac": None}, "jac:"),
+    "jac": (lambda m: {"jac": "exact"}, "jac"),
     "hess_approx": (lambda m: {"hess_approx": sp.identity(99)}, "hess_approx: expected shape"),
     "checkpoint": (lambda m: {"checkpoint": "missing/state.npz"}, "checkpoint:"),
 }
 DIFFERING = {"tol": 1e-3, "maxiter": 3, "stateful": True, "preconditioner": "none", "hessp": None}
 REFUSED = {
     "subproblem='exact'": lambda m: {"hess": m.hess, "subproblem": "exact"},
+    "jac:": lambda m: {"jac": None},
     "hess_sparsity": lambda m: {"hess_sparsity": m.K[m.own, m.own]},
     "preconditioner='amg'": lambda m: {"hessp": m.hessp, "preconditioner": "amg"},
     "preconditioner='direct'": lambda m: {"hess": m.hess, "preconditioner": "direct"},
