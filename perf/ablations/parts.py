@@ -106,6 +106,8 @@ PARTS: dict[str, Swap] = {
     "straight shortening": Swap("steps.planner.Planner.along", _round_region),
     "backtracking": answering("solver.backtracking.Backtracking._disappoints", False),
     "second solves": skipping("solver.backtracking._Search._mend"),
+    "bending": Swap("solver.bending.MOST_CORRECTIONS", 0),
+    "bold steps": Swap("solver.bending.NEARLY_LINEAR", np.inf),
     "plain ratio": Swap("solver.referee.SEEN", -np.inf),
     "first radius": Swap("solver.iterates.first_radius", lambda original, it: it.model.natural_radius()),
     "tenfold growth": Swap("solver.radius.growth", lambda original, ratio: min(original(ratio), 2.0), pure=True),

@@ -138,11 +138,11 @@ class HessianSource:
         # After a rejection true products rank the candidates, since the memory's model may have misled the step.
         return hessian.aided(self.space, aids, ranking=not retry), aids
 
-    def learn(self, aids: Aids, step: Vector, curvature: float, old: Site, new: Site) -> None:
-        """Keep what an accepted step has shown. `curvature` is the model's s'Hs, or zero if no model gave the step."""
+    def learn(self, aids: Aids, step: Vector, old: Site, new: Site) -> None:
+        """Keep what an accepted step has shown."""
         knowledge = self.knowledge
         knowledge.recovered, knowledge.failed = None, False
-        knowledge.units.observe(new, step, curvature or new.space.dot(step, new.g - old.g))
+        knowledge.units.observe(new, step, old.g)
         if aids.recall is not None:
             knowledge.secants.learn(aids.recall, step, old, new)
 
@@ -153,7 +153,7 @@ class HessianSource:
     def leap(self, move: Vector, new: Site) -> None:
         """x has gone where the curvature is quite different."""
         knowledge = self.knowledge
-        knowledge.units.observe(new, move, 0.0)
+        knowledge.units.observe(new, move, new.g)
         knowledge.due, knowledge.failed = 0, False
         if knowledge.memory is not None:
             knowledge.memory.forget()

@@ -60,12 +60,12 @@ class Units:
     def stale(self) -> bool:
         return self.diagonal is None and not self.drift <= DRIFT * self.travel
 
-    def observe(self, site: Site, step: Vector, curvature: float) -> None:
-        """Hear of a step s to `site`, and of s'Hs."""
+    def observe(self, site: Site, step: Vector, old_g: Vector) -> None:
+        """Hear of a step to `site`. Unlike s'Hs, the change of g shows the stiffness even on a flat valley floor."""
         self.step = step
         if self.diagonal is None:
             length, self.travel = np.sqrt(site.space.dots(*((a, a, self.weights) for a in (step, site.spans.travel))))
-            self.drift, self.stiffness = self.drift + length, abs(curvature) / length**2
+            self.drift, self.stiffness = self.drift + length, site.space.dual_norm(site.g - old_g) / length
 
     def follow(self, site: Site, diagonal: Vector, of_fit: bool) -> bool:
         """Take the units from the diagonal of each iterate's matrix. False if they stay as they are."""

@@ -9,22 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsetr.arrays import Vector
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.objective import Objective
-from sparsetr.solver.referee import Sample
+from sparsetr.solver.referee import POOR, Sample
 from sparsetr.solver.state import State
 from sparsetr.solver.status import Stop
 from sparsetr.steps.model import MARGIN, Kind, Subproblem
 
-import os
-P = lambda k, v: float(os.environ.get(k, v))
-MOST_CORRECTIONS = int(P("MOST", 8))
-# A step that keeps this share of its promise needs none.
-KEPT = P("KEPT", 0.9)
-# A correction beyond this share of its step shows that the linear model does not reach that far.
-BENT = P("BENT", 0.75)
-BOLD = P("BOLD", 0.2)
-LONG = P("LONG", 1)
+MOST_CORRECTIONS = 5
+# A step that keeps this share of its promise needs no correction.
+AS_PROMISED = 0.9
+# A step that is longer than x itself is trusted only if its correction is within this share of it.
+NEARLY_LINEAR = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,39 +31,42 @@ class Bending:
     state: State
 
     def improved(self, subproblem: Subproblem, sample: Sample) -> Sample:
-        """The sample, or a lower one that corrections lead to. It is held to the promise of the straight step."""
-        model, step, start = subproblem.model, sample.step, self.state.point
-        if step.kind is Kind.STRETCHED or not -step.value > 1e3 * self.state.allowance:
+        """The sample, or a lower one that corrections lead to. That is held to the promise of the straight step."""
+        model, step, state = subproblem.model, sample.step, self.state
+        if step.kind is Kind.STRETCHED or not -step.value > 1e3 * state.allowance or not np.isfinite(sample.f):
             return sample
-        bold = step.length > LONG * model.natural_radius()
-        best = sample
-        for k in range(MOST_CORRECTIONS):
-            good = best.f - start.f <= KEPT * step.value
-            if (good and not (bold and k == 0)) or not np.isfinite(best.f):
-                break
-            if (respond := subproblem.response(self.state.radius)) is None:
-                break
-            if (remainder := self.objective.remainder(best.x)) is None:
-                break
-            correction = -respond(remainder)
-            share = model.norm(correction) / model.norm(step.vector)
-            if k == 0 and bold and not share <= BOLD:
-                return replace(sample, blind_leap=True)
-            if good or not share <= BENT:
+        promised, enough = state.point.f + step.value, state.point.f + AS_PROMISED * step.value
+        bold = step.length > model.natural_radius()
+        if (sample.f <= enough and not bold) or (correction := self._correction(subproblem, sample.x)) is None:
+            return sample
+        length = model.norm(step.vector)
+        if bold and not model.norm(correction) <= NEARLY_LINEAR * length:
+            return replace(sample, trusted=False)
+        for _ in range(MOST_CORRECTIONS):
+            if sample.f <= enough or correction is None or not model.norm(correction) <= length:
                 break
             s = model.path_step(step.vector + correction, 1.0, False, MARGIN)
             x = model.box.clip(model.x + s)
-            try:
-                f = self.objective.value(x)
-            except Stop:
-                if best.f < start.f and (point := self.objective.point(best.x, best.f)) is not None:
-                    self.iterates.go_to(point, best.f - start.f)
-                raise
-            if not f < best.f:
-                return replace(best, f=self.objective.value(best.x)) if best.f < start.f else best
+            if not (gain := sample.f - (f := self._value(x, sample))) > 0:
+                # The gradient is asked for only at the latest point.
+                return replace(sample, f=self._value(sample.x, sample)) if sample.f < state.point.f else sample
             slope = model.space.dot(model.g, x - model.x)
-            slow = best.f - f < P("SLOW", 0.3) * (best.f - start.f - step.value)
-            best = Sample(replace(step, vector=s, slope=slope, curvature=2 * (step.value - slope)), x, f)
-            if slow:
-                break
-        return best
+            worthwhile = f > enough and gain >= POOR * (sample.f - promised)
+            sample = Sample(replace(step, vector=s, slope=slope, curvature=2 * (step.value - slope)), x, f)
+            correction = self._correction(subproblem, x) if worthwhile else None
+        return sample
+
+    def _correction(self, subproblem: Subproblem, x: Vector) -> Vector | None:
+        """What the straight step lacks, by the residuals at x. There is none unless this is a fit, solved exactly."""
+        respond = subproblem.response(self.state.radius)
+        remainder = None if respond is None else self.objective.remainder(x)
+        return None if respond is None or remainder is None else -respond(remainder)
+
+    def _value(self, x: Vector, best: Sample) -> float:
+        try:
+            return self.objective.value(x)
+        except Stop:  # The result gets the best point, but the checkpoint stays at the last whole iteration.
+            change = best.f - self.state.point.f
+            if change < 0 and (point := self.objective.point(best.x, best.f)) is not None:
+                self.iterates.go_to(point, change)
+            raise

@@ -46,7 +46,7 @@ class Iterates:
     def accept(self, model: ScaledModel, point: Point, trial: Trial) -> None:
         self.go_to(point, trial.change)
         old, new = self.source.site(model.x, model.g), self.source.site(point.x, point.g)
-        self.source.learn(model.aids, trial.step.vector, trial.step.curvature, old, new)
+        self.source.learn(model.aids, trial.step.vector, old, new)
 
     def reject(self, subproblem: Subproblem, x: Vector, trial: Trial) -> None:
         """Keep the costly work for the next try, unless the trial point x has taught the model something."""

@@ -32,13 +32,16 @@ PLAUSIBLE = 1e-2
 
 @dataclass(frozen=True)
 class Sample:
-    """A step, the point x that it leads to, and f there. `point` has the gradient too, if that is known."""
+    """A step, the point x that it leads to, and f there. `point` has the gradient too, if that is known.
+
+    A step that is not `trusted` has gone beyond the reach of its model, and is rejected whatever f says.
+    """
 
     step: Step
     x: Vector
     f: float
     point: Point | None = None
-    blind_leap: bool = False
+    trusted: bool = True
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Referee:
         if not np.isfinite(sample.f):
             return Trial(step, None, -np.inf, np.nan)
         change = sample.f - state.point.f
-        if sample.blind_leap:
+        if not sample.trusted:
             return Trial(step, None, 0.0, change)
         ratio, late = _ratio(model, step, change), -step.value <= max(LATE * state.fall, state.allowance)
         # One rejection, early in a run, is worth a gradient only to an H that has much to learn.
