@@ -11,3 +11,8 @@ Matrix: TypeAlias = Any  # A 2-D float64 array, or a SciPy CSR array with sorted
 Arrays: TypeAlias = dict[str, Any]  # Named arrays and scalars, as a checkpoint stores them.
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+def same(a: Vector, b: Vector | None) -> bool:
+    """Whether two vectors of one length are equal. For short ones it is far quicker than `np.array_equal`."""
+    return b is not None and (a is b or not np.count_nonzero(a != b))

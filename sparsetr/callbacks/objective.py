@@ -150,6 +150,8 @@ class UserObjective:
             answer, gradient = answer
         elif isinstance(answer, tuple) and len(answer) == 2:
             raise TypeError("fun: it returned a pair; pass jac=True if that is (value, gradient)")
+        elif isinstance(answer, float):
+            return np.float64(answer)
         value = real_array(answer, "fun")
         if value.size != 1:
             raise ValueError(f"fun: expected one number, got shape {value.shape}")

@@ -68,7 +68,7 @@ class Loss:
     def weigh(self, residuals: Vector) -> Weighing:
         with np.errstate(all="ignore"):
             if self.rho is None or not np.isfinite(residuals).all():  # A bounded loss would hide an overflow.
-                return Weighing(float(np.sum(np.square(residuals))) / 2, residuals)
+                return Weighing(float(np.square(residuals).sum()) / 2, residuals)
             z = (residuals / self.scale) ** 2
             if (rho := real_array(self.rho(z), "loss")).shape != (3, z.size):
                 raise ValueError(f"loss: expected shape {(3, z.size)}, for rho and two derivatives, got {rho.shape}")

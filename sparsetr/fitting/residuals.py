@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.arrays import Indices, Matrix, Vector, same
 from sparsetr.callbacks.curvature import Factored
 from sparsetr.callbacks.objective import FitGradient
 from sparsetr.checks import is_operator
@@ -81,7 +81,7 @@ class SumOfSquares(FitGradient):
 
     def cost(self, x: Vector) -> float:
         latest = self._recent.get("cost")
-        if latest is None or not np.array_equal(latest.x, x):
+        if latest is None or not same(latest.x, x):
             latest = self._recent["cost"] = self._evaluated(x)
         return latest.weighing.cost
 
@@ -145,7 +145,7 @@ class SumOfSquares(FitGradient):
         if old is not None and dense and x.size <= LARGEST_FACTORED:
             s, before, after = new.x - old.x, old.weighing, new.weighing
             g = before.slopes @ old.jacobian
-            predicted = g @ s + np.sum((old.weighted() @ s) ** 2) / 2
+            predicted = g @ s + np.square(old.weighted() @ s).sum() / 2
             y, image = after.slopes @ new.jacobian - g, after.slopes @ (new.jacobian - old.jacobian)
             self.fit.learn(s, y, image, before.cost, after.cost - before.cost, predicted)
 
@@ -156,7 +156,10 @@ class SumOfSquares(FitGradient):
         self.fit = replace(fit, columns=(fit.columns or self.fit.columns) if differenced else None)
 
     def remembered(self, x: Vector) -> Evaluation | None:
-        return next((point for point in self._recent.values() if np.array_equal(point.x, x)), None)
+        for point in self._recent.values():
+            if same(point.x, x):
+                return point
+        return None
 
     def linearised(self, x: Vector) -> Evaluation:
         """The residuals and the Jacobian at x."""
@@ -177,9 +180,13 @@ class SumOfSquares(FitGradient):
 
     def _probed(self, points: Iterable[Vector], errors: Mapping[str, Any] | None = None) -> Iterator[Vector]:
         """The residuals at each point, which are computed under these floating-point settings."""
-        settings = np.errstate(**errors or {})
-        answers = settings(lambda: iter(self._map(self._fun, points)))()
-        while (answer := settings(next)(answers, answers)) is not answers:
+        answers = None
+        while True:
+            with np.errstate(**errors or {}):
+                answers = answers or iter(self._map(self._fun, points))
+                answer = next(answers, answers)
+            if answer is answers:
+                return
             yield as_vector(answer, "fun", self._size)
 
 

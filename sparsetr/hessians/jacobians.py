@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from sparsetr.arrays import EPS, Indices, Matrix, Vector
+from sparsetr.arrays import EPS, Indices, Matrix, Vector, same
 from sparsetr.hessians.colouring import colour_columns
 from sparsetr.hessians.differences import ROOM_USED
 from sparsetr.linalg.box import Box
@@ -99,7 +99,7 @@ class DifferencedJacobian:
                 f"jac_sparsity has shape {pattern.shape}, but must have shape {(residuals.size, x.size)}: "
                 "a row for each residual and a column for each variable"
             )
-        if self.steps.iterate_step is not None and np.array_equal(x, self.steps.iterate):  # type: ignore[arg-type]
+        if self.steps.iterate_step is not None and same(x, self.steps.iterate):
             step = self.steps.iterate_step
             values = self._quotients(fun, x, residuals, step, self._free)
         else:
@@ -111,7 +111,7 @@ class DifferencedJacobian:
         """Hear that the solver has gone to x."""
         at, step = self._latest or (None, None)
         self.steps.iterate = x
-        self.steps.iterate_step = step if at is not None and np.array_equal(at, x) else self._step(x)
+        self.steps.iterate_step = step if same(x, at) else self._step(x)
 
     def resume(self, steps: ColumnSteps) -> None:
         self.steps = steps
@@ -124,8 +124,8 @@ class DifferencedJacobian:
         faint = self._free & ~steps.dead & (norms * step <= FAINT * size)
         violent = steps.unverified & ~(norms * step <= VIOLENT * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
-        single = steps.untried and np.all((norms == 0) | np.isfinite(norms)) and _is_single(residuals)
-        doubtful = self._free if single or (steps.untried and np.any(faint & (norms == 0))) else faint | violent
+        single = steps.untried and _is_single(residuals) and np.isfinite(norms).all()
+        doubtful = self._free if single or (steps.untried and (faint & (norms == 0)).any()) else faint | violent
         steps.unverified = np.zeros(x.size, dtype=bool)
         if doubtful.any():
             self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(steps.floor, faint)))
@@ -135,7 +135,7 @@ class DifferencedJacobian:
         steps.dead &= norms * step <= FAINT * size
         if steps.untried and not self._chosen:
             # A variable that has shrunk for good must not keep the step of its start. Its column tells.
-            reach = np.divide(max(size, np.max(norms * np.abs(x))), norms, out=steps.floor.copy(), where=norms > 0)
+            reach = np.divide(max(size, (norms * np.abs(x)).max()), norms, out=steps.floor.copy(), where=norms > 0)
             steps.floor = np.minimum(steps.floor, np.maximum(reach, 1e-99))
         return step, values
 
@@ -199,7 +199,7 @@ class DifferencedJacobian:
     def _norms(self, values: Vector) -> Vector:
         """Of each column."""
         if self._pattern is None:
-            return np.linalg.norm(values, axis=0)
+            return np.sqrt(np.square(values).sum(axis=0))
         return np.sqrt(np.bincount(self._pattern.indices, values * values, self._pattern.shape[1]))
 
     def _quotients(self, fun: Residuals, x: Vector, residuals: Vector, step: Vector, columns: Indices) -> Vector:
@@ -208,7 +208,7 @@ class DifferencedJacobian:
         values = np.zeros((residuals.size, x.size) if pattern is None else pattern.nnz)
         for moved, weight in self._stencil(x, step * columns):
             groups = np.arange(x.size) if pattern is None else self._colours
-            moving = np.unique(groups[weight != 0])
+            moving = weight.nonzero()[0] if pattern is None else np.unique(groups[weight != 0])
             probes = (np.where(groups == group, moved, x) for group in moving)
             for group, there in zip(moving, fun(probes), strict=True):
                 if pattern is None:
@@ -234,8 +234,7 @@ class DifferencedJacobian:
 
 def _is_single(residuals: Vector) -> bool:
     """Whether all are float32 numbers, and not merely round ones."""
-    fractions = np.frexp(residuals)[0]
-    return not np.any(fractions * 2**24 % 1) and bool(np.any(fractions * 2**12 % 1))
+    return same(residuals, residuals.astype(np.float32)) and bool(np.any(np.frexp(residuals)[0] * 2**12 % 1))
 
 
 def _quotient(numerator: Vector, denominator: Vector, otherwise: float = 0.0) -> Vector:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Vector, same
 from sparsetr.hessians.equilibration import LEAST_WEIGHT, log_spread
 from sparsetr.hessians.site import Site
 from sparsetr.kernels import units as kernels
@@ -69,10 +69,10 @@ class Units:
 
     def follow(self, site: Site, diagonal: Vector, of_fit: bool) -> bool:
         """Take the units from the diagonal of each iterate's matrix. False if they stay as they are."""
-        same = self.diagonal is not None and (diagonal is self.diagonal or np.array_equal(diagonal, self.diagonal))
-        if same and not self.cramped:
+        unchanged = same(diagonal, self.diagonal)
+        if unchanged and not self.cramped:
             return False
-        kept = 0.0 if same or self.diagonal is None else WEIGHT_FADE * self.stiffness
+        kept = 0.0 if unchanged or self.diagonal is None else WEIGHT_FADE * self.stiffness
         weights, self.cramped = weights_from_diagonal(site, diagonal, kept, CREDIBLE if of_fit else np.inf)
         self.diagonal, self.stiffness = diagonal, 1 / self._adopt(site.space, weights)
         return True

@@ -11,6 +11,8 @@ from sparsetr.arrays import Vector
 
 def real_array(value: Any, name: str) -> Vector:
     """A new float64 array."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
     try:
         array = np.asarray(value.toarray() if issparse(value) else value)
         if array.dtype.kind in "cUSmM":
@@ -33,6 +35,8 @@ def imaginary_part(value: Any) -> Vector:
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
     """A new float64 vector, from a sequence, a row or a column."""
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
+        return value.copy()
     array = real_array(value, name)
     if sum(length != 1 for length in array.shape) > 1 or size not in (None, array.size):
         wanted = "a vector" if size is None else f"a vector of length {size}"

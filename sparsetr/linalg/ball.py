@@ -67,7 +67,7 @@ def ball_multiplier(values: Vector, g: Vector, radius: float) -> float:
 
     Newton's method on 1/|s| - 1/radius rises to it without overshooting, from any point below.
     """
-    multiplier = max(0.0, np.max(np.abs(g) / radius - values))
+    multiplier = max(0.0, (np.abs(g) / radius - values).max())
     for _ in range(MOST_ROUNDS):
         shifted = values + multiplier
         step = g / shifted / radius

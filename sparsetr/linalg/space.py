@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -35,14 +34,15 @@ class Space:
         self.team = team or Team()
         self.size = weights.size
         self._spare: list[Vector] = []
+        self._alone = self.team.shares(self.size) == 1
         sizes = self.ranks.gather(self.size)
         self.global_size = sum(sizes)
         self._offset = sum(sizes[: self.ranks.rank])
 
     def weighted(self, weights: Vector) -> "Space":
         """The same space with another inner product."""
-        other = copy(self)
-        other.weights = weights
+        other = object.__new__(Space)  # `copy` would be a tenth of a small problem's iteration.
+        vars(other).update(vars(self), weights=weights)
         return other
 
     def vector(self) -> Vector:
@@ -74,6 +74,8 @@ class Space:
 
     def sum(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run a kernel that returns one or several partial sums, and add them up in one reduction."""
+        if self._alone:
+            return self.ranks.sum(np.float64(kernel(0, self.size, *arguments)))
         first, *others = self.team.run(kernel, self.size, *arguments)
         return self.ranks.sum(sum(map(np.float64, others), np.float64(first)))
 
@@ -132,7 +134,7 @@ class Space:
 
     def any(self, condition: Any) -> bool:
         """Whether a flag, or any entry of a mask, is true on any rank."""
-        return bool(self.ranks.sum(float(np.any(condition))))
+        return bool(self.ranks.sum(float(np.count_nonzero(condition) > 0)))
 
     def combine(self, alpha: float, a: Vector, beta: float, b: Vector, out: Vector | None = None) -> Vector:
         """alpha a + beta b."""

@@ -76,7 +76,7 @@ class Spans:
         whole, capped, travel = np.sqrt(space.sum(squared_sizes, x, self.travel, box.lower, box.upper, space.weights))
         length, longest = space.extents(x, self.travel)
         if travel:
-            length = np.clip(length, SHRUNK * longest, MOSTLY_OFFSET * longest)
+            length = min(max(length, SHRUNK * longest), MOSTLY_OFFSET * longest)
         elif not space.any(self.size):
             length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
         return Sizes(whole, capped, np.fmin(travel, most_travel), length)

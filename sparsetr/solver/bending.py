@@ -52,7 +52,8 @@ class Bending:
                 return replace(sample, f=self._value(sample.x, sample)) if sample.f < state.point.f else sample
             slope = model.space.dot(model.g, x - model.x)
             worthwhile = f > enough and gain >= POOR * (sample.f - promised)
-            sample = Sample(replace(step, vector=s, slope=slope, curvature=2 * (step.value - slope)), x, f)
+            bent = replace(step, vector=s, slope=slope, curvature=2 * (step.value - slope), kind=Kind.BENT)
+            sample = Sample(bent, x, f)
             correction = self._correction(subproblem, x) if worthwhile else None
         return sample
 

@@ -114,8 +114,9 @@ class Referee:
         change, predicted = point.f - state.point.f, step.value
         last_slope, square = space.sum(move_terms, model.x, point.x, point.g, space.weights)
         integral, length, line = (step.slope + last_slope) / 2, np.sqrt(square), None
-        # If the slope changes monotonically, the change of f lies between the slopes at the two ends.
-        dispute = max(abs(change - integral) - abs(last_slope - step.slope) / 2, 0.0)
+        # If the slope changes monotonically, the change of f lies between the slopes at the two ends. That
+        # is not to be expected on the chord of a bent step.
+        dispute = max(abs(change - integral) - abs(last_slope - step.slope) / 2, 0.0) * (step.kind is not Kind.BENT)
         if (-predicted <= state.allowance or dispute > -change / 2 > -predicted) and _in_null_space(
             model, step, length
         ):

@@ -56,7 +56,8 @@ class Candidates:
         # The radius, as a bound on the plain norm of a step that is shaped like the direction.
         self._reach = OVERRUN * radius * (np.sqrt(plain / scaled) if scaled > 0 else 1.0)
 
-    def best(self) -> Step:
+    def best(self, exact: bool = False) -> Step:
+        """`exact` says that the direction is the very minimiser of (4.5)."""
         t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
         best = Step(
@@ -66,6 +67,8 @@ class Candidates:
             Kind.STRAIGHT,
             t * self.length,
         )
+        if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
+            return best
         best = self._on_paths(best)
         return best_of(self._relaxed(best), cauchy_step(self._model, self._radius, self._margin))
 

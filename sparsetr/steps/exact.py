@@ -23,6 +23,8 @@ RANK = 1e-14
 class Exact(Subproblem):
     """Works on the matrix M-hat and the gradient g-hat of (4.4)."""
 
+    exact = True
+
     def __init__(self, model: ScaledModel, entries: Vector, radius: float, negligible: float) -> None:
         self.model = model
         self._scale = model.region**-0.5
@@ -61,9 +63,11 @@ class Exact(Subproblem):
 class ExactByRoot(Subproblem):
     """The same for H = R'R, without forming it: M-hat is diagonal in the singular vectors of [R; sqrt(C)] D^-1."""
 
+    exact = True
+
     def __init__(self, model: ScaledModel, root: Vector, radius: float, negligible: float) -> None:
         self.model, scale = model, model.region**-0.5
-        rows = np.concatenate([root, np.diag(np.sqrt(model.shift))]) if model.shift.any() else root
+        rows = np.concatenate([root, np.diag(np.sqrt(model.shift))]) if np.count_nonzero(model.shift) else root
         sizes, vectors = singular(rows * scale)
         self._basis, self._values = scale[:, None] * vectors, sizes**2
         self._gradient = -model.force @ self._basis
@@ -73,6 +77,7 @@ class ExactByRoot(Subproblem):
         step, regular = self._direction(scaled, newton=True), self._values[-1] > floor
         size = model.space.norm(step.vector)
         self._newton, self._newton_length = None, np.inf
+        self._by_radius: dict[float, Vector] = {}
         if size <= negligible or (regular and np.isfinite(size)):
             self._newton = replace(step, damped=bool(floor * scaled @ scaled > step.curvature))
             self._newton_length = np.sqrt(scaled @ scaled)
@@ -92,8 +97,11 @@ class ExactByRoot(Subproblem):
 
     def _damped(self, radius: float) -> Vector:
         """The eigenvalues of M-hat, with the multiplier of the radius added."""
-        values = np.maximum(self._values, max(self._floor, TINY))
-        return values + ball_multiplier(values, self._gradient, float(radius))
+        if radius not in self._by_radius:
+            values = np.maximum(self._values, max(self._floor, TINY))
+            inside = self._newton is not None and self._newton_length <= radius
+            self._by_radius[radius] = values if inside else values + ball_multiplier(values, self._gradient, radius)
+        return self._by_radius[radius]
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
         return Direction(self._basis @ scaled, np.dot(self._values, scaled**2), newton)

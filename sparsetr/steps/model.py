@@ -89,7 +89,7 @@ class ScaledModel:
     def natural_radius(self) -> float:
         """A radius for when there is no Newton step to take one from: the size of x."""
         most = self.sizes.length * np.sqrt(self.space.global_size)  # Less than |x| if that is mostly an offset.
-        return float(np.clip(self.sizes.whole, 0.1 * most, most))
+        return float(min(max(self.sizes.whole, 0.1 * most), most))
 
     def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
         """The largest t for which x + t d, or `start` + t d, is in the box."""
@@ -141,11 +141,13 @@ class Subproblem:
         The Newton step if there is one, and otherwise the direction for the first radius.
     straight
         Whether a shorter step keeps the direction of the whole one, as it does in a region shaped by H itself.
+    exact
+        Whether each direction is the very minimiser for its radius.
     """
 
     model: ScaledModel
     first: Direction
-    straight = False
+    straight = exact = False
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError
@@ -202,6 +204,7 @@ class Kind(Enum):
     RELAXED = auto()
     STRETCHED = auto()
     BACKTRACKED = auto()
+    BENT = auto()
 
 
 @dataclass(frozen=True)
@@ -228,7 +231,7 @@ class Step:
     def value(self) -> float:
         """q(s)."""
         value = self.slope + self.curvature / 2
-        return value if np.isfinite(value) else np.inf
+        return value if -np.inf < value < np.inf else np.inf
 
     def within(self, radius: float) -> "Step":
         """The step, shortened along itself if it is longer than the radius."""

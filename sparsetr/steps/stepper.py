@@ -67,7 +67,7 @@ class Stepper:
         margin = margin_of(subproblem) if direction.newton else MARGIN
         products = 1 + int(CANDIDATE_SHARE * subproblem.first.iterations)
         candidates = Candidates(model, direction, radius, margin, products)
-        step = candidates.best()
+        step = candidates.best(subproblem.exact)
         jammed = bool(-step.value < JAMMED * candidates.promise)
         wanted = improve and jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
         if wanted and (direction.newton or model.hessian.convex):
