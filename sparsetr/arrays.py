@@ -10,9 +10,14 @@ Indices: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # A 2-D float64 array, or a SciPy CSR array with sorted indices and no duplicates.
 Arrays: TypeAlias = dict[str, Any]  # Named arrays and scalars, as a checkpoint stores them.
 
-EPS = float(np.finfo(np.float64).eps)
+EPS, SINGLE_EPS = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
 def same(a: Vector, b: Vector | None) -> bool:
     """Whether two vectors of one length are equal. For short ones it is far quicker than `np.array_equal`."""
     return b is not None and (a is b or not np.count_nonzero(a != b))
+
+
+def is_single(values: Vector) -> bool:
+    """Whether all are float32 numbers, and not merely round ones."""
+    return same(values, values.astype(np.float32)) and bool(np.any(np.frexp(values)[0] * 2**12 % 1))

@@ -140,6 +140,7 @@ PARTS: dict[str, Swap] = {
     "vouched fall": answering("solver.stopping.Stopping._vouched", False),
     "grain": answering("solver.stall.Stall.grain", 0.0),
     "small gains": Swap("solver.stall.ADDING_UP", 0),
+    "known rounding": answering("solver.stall.Stall.lost_in_rounding", False),
     "adrift": answering("solver.stall.Stall._adrift", False),
     "wall": answering("solver.stopping.Stopping._at_wall", False),
     "better gradient": answering("solver.remedies.Remedies._better_gradient", False),

@@ -12,11 +12,12 @@ from sparsetr.callbacks.calls import Answer, Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.hessians.curvature import BadHessian, Curvature
-from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, assembled
+from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, NormalHessian, assembled
 from sparsetr.hessians.products import ProductHessian
 from sparsetr.inputs.matrices import (
     as_matrix,
     entries,
+    equal_matrices,
     require_finite_entries,
     require_square,
     require_symmetric,
@@ -51,9 +52,13 @@ class Constant:
 
 @dataclass(frozen=True)
 class Factored:
-    """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose."""
+    """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose.
 
-    root: Vector
+    A sparse R comes with that `product`, for the preconditioner.
+    """
+
+    root: Matrix
+    product: Matrix = None
 
 
 class MatrixReader:
@@ -64,16 +69,20 @@ class MatrixReader:
         self._latest: AssembledHessian | None = None
         self._seen_symmetric = False
 
-    def read(self, value: Any) -> AssembledHessian | None:
-        """None if a matrix other than the first is not finite."""
-        full = as_matrix(value, self._name, self._free.full_size)
+    def read(self, value: Any, root: Matrix = None) -> AssembledHessian | None:
+        """None if a matrix other than the first is not finite. One that comes with its `root` is our own."""
+        full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
         matrix = self._free.restrict_matrix(full)
-        if self._latest is not None and _equal(matrix, self._latest.matrix):
+        if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
             return self._latest
         if not np.isfinite(entries(matrix)).all():
             if self._latest is None:
                 require_finite_entries(full, f"{self._name}(x0)")
             return None
+        if root is not None:
+            free = self._free.indices
+            self._latest = NormalHessian(self._space, matrix, root if free is None else root[:, free])
+            return self._latest
         if not self._seen_symmetric:
             require_symmetric(full, self._name)
             # A diagonal matrix, as at a start of zero, cannot show that a triangle is missing.
@@ -84,12 +93,6 @@ class MatrixReader:
     def constant(self, matrix: Matrix) -> AssembledHessian:
         self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
         return self._latest
-
-
-def _equal(a: Matrix, b: Matrix) -> bool:
-    if issparse(a) != issparse(b) or not np.array_equal(entries(a), entries(b)):
-        return False
-    return not issparse(a) or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
 
 
 def _once_a_point(function: Callable[[Vector], Answer]) -> Callable[[Vector], Answer]:
@@ -131,6 +134,8 @@ class UserCurvature:
 
         def at(x: Vector) -> Curvature:
             def read(value: Any) -> Curvature | None:
+                if isinstance(value, Factored) and issparse(value.root):
+                    return reader.read(value.product, value.root)
                 if isinstance(value, Factored):
                     return FactoredHessian(self.space, self.free.restrict(value.root.T).T)
                 if is_operator(value):

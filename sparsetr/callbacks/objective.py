@@ -16,7 +16,7 @@ from sparsetr.solver.status import Stop
 
 
 class FitGradient:
-    """The `jac` of a sum of squares. `remainder`, `keep` and `sharpen` do the work of those of `Objective`."""
+    """The `jac` of a sum of squares. Its methods do the work of their namesakes in `Objective`."""
 
     fit: Fit
 
@@ -24,6 +24,9 @@ class FitGradient:
         raise NotImplementedError
 
     def remainder(self, x: Vector) -> Vector:
+        raise NotImplementedError
+
+    def rounding(self) -> float:
         raise NotImplementedError
 
     def keep(self, x: Vector) -> None:
@@ -120,6 +123,9 @@ class UserObjective:
     def remainder(self, x: Vector) -> Vector | None:
         fit = self._jac
         return self._free.restrict(fit.remainder(self._free.point(x))) if isinstance(fit, FitGradient) else None
+
+    def rounding(self) -> float:
+        return self._jac.rounding() if isinstance(self._jac, FitGradient) else 0.0
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, FitGradient):

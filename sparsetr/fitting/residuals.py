@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsetr.arrays import Indices, Matrix, Vector, same
+from sparsetr.arrays import SINGLE_EPS, Indices, Matrix, Vector, is_single, same
 from sparsetr.callbacks.curvature import Factored
 from sparsetr.callbacks.objective import FitGradient
 from sparsetr.checks import is_operator
@@ -17,6 +17,7 @@ from sparsetr.fitting.losses import Loss, Weighing
 from sparsetr.fitting.model import Map
 from sparsetr.hessians.fits import Fit
 from sparsetr.hessians.jacobians import DifferencedJacobian
+from sparsetr.inputs.matrices import equal_matrices
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.linalg.dense import triangle
 
@@ -24,6 +25,8 @@ from sparsetr.linalg.dense import triangle
 ALWAYS_FORMED = 1000
 # Up to this order a dense J is factorised instead, since forming J'J squares its condition number.
 LARGEST_FACTORED = 300
+# So is a sparse one that has up to this many entries, zeros included.
+MOST_DENSIFIED = 1_000_000
 # A row of k entries puts k^2 into J'J. Long rows stay out once the total passes this multiple of J's size.
 FILL = 32
 # Each row that a preconditioner leaves out costs a CG iteration. Beyond this many, their diagonal goes in.
@@ -75,6 +78,7 @@ class SumOfSquares(FitGradient):
     ) -> None:
         self._fun, self._jac, self._loss, self._map = fun, jac, loss, mapper
         self._size: int | None = None
+        self._normal: tuple[Matrix, Matrix] | None = None
         self.fit = Fit(jac.steps if isinstance(jac, DifferencedJacobian) else None)
         # The last evaluation of each kind, so that a rejected trial never displaces the iterate.
         self._recent: dict[Literal["cost", "gradient", "iterate"], Evaluation] = {}
@@ -103,11 +107,15 @@ class SumOfSquares(FitGradient):
         if wide or point.dense_rows.size or isinstance(jacobian, LinearOperator):
             operator = aslinearoperator(jacobian)
             return operator.H @ operator
+        if issparse(jacobian) and x.size <= LARGEST_FACTORED and x.size * point.residuals.size <= MOST_DENSIFIED:
+            jacobian = jacobian.toarray()
         if isinstance(jacobian, np.ndarray) and x.size <= LARGEST_FACTORED and np.isfinite(jacobian).all():
             if self.fit.in_use:
                 return _normal_matrix(jacobian) + self.fit.second
             return Factored(triangle(jacobian))
-        return _normal_matrix(jacobian)
+        if self._normal is None or not equal_matrices(jacobian, self._normal[0]):  # A linear fit forms it once.
+            self._normal = jacobian, _normal_matrix(jacobian)
+        return Factored(*self._normal) if issparse(jacobian) else self._normal[1]
 
     def hessian_of_sparse_rows(self, x: Vector) -> Matrix:
         """A sparse stand-in for J'J, where J is sparse but has dense rows."""
@@ -135,6 +143,13 @@ class SumOfSquares(FitGradient):
         missed = end.residuals - start.residuals - start.jacobian @ (x - start.x)
         factors = start.weighing.row_factors()
         return (missed if factors is None else factors**2 * missed) @ start.jacobian
+
+    def rounding(self) -> float:
+        point = self._recent["iterate"]
+        if isinstance(point.jacobian, LinearOperator) or not is_single(point.residuals):
+            return 0.0
+        terms = np.abs(point.residuals) + abs(point.jacobian) @ np.abs(point.x)
+        return SINGLE_EPS * float(np.linalg.norm(point.weighing.slopes * terms))
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, DifferencedJacobian):

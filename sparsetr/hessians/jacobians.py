@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from sparsetr.arrays import EPS, Indices, Matrix, Vector, same
+from sparsetr.arrays import EPS, Indices, Matrix, Vector, is_single, same
 from sparsetr.hessians.colouring import colour_columns
 from sparsetr.hessians.differences import ROOM_USED
 from sparsetr.linalg.box import Box
@@ -124,7 +124,7 @@ class DifferencedJacobian:
         faint = self._free & ~steps.dead & (norms * step <= FAINT * size)
         violent = steps.unverified & ~(norms * step <= VIOLENT * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
-        single = steps.untried and _is_single(residuals) and np.isfinite(norms).all()
+        single = steps.untried and is_single(residuals) and np.isfinite(norms).all()
         doubtful = self._free if single or (steps.untried and (faint & (norms == 0)).any()) else faint | violent
         steps.unverified = np.zeros(x.size, dtype=bool)
         if doubtful.any():
@@ -230,11 +230,6 @@ class DifferencedJacobian:
         b = far - x
         # The slope at 0 of the parabola through the values at 0, a and b.
         return [(near, _quotient(_quotient(b, b - a), a)), (far, _quotient(_quotient(a, a - b), b))]
-
-
-def _is_single(residuals: Vector) -> bool:
-    """Whether all are float32 numbers, and not merely round ones."""
-    return same(residuals, residuals.astype(np.float32)) and bool(np.any(np.frexp(residuals)[0] * 2**12 % 1))
 
 
 def _quotient(numerator: Vector, denominator: Vector, otherwise: float = 0.0) -> Vector:

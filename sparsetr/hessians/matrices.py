@@ -136,5 +136,31 @@ class SparseHessian(AssembledHessian):
         return stencil.Stencil(offsets, bands, self.diagonal) if complete else None
 
 
+class NormalHessian(SparseHessian):
+    """J'J for a sparse J. Products come from J, since the entries have lost half their digits and may be many more."""
+
+    def __init__(self, space: Space, matrix: Matrix, root: Matrix) -> None:
+        super().__init__(space, matrix)
+        self._root, self._transposed = sparse.rows_of(root), sparse.rows_of(root.T.tocsr())
+        self._image = np.empty(root.shape[0])
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        image = self._times_root(s)
+        return self.space.dot(g, s), np.einsum("i,i", image, image)
+
+    def product(self, v: Vector) -> Vector:
+        out = self.space.vector()
+        self.space.each(sparse.product, *self._transposed, self._times_root(v), out)
+        return out
+
+    def _times_root(self, v: Vector) -> Vector:
+        self.space.team.run(sparse.product, self._image.size, *self._root, v, self._image)
+        return self._image
+
+
 def assembled(space: Space, matrix: Matrix, error: float = 0.0) -> AssembledHessian:
     return (DenseHessian if isinstance(matrix, np.ndarray) else SparseHessian)(space, matrix, error)

@@ -110,3 +110,11 @@ def _positive(weights: Vector, entry: str) -> Vector:
         i = np.argmax(bad)
         raise ValueError(f"{entry.format(i)} = {weights[i]} is not positive")
     return weights
+
+
+def equal_matrices(a: Matrix, b: Matrix) -> bool:
+    if a is b:
+        return True
+    if issparse(a) != issparse(b) or not np.array_equal(entries(a), entries(b)):
+        return False
+    return not issparse(a) or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))

@@ -1,4 +1,4 @@
-"""The automatic choice between factorisation and the kinds of multigrid. It goes by counts, not clocks."""
+"""The automatic choice between factorisation, the diagonal and the kinds of multigrid. It goes by counts, not clocks."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,8 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.factors import Boost, Direct, MatrixPreconditioner, mean_bandwidth
+from sparsetr.preconditioners.factors import Boost, Direct, Jacobi, MatrixPreconditioner
+from sparsetr.preconditioners.graphs import is_meshless, mean_bandwidth
 from sparsetr.preconditioners.multigrid import Grids, Multigrid
 
 # Up to this many unknowns, or this mean bandwidth, a factorisation costs no more than a multigrid set-up.
@@ -19,6 +20,7 @@ SLOW = 30
 CHEAP_FACTORISATION = 300
 # Beyond this separator size the factors would need more than a few gigabytes.
 WIDEST_SEPARATOR = 4000
+JACOBI = Jacobi()
 
 
 @dataclass(slots=True)
@@ -28,13 +30,13 @@ class Selection:
     Attributes
     ----------
     current
-        "direct" or "amg", once the automatic choice is made.
+        "direct", "jacobi" or "amg", once the automatic choice is made.
     factorisation_cost
         In iterations, once it has been estimated.
     rate, rates
         Iterations per digit in the latest solve, and in the one at which each kind of multigrid was given up.
     limit
-        The iterations of a solve after which multigrid counts as slow.
+        The iterations of a solve after which its preconditioner counts as slow.
     """
 
     current: str = ""
@@ -49,8 +51,6 @@ class Selection:
 class Automatic(MatrixPreconditioner):
     """Starts from what the matrix suggests, and moves on when solves are slow."""
 
-    strong = True
-
     def __init__(self, selection: Selection, may_factorise: bool) -> None:
         self._selection, self._may_factorise = selection, may_factorise
         self._direct, self._multigrid = Direct(selection.boost), Multigrid(selection.grids)
@@ -61,14 +61,18 @@ class Automatic(MatrixPreconditioner):
         return self._current.name
 
     @property
+    def strong(self) -> bool:  # type: ignore[override]
+        return self._current.strong
+
+    @property
     def patience(self) -> float:  # type: ignore[override]
-        return min(self._multigrid.patience, self._selection.limit) if self._current is self._multigrid else np.inf
+        return np.inf if self._current is self._direct else min(self._current.patience, self._selection.limit)
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         selection, self._hessian = self._selection, hessian
         # A pattern that was easy at the start may have filled in since.
         if selection.current != "amg" and selection.factorisation_cost is None:
-            selection.current = "direct" if self._may_factorise and _easy_to_factorise(hessian) else "amg"
+            selection.current = _first_choice(hessian) if self._may_factorise else "amg"
         return self._current.invert(hessian, shift)
 
     def record(self, iterations: int, digits: float) -> None:
@@ -79,13 +83,16 @@ class Automatic(MatrixPreconditioner):
         selection, present = self._selection, self._selection.grids.kind
         if self._current is self._direct:
             return False
-        if self._multigrid.improve(indefinite):
+        if self._current.improve(indefinite):
             return True
         cost = self._cost_of_factorising()
         if cost <= max(CHEAP_FACTORISATION, selection.limit) < np.inf:
             self._factorise()
             return True
         if selection.limit > SLOW:
+            return False
+        if self._current is not self._multigrid:
+            selection.limit = cost
             return False
         selection.rates[present] = selection.rate
         untried = [kind for kind in ("classical", "aggregation") if kind not in selection.rates]
@@ -97,12 +104,12 @@ class Automatic(MatrixPreconditioner):
         return kind != present
 
     def spare_products(self) -> None:
-        if self._current is self._multigrid and self._cost_of_factorising() <= CHEAP_FACTORISATION:
+        if self._current is not self._direct and self._cost_of_factorising() <= CHEAP_FACTORISATION:
             self._factorise()
 
     @property
     def _current(self) -> MatrixPreconditioner:
-        return self._direct if self._selection.current == "direct" else self._multigrid
+        return {"direct": self._direct, "jacobi": JACOBI}.get(self._selection.current, self._multigrid)
 
     def _factorise(self) -> None:
         self._selection.current = "direct"
@@ -119,8 +126,9 @@ class Automatic(MatrixPreconditioner):
         return selection.factorisation_cost
 
 
-def _easy_to_factorise(hessian: AssembledHessian) -> bool:
+def _first_choice(hessian: AssembledHessian) -> str:
     if not isinstance(hessian, SparseHessian) or hessian.space.size <= ALWAYS_FACTORISED:
-        return True
-    full = hessian.matrix.nnz > 0.1 * hessian.space.size**2
-    return full or mean_bandwidth(hessian.matrix, reorder=False) <= NARROW
+        return "direct"
+    if hessian.matrix.nnz > 0.1 * hessian.space.size**2 or mean_bandwidth(hessian.matrix, reorder=False) <= NARROW:
+        return "direct"
+    return "jacobi" if is_meshless(hessian.matrix) else "amg"

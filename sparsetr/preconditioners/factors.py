@@ -8,7 +8,6 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from sparsetr.arrays import Matrix, Vector
@@ -125,17 +124,3 @@ def _sparse(matrix: Matrix, shift: Vector) -> Factors:
     except RuntimeError:
         return None
     return (lu.solve, lu.U.diagonal()[lu.perm_c]) if np.array_equal(lu.perm_r, lu.perm_c) else None
-
-
-def mean_bandwidth(matrix: Matrix, reorder: bool) -> float:
-    """The mean distance from a row's first entry to the diagonal. On a mesh it is about a separator's size."""
-    n = matrix.shape[0]
-    if not reorder or not matrix.nnz:
-        rows = np.arange(0, n, 1 + n // 1000)
-        filled = rows[matrix.indptr[rows + 1] > matrix.indptr[rows]]
-        return np.maximum(filled - matrix.indices[matrix.indptr[filled]], 0).sum() / rows.size
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    place = np.empty(n, dtype=matrix.indices.dtype)
-    place[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(n)
-    first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[filled])
-    return np.maximum(place[filled] - first, 0).sum() / n

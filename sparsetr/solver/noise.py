@@ -52,6 +52,10 @@ class Noise:
         self.fun, self.at = max(DEVIATIONS * line.scatter, self._near(f) if self.at else 0.0), abs(f)
         self.jac, self.gain = line.jac_noise, line.blur
 
+    def know(self, noise: float, f: float) -> None:
+        """f has at least this much noise where it has this value."""
+        self.fun, self.at = max(noise, self._near(f)), abs(f)
+
     def may_survey(self, length: float) -> bool:
         """After a survey in vain, it takes a much shorter step to try again."""
         return length < self.surveyed / 10

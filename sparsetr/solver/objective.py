@@ -43,6 +43,9 @@ class Objective(Protocol):
     def remainder(self, x: Vector) -> Vector | None:
         """For a fit: J' times what the iterate's linear model misses of the residuals at x, the latest point."""
 
+    def rounding(self) -> float:
+        """For a fit whose residuals are in single precision: the error that this puts in f. Otherwise zero."""
+
     def keep(self, x: Vector) -> None:
         """Hear that x is now the iterate."""
 

@@ -65,6 +65,14 @@ class Stall:
             return None
         return Ending.WRONG_GRADIENT if self._biased(subproblem.model, line) else converged
 
+    def lost_in_rounding(self, subproblem: Subproblem) -> bool:
+        """Whether a short Newton step promises less than the known rounding of f. That needs no survey."""
+        if not subproblem.share <= IN_DOUBT or not (rounding := self.referee.objective.rounding()):
+            return False
+        if lost := subproblem.promises_at_most(min(rounding, NEGLIGIBLE * _fall_so_far(subproblem.model))):
+            self.state.noise.know(rounding, self.state.point.f)
+        return lost
+
     def grain(self, model: ScaledModel) -> float:
         """The change of f over a move that is round-off in x, or far within the tolerance."""
         share = min(max(1e-4 * self.tol, 2 * EPS), CRAWL)

@@ -74,6 +74,8 @@ class Stopping:
             return self._by_gtol() or self.stall.unless_gradient_is_wrong(converged, start, subproblem, trial.step)
         if contracted and self._little_to_come(subproblem, trial):
             return self.stall.unless_gradient_is_wrong(Ending.VALUE, start, subproblem, trial.step)
+        if self.stall.lost_in_rounding(subproblem):
+            return self.stall.unless_gradient_is_wrong(Ending.ROUND_OFF, start, subproblem, trial.step)
         if self._stalled(subproblem, trial):
             return self._by_gtol() or self.stall.verdict(start, subproblem, trial)
         return None
