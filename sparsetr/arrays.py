@@ -14,8 +14,8 @@ EPS, SINGLE_EPS = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).ep
 
 
 def same(a: Vector, b: Vector | None) -> bool:
-    """Whether two vectors of one length are equal. For short ones it is far quicker than `np.array_equal`."""
-    return b is not None and (a is b or not np.count_nonzero(a != b))
+    """Whether two vectors are equal. For short ones it is far quicker than `np.array_equal`."""
+    return b is not None and (a is b or (a.size == b.size and not np.count_nonzero(a != b)))
 
 
 def is_single(values: Vector) -> bool:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import aslinearoperator, lsmr
 
 from sparsetr.api.least_squares import least_squares
-from sparsetr.arrays import EPS, Indices, Vector
+from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.checks import count, is_operator, number, one_of
 from sparsetr.inputs.matrices import require_finite_entries
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, real_array, require_finite
@@ -107,7 +107,7 @@ def lsq_linear(
 def _read_matrix(value: Any) -> Any:
     if is_operator(value):
         return aslinearoperator(value)
-    matrix = csr_array(value, copy=True) if issparse(value) else np.atleast_2d(real_array(value, "A"))
+    matrix: Matrix = csr_array(value, copy=True) if issparse(value) else np.atleast_2d(real_array(value, "A"))
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"A: expected a matrix with rows and columns, got shape {matrix.shape}")
     if issparse(matrix):

@@ -13,6 +13,7 @@ from sparsetr.hessians.equilibration import LEAST_WEIGHT, log_spread
 from sparsetr.hessians.site import Site
 from sparsetr.kernels import units as kernels
 from sparsetr.linalg.space import Space
+from sparsetr.linalg.spans import CREDIBLE
 
 # A weight falls by at most this factor an iterate, so that a passing flat spot does not free a variable (Moré, 1978),
 WEIGHT_FADE = 0.9
@@ -20,9 +21,6 @@ WEIGHT_FADE = 0.9
 STALEST = 1e3
 # A variable with little curvature is weighted as if crossing its span cost this many times a typical gain.
 CROSSING = 3.0
-# J'J cannot tell a parameter whose effect has died away from one that starts far too small. A fit's spans are
-# therefore believed from this size up, and only smaller ones may stand for zero.
-CREDIBLE = 1e-6
 # Units from products are out of date once x has moved by this share of its travel.
 DRIFT = 0.1
 
@@ -64,8 +62,10 @@ class Units:
         """Hear of a step to `site`. Unlike s'Hs, the change of g shows the stiffness even on a flat valley floor."""
         self.step = step
         if self.diagonal is None:
-            length, self.travel = np.sqrt(site.space.dots(*((a, a, self.weights) for a in (step, site.spans.travel))))
-            self.drift, self.stiffness = self.drift + length, site.space.dual_norm(site.g - old_g) / length
+            y, travel, weights = site.g - old_g, site.spans.travel, self.weights
+            squares = site.space.dots((step, step, weights), (travel, travel, weights), (y, y / weights))
+            length, self.travel, change = np.sqrt(squares)
+            self.drift, self.stiffness = self.drift + length, change / length
 
     def follow(self, site: Site, diagonal: Vector, of_fit: bool) -> bool:
         """Take the units from the diagonal of each iterate's matrix. False if they stay as they are."""
@@ -73,6 +73,7 @@ class Units:
         if unchanged and not self.cramped:
             return False
         kept = 0.0 if unchanged or self.diagonal is None else WEIGHT_FADE * self.stiffness
+        # J'J cannot tell a parameter whose effect has died away from one that starts far too small.
         weights, self.cramped = weights_from_diagonal(site, diagonal, kept, CREDIBLE if of_fit else np.inf)
         self.diagonal, self.stiffness = diagonal, 1 / self._adopt(site.space, weights)
         return True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsetr.arrays import EPS, Vector
+from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
 
@@ -66,10 +66,8 @@ def raised_diagonal(
     for i in range(span.size):
         stiffness = abs(diagonal[i])
         remembered = lesser(kept * earlier[i], stalest * stiffness if stiffness > 0.0 else np.inf)
-        # A span over which the slope stays the same is no scale: a start of 1e-16 means zero. With no curvature to go
-        # by, only one that f cannot feel is dismissed.
-        dismissed = span[i] < credible and (stiffness > 0.0 or 0.0 < abs(g[i]) * span[i] < EPS * toll)
-        reach = greater(abs(g[i]) / stiffness if dismissed else 0.0, span[i])
+        # A span over which the slope stays the same is no scale: a start of 1e-9 may mean zero.
+        reach = greater(abs(g[i]) / stiffness if stiffness > 0.0 and span[i] < credible else 0.0, span[i])
         reach = lesser(reach, upper[i] - lower[i])
         span[i] = greater(toll / (reach * reach), greater(remembered, stiffness))
 

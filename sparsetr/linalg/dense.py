@@ -31,7 +31,7 @@ def eigen(matrix: Vector) -> tuple[Vector, Vector]:
 
 
 def singular(matrix: Vector) -> tuple[Vector, Vector]:
-    """A singular value for each column, in falling order, and the right vectors. Failing that, zeros, as for `eigen`."""
+    """The singular values in falling order, one a column, and their right vectors. A failure gives zeros."""
     rows, columns = matrix.shape
     if np.isfinite(matrix).all():
         padded = matrix if rows >= columns else np.concatenate([matrix, np.zeros((columns - rows, columns))])

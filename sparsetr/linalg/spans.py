@@ -1,10 +1,11 @@
 """What a run knows of each variable's scale without any curvature: its size, and the way that it has come."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import EPS, Vector
 from sparsetr.kernels.scaling import add_travel, squared_sizes
 from sparsetr.linalg.box import LEAST_DISTANCE, Box
 from sparsetr.linalg.space import Space
@@ -17,6 +18,8 @@ LEAST_RELATIVE = 1e-6
 SHRUNK, MOSTLY_OFFSET = 1e-3, 1e2
 # An x this much smaller than its travel counts as zero, where no relative accuracy can be had.
 VANISHED = 1e-13
+# A start below this size may stand for zero, if f bears that out.
+CREDIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,17 @@ class Spans:
         size = np.abs(box.clip(x0.copy()))
         size[size <= 10 * LEAST_DISTANCE] = 0.0
         return cls(size if hint is None else np.maximum(size, hint), np.zeros(x0.size))
+
+    def felt(self, space: Space, box: Box, x: Vector, f: float, g: Vector, value: Callable[[Vector], float]) -> "Spans":
+        """Without the small sizes that f cannot feel, as in a start of 1e-30. It takes a `value` if there may be any.
+
+        The slope alone cannot tell, since it also vanishes at a minimum.
+        """
+        unfelt = (self.size > 0) & (self.size < CREDIBLE) & (np.abs(g) * self.size <= EPS * abs(f))
+        if not space.any(unfelt):
+            return self
+        change = value(box.clip(x + unfelt * np.where(box.upper - x > x - box.lower, 0.5, -0.5) * self.size)) - f
+        return replace(self, size=self.size * ~unfelt) if abs(change) <= 100 * EPS * abs(f) else self
 
     def cautious_sizes(self, space: Space) -> Vector:
         """The sizes, with the least of them for one that is unknown: too short a move costs little."""

@@ -1,4 +1,4 @@
-"""The automatic choice between factorisation, the diagonal and the kinds of multigrid. It goes by counts, not clocks."""
+"""The automatic choice between factorisation, the diagonal and multigrid. It goes by counts, not clocks."""
 
 from dataclasses import dataclass, field
 

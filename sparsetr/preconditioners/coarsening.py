@@ -9,8 +9,9 @@ from scipy.sparse import csr_array, vstack
 
 from sparsetr.arrays import Matrix
 from sparsetr.kernels.coarsening import jacobi_on_strong, strong_connections, sum_aggregates
-from sparsetr.kernels.sparse import rows_of, scattered_rows
+from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg.team import Team
+from sparsetr.preconditioners.graphs import is_meshless, is_solid
 
 # A level this small is solved by a dense factorisation.
 COARSEST = 100
@@ -44,7 +45,7 @@ def aggressive(matrix: Matrix, team: Team) -> Levels:
 
     On a 3-D mesh, smoothing the aggregates would cost more set-up than it saves in the whole solve.
     """
-    solid = matrix.shape[0] > COARSEST and _is_solid(matrix)
+    solid = matrix.shape[0] > COARSEST and is_solid(matrix)
     for _ in range(PLAIN_LEVELS if solid else 1):
         if matrix.shape[0] <= COARSEST or (level := _aggregated(matrix, team, smooth=not solid)) is None:
             break
@@ -57,7 +58,7 @@ def aggregation(matrix: Matrix, team: Team) -> Levels:
     """Smoothed-aggregation levels, for systems such as elasticity and for other positive couplings."""
     import pyamg
 
-    if matrix.shape[0] <= COARSEST or _is_meshless(matrix):
+    if matrix.shape[0] <= COARSEST or is_meshless(matrix):
         return
     block = _block_size(matrix)
     # pyamg changes the matrix that it is given, and only local weighting keeps it off the global generator.
@@ -156,28 +157,6 @@ def _filtered(kernel: Callable[..., None], matrix: Matrix, *inputs: Any, rows: i
     columns, values = np.empty(room, dtype=np.intc), np.empty(room)
     kernel(*rows_of(matrix), *inputs, pointers, columns, values)
     return pointers, columns[: pointers[-1]], values[: pointers[-1]]
-
-
-def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
-    """The unknowns within 1, 2, ... steps of a few scattered ones. The list ends early once they are very many."""
-    ball = scattered_rows(matrix, 5)
-    sizes: list[int] = []
-    while len(sizes) < radius and ball.size < 50_000:
-        ball = np.union1d(ball, matrix[ball].indices)
-        sizes.append(ball.size)
-    return sizes
-
-
-def _is_solid(matrix: Matrix) -> bool:
-    """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
-    sizes = _ball_growth(matrix, 8)
-    return len(sizes) < 8 or sizes[7] > 4.5 * sizes[3]
-
-
-def _is_meshless(matrix: Matrix) -> bool:
-    """Whether a ball grows faster than on any mesh. Coarse levels would then be dense, and smoothing is enough."""
-    sizes = _ball_growth(matrix, 3)
-    return len(sizes) == 3 and sizes[2] > 4 * sizes[1]
 
 
 def _block_size(matrix: Matrix) -> int:

@@ -4,33 +4,35 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sparsetr.arrays import Matrix
+from sparsetr.kernels.sparse import scattered_rows
 
-# On a mesh in d dimensions, twice as many links reach about 2^d times as many nodes. No mesh comes near this factor.
-MESHLESS = 14
 # A row with this many times the mean number of entries is a hub, such as a global parameter, and no part of a mesh.
 HUB = 10
 
 
+def is_solid(matrix: Matrix) -> bool:
+    """Whether a ball in the graph grows as in 3-D: about 6.5 times from radius 4 to 8, against 3.5 in 2-D."""
+    sizes = _ball_growth(matrix, 8)
+    return len(sizes) < 8 or sizes[7] > 4.5 * sizes[3]
+
+
 def is_meshless(matrix: Matrix) -> bool:
-    """Whether neighbourhoods grow too fast for a mesh, as in a random graph.
+    """Whether a ball grows faster than in 3-D, which is 8 times from radius 1 to 2 at most, and 3.4 times from 2 to 3.
 
-    The coarse levels of multigrid then fill in, and it has no long distances to bridge.
+    Coarse levels would then be dense, and have no long distances to bridge.
     """
-    n, starts = matrix.shape[0], matrix.indptr
-    most = HUB * matrix.nnz / n
+    sizes = _ball_growth(matrix, 3)
+    return any(outer > most * inner for most, inner, outer in zip((12, 4), sizes, sizes[1:], strict=False))
 
-    def explodes(row: int) -> bool:
-        reached, sizes = np.array([row]), [1]
-        for links in range(1, 5):
-            rows = reached[starts[reached + 1] - starts[reached] <= most]
-            reached = np.union1d(reached, matrix[rows].indices)
-            sizes.append(reached.size)
-            if links % 2 == 0 and reached.size > MESHLESS * sizes[links // 2]:
-                return True
-        return False
 
-    seeds = np.random.default_rng(0).integers(n, size=5)
-    return sum(map(explodes, seeds)) > seeds.size / 2
+def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
+    """The unknowns within 1, 2, ... steps of a few scattered ones. The list ends early once they are very many."""
+    ball, starts, most = scattered_rows(matrix, 5), matrix.indptr, HUB * matrix.nnz / matrix.shape[0]
+    sizes: list[int] = []
+    while len(sizes) < radius and ball.size < 50_000:
+        ball = np.union1d(ball, matrix[ball[starts[ball + 1] - starts[ball] <= most]].indices)
+        sizes.append(ball.size)
+    return sizes
 
 
 def mean_bandwidth(matrix: Matrix, reorder: bool) -> float:

@@ -1,5 +1,7 @@
 """Puts a solver together from a checked problem and its options."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
@@ -28,6 +30,7 @@ from sparsetr.solver.referee import Referee
 from sparsetr.solver.remedies import Remedies
 from sparsetr.solver.stall import Stall
 from sparsetr.solver.state import State
+from sparsetr.solver.status import Stop
 from sparsetr.solver.stopping import Stopping
 from sparsetr.steps.planner import Planner, Work
 from sparsetr.steps.stepper import Stepper
@@ -70,6 +73,8 @@ class Assembly:
         slope_steps = self.begin_differences(None, spans.size)
         point = self.objective.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
         self.objective.keep(point.x)
+        with suppress(Stop):  # The loop will meet a spent budget for itself.
+            spans = spans.felt(space, free.box, point.x, point.f, point.g, self.objective.value)
         headway = Headway(point.f)
         headway.note_size(max(space.largest(point.x), space.largest(spans.size)))
         return State(

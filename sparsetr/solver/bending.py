@@ -1,8 +1,8 @@
 """Steps of a fit that bend with its valley.
 
 The residuals at a trial point show how far they have strayed from their linear model. One more solve with the same
-matrix takes most of that back, for the price of a value and no Jacobian. The first such correction is the geodesic
-acceleration of Transtrum and Sethna (2012), and the later ones are steps of the chord method.
+matrix takes most of that back, for the price of a value and no Jacobian. The first such correction is known as geodesic
+acceleration, and the later ones are steps of the chord method.
 """
 
 from dataclasses import dataclass, replace

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
-from scipy.sparse import csr_array, random_array
+from scipy.sparse import csr_array, eye_array, random_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 
 import sparsetr
@@ -66,6 +66,14 @@ def test_heavy_row_leaves_the_other_data_their_digits(weight):
     matrix = np.vstack([rows, np.full(5, weight)])
     result = sparsetr.least_squares(lambda x: matrix @ (x - shares), np.full(5, 0.2), lambda x: matrix)
     assert result.success and np.abs(result.x - shares).max() <= 1e-5 and result.nfev <= 40
+
+
+@pytest.mark.parametrize("n", [50, 2000])
+def test_heavy_rows_of_a_sparse_jacobian_act_as_equalities(n):
+    y, tied = np.random.default_rng(0).standard_normal(n), np.arange(0, n - 7, 10)
+    ties = eye_array(n, format="csr")[tied] - eye_array(n, format="csr")[tied + 7]
+    fit = sparsetr.lsq_linear(vstack([eye_array(n), 1e9 * ties]), np.pad(y, (0, tied.size)), (-9, 9))
+    assert fit.success and np.abs(fit.x - (y - ties.T @ ties @ y / 2)).max() <= 1e-7
 
 
 def test_large_residuals_converge_quickly():

@@ -1,11 +1,14 @@
 """Every preconditioner leads to the same answer, and a good one makes it cheaper."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 from support import LARGE, assert_solved, both_sizes, chain, diagonal, planted, solve
 
-from sparsetr import EvaluationError, problems
+from sparsetr import EvaluationError, problems, solve_qp
 
 STIFF = chain(LARGE, 2.001)
 
@@ -96,3 +99,35 @@ def test_curvature_memory_does_no_harm_on_a_laplacian():
     problem = problems.get("torsion", grid=50)
     kept, plain = problem.solve(hess=None), problem.solve(hess=None, preconditioner="none")
     assert kept.success and kept.nhev <= 1.2 * plain.nhev
+
+
+def laplacian_of(links):
+    links = sp.csr_array(links + links.T)
+    return sp.diags_array(links.sum(axis=1) + 1e-3) - links
+
+
+def grid_links(dimensions, side, reach):
+    band = sum(sp.eye_array(side, k=k) for k in range(-reach, reach + 1))
+    return reduce(sp.kron, [band] * dimensions).tocsr()
+
+
+def with_hub(links):
+    return sp.block_array([[links, np.full((links.shape[0], 1), 1e-3)], [None, np.zeros((1, 1))]])
+
+
+GRAPHS = {
+    "thin random": (lambda: sp.random_array((6000, 6000), density=4 / 6000, rng=0), "jacobi"),
+    "thick random": (lambda: sp.random_array((6000, 6000), density=20 / 6000, rng=0), "jacobi"),
+    "wide stencil in 3-D": (lambda: grid_links(3, 20, 2), "amg"),
+    "mesh with a global unknown": (lambda: with_hub(grid_links(2, 80, 1)), "amg"),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_multigrid_is_chosen_only_for_a_mesh(name):
+    links, expected = GRAPHS[name]
+    matrix = laplacian_of(links())
+    linear = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    result = solve_qp(matrix, linear, bounds=(0, 1))
+    assert result.success and result.preconditioner == expected
+    assert np.abs(np.clip(matrix @ result.x + linear, result.x - 1, result.x)).max() <= 1e-6

@@ -184,3 +184,21 @@ def test_edge_of_the_active_set_does_not_crawl_on_a_very_fine_line():
     lower = -0.5 + 0.1 * np.sin(20 * np.arange(1, n + 1) / (n + 1))
     result = solve(quadratic(chain(n, 2.0), np.full(n, 8 / n**2), np.zeros(n), lower), "sparse")
     assert result.success and result.nit <= 25
+
+
+@both_sizes
+@pytest.mark.parametrize("kind", ["dense", "hessp", "gradient"])
+@pytest.mark.parametrize("tiny", [1e-20, 1e-45, 1e-90])
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+def test_start_that_is_all_but_zero_is_no_scale(kind, n, tiny, constant):
+    start, solution = np.full(n, tiny), np.ones(n)
+    case = separable(
+        lambda x: x**4 / 4 + x**2 / 2 - 2 * x + constant,
+        lambda x: x**3 + x - 2,
+        lambda x: 3 * x**2 + 1,
+        start,
+        -np.inf,
+        np.inf,
+        solution,
+    )
+    assert_solved(solve(case, kind), solution)
