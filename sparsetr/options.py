@@ -142,7 +142,7 @@ class Options:
     def read(cls, given: Mapping[str, Any]) -> "Options":
         """From the entries of `given` that are options. An alias comes before the name that it stands for."""
         # TNC asks for its default by a tolerance of -1.
-        given = {name: value for name, value in given.items() if not (name in ("ftol", "xtol") and value == -1)}
+        given = {name: value for name, value in given.items() if not (name in ("ftol", "xtol", "gtol") and value == -1)}
         for alias, (name, factor) in ALIASES.items():
             if given.get(alias) is not None:
                 given[name] = factor * (_share if name == "tol" else number)(given[alias], alias)

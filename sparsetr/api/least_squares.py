@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -150,7 +151,7 @@ def least_squares(
     if isinstance(x_scale, str):
         one_of(x_scale, "x_scale", ("jac",))
     unit = None if isinstance(x_scale, str) else positive_vector(x_scale, "x_scale", x0.size)
-    args, kwargs = tuple(args) if isinstance(args, tuple | list) else (args,), kwargs or {}
+    args, kwargs = _arguments(fun, args, kwargs or {}), kwargs or {}
     maxfev = None if max_nfev is None else count(max_nfev, "max_nfev", least=1)
     options.update(bounds=Bounds(lower, upper), x_scale=unit, maxfev=maxfev, verbose=verbose)
     options.update(ftol=ftol, xtol=xtol, gtol=gtol)
@@ -167,6 +168,18 @@ def least_squares(
         else:
             derivative = DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
         return _fit(SumOfSquares(model, derivative, weights, mapper), x0, callback, options)
+
+
+def _arguments(fun: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> tuple[Any, ...]:
+    """A lone argument needs no tuple. SciPy unpacks an array, so that is done if `fun` cannot take it whole."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    with suppress(ValueError):  # Some built-in functions have no signature.
+        try:
+            inspect.signature(fun).bind(None, args, **kwargs)
+        except TypeError:
+            return tuple(args) if np.iterable(args) else (args,)
+    return (args,)
 
 
 def _check_solver_hints(solver: Any, options: Any) -> None:

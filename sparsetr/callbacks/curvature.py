@@ -54,11 +54,12 @@ class Constant:
 class Factored:
     """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose.
 
-    A sparse R comes with that `product`, for the preconditioner.
+    A sparse R comes with that `product`, for the preconditioner, and a dense one with `Curvature.root_errors`.
     """
 
     root: Matrix
     product: Matrix = None
+    errors: Callable[[], Vector] | None = None
 
 
 class MatrixReader:
@@ -137,7 +138,9 @@ class UserCurvature:
                 if isinstance(value, Factored) and issparse(value.root):
                     return reader.read(value.product, value.root)
                 if isinstance(value, Factored):
-                    return FactoredHessian(self.space, self.free.restrict(value.root.T).T)
+                    errors, restrict = value.errors, self.free.restrict
+                    assert errors is not None
+                    return FactoredHessian(self.space, restrict(value.root.T).T, lambda: restrict(errors().T).T)
                 if is_operator(value):
                     require_square(value.shape, "hess", self.free.full_size)
                     if self.needs_entries:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsetr.arrays import SINGLE_EPS, Indices, Matrix, Vector, is_single, same
+from sparsetr.arrays import EPS, SINGLE_EPS, Indices, Matrix, Vector, is_single, same
 from sparsetr.callbacks.curvature import Factored
 from sparsetr.callbacks.objective import FitGradient
 from sparsetr.checks import is_operator
@@ -55,6 +55,10 @@ class Evaluation:
             if issparse(self.jacobian)
             else factors[:, None] * self.jacobian
         )
+
+    def terms(self) -> Vector:
+        """For each residual, the size of the numbers that it is computed from, as far as J shows them."""
+        return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.x)
 
     @cached_property
     def dense_rows(self) -> Indices:
@@ -112,7 +116,7 @@ class SumOfSquares(FitGradient):
         if isinstance(jacobian, np.ndarray) and x.size <= LARGEST_FACTORED and np.isfinite(jacobian).all():
             if self.fit.in_use:
                 return _normal_matrix(jacobian) + self.fit.second
-            return Factored(triangle(jacobian))
+            return Factored(triangle(jacobian), errors=partial(self._errors, point))
         if self._normal is None or not equal_matrices(jacobian, self._normal[0]):  # A linear fit forms it once.
             self._normal = jacobian, _normal_matrix(jacobian)
         return Factored(*self._normal) if issparse(jacobian) else self._normal[1]
@@ -148,8 +152,7 @@ class SumOfSquares(FitGradient):
         point = self._recent["iterate"]
         if isinstance(point.jacobian, LinearOperator) or not is_single(point.residuals):
             return 0.0
-        terms = np.abs(point.residuals) + abs(point.jacobian) @ np.abs(point.x)
-        return SINGLE_EPS * float(np.linalg.norm(point.weighing.slopes * terms))
+        return SINGLE_EPS * float(np.linalg.norm(point.weighing.slopes * point.terms()))
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, DifferencedJacobian):
@@ -187,6 +190,18 @@ class SumOfSquares(FitGradient):
             else:
                 point.jacobian = _as_jacobian(self._jac(x.copy()), (point.residuals.size, x.size))
         return point
+
+    def _errors(self, point: Evaluation) -> Vector:
+        """Two rows: the norm of the error in each column of J, and the error in each entry of the gradient."""
+        sizes, factors = abs(point.jacobian), point.weighing.row_factors()
+        sizes = sizes.toarray() if issparse(sizes) else sizes
+        errors = EPS * sizes
+        if isinstance(self._jac, DifferencedJacobian):
+            rounding = (SINGLE_EPS if is_single(point.residuals) else EPS) * point.terms()
+            magnified, truncated = self._jac.errors(point.x)
+            errors = errors + (np.outer(rounding, magnified) * (sizes > 0) + sizes * truncated)
+        weights = np.stack([np.ones(len(sizes)) if factors is None else factors, point.weighing.slopes])
+        return np.sqrt(weights**2 @ errors**2)
 
     def _evaluated(self, x: Vector) -> Evaluation:
         residuals = as_vector(self._fun(x.copy()), "fun", self._size)

@@ -64,6 +64,10 @@ class Curvature:
         """A dense R with H = R'R, if that holds more digits than the entries do."""
         return None
 
+    def root_errors(self) -> Vector:
+        """If there is a root: a row with the norm of each column's error, and one with the error in the gradient."""
+        raise NotImplementedError
+
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector] | None:
         """(H + diag(shift))^-1, if that is positive definite and has a closed form."""
         return None

@@ -13,6 +13,8 @@ from sparsetr.hessians.jacobians import ColumnSteps
 
 # While a step removes more than this share of the cost, the residuals may yet vanish, and J'J alone is best.
 QUICK = 0.2
+# So it is if it misses only this share of the change, since each step then gains nearly two digits.
+SLIGHT = 0.02
 # A change below this share of the cost is too near round-off to say which model is better.
 DISCERNIBLE = 1e-11
 
@@ -35,7 +37,8 @@ class Fit:
         second = np.zeros((s.size, s.size)) if self.second is None else self.second
         bend, sy = s @ second @ s, s @ y
         unexplained = change - predicted
-        self.in_use = bool(-change < QUICK * cost and abs(unexplained - bend / 2) < abs(unexplained) / 2)
+        needed = -change < QUICK * cost and abs(unexplained) > SLIGHT * abs(predicted)
+        self.in_use = bool(needed and abs(unexplained - bend / 2) < abs(unexplained) / 2)
         # S shrinks with the residuals, faster than updates alone would show.
         second = second * min(1.0, abs(float(s @ image / bend))) if bend else second
         if sy > 0:

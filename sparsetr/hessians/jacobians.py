@@ -26,9 +26,11 @@ WIDTH_USED = 1e-4
 # A change of the residuals below the first share of their norm has not registered. One above the second is no probe.
 FAINT, VIOLENT = 1e3 * EPS, 1e-3
 # The search by powers of ten ends when two steps give the same column to this accuracy, or after so many.
-COLUMN_AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 24
+COLUMN_AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 130
 # It lengthens a step up to this share of the variable's size.
 LONGEST = 0.1
+# A start may be too small for any such step to register. Steps then go up to this, and must show a straight line.
+FARTHEST, STRAIGHT = 1e16, 0.1
 
 
 @dataclass(slots=True)
@@ -113,6 +115,11 @@ class DifferencedJacobian:
         self.steps.iterate = x
         self.steps.iterate_step = step if same(x, at) else self._step(x)
 
+    def errors(self, x: Vector) -> tuple[Vector, float]:
+        """Each column's factor on the rounding of a residual; and the least relative error to expect of truncation."""
+        step = self.steps.iterate_step if same(x, self.steps.iterate) else None
+        return 1 / (self._step(x) if step is None else step), EPS / STEPS[self.steps.scheme]
+
     def resume(self, steps: ColumnSteps) -> None:
         self.steps = steps
 
@@ -147,14 +154,16 @@ class DifferencedJacobian:
         before, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         if wanting and np.any(np.abs(x - self.steps.sharpened_at) > 100 * before):
             self.steps.scheme, self.steps.sharpened_at = "3-point", x.copy()
+            self.steps.relative = np.maximum(self.steps.relative, STEPS["3-point"])
             self._search(fun, x, residuals, self._free, LONGEST * size)
             self.steps.iterate = None
             return True
         if not self.steps.dead.any() or np.all(np.abs(x - self.steps.revived_at) <= 100 * before):
             return False
-        # Only a variable that is still at zero has no size to limit the search.
+        # A size limits the search unless it is about zero, or rounding may hide the whole of it.
         self.steps.revived_at = x.copy()
-        longest = np.where(np.abs(x) < 1e-9, np.inf, LONGEST * size)
+        hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.dead, self._free)
+        longest = np.where(hidden, FARTHEST * np.maximum(size, 1.0), LONGEST * size)
         if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest) < 1)):
             self.steps.iterate = None
         return revived
@@ -168,7 +177,7 @@ class DifferencedJacobian:
 
     def _search(self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector) -> Vector:
         """Give these columns the step that agrees best with one ten times as long. Return that disagreement."""
-        first = self._step(x)
+        first, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         longest = np.minimum(longest, (self._box.upper - self._box.lower) / 8)
         start = self._quotients(fun, x, residuals, first, columns)
         best, least = first.copy(), np.ones(x.size)
@@ -184,7 +193,7 @@ class DifferencedJacobian:
                 others = self._quotients(fun, x, residuals, onward, active)
                 norms = self._norms(others)
                 error = np.fmin(_quotient(self._norms(others - values), norms, 1.0), 1.0)
-                better = active & (error < least)
+                better = active & (error < np.where(onward > size, np.minimum(least, STRAIGHT), least))
                 best[better], least[better] = np.minimum(step, onward)[better], error[better]
                 active &= (least > COLUMN_AGREEMENT[self.steps.scheme]) & (error <= 5 * least)
                 active &= np.where(direction > 1, np.isfinite(norms), norms != 0)

@@ -1,5 +1,6 @@
 """H with its entries at hand, dense or sparse."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -57,9 +58,9 @@ class DenseHessian(AssembledHessian):
 class FactoredHessian(DenseHessian):
     """R'R. Its products and curvatures come from R, so they lose half as many digits as the entries would."""
 
-    def __init__(self, space: Space, root: Vector) -> None:
+    def __init__(self, space: Space, root: Vector, errors: Callable[[], Vector]) -> None:
         super().__init__(space, root.T @ root)
-        self._root = root
+        self._root, self._errors = root, errors
         if not np.isfinite(self.diagonal).all():
             raise BadHessian
 
@@ -69,6 +70,9 @@ class FactoredHessian(DenseHessian):
 
     def root(self) -> Vector:
         return self._root
+
+    def root_errors(self) -> Vector:
+        return self._errors()
 
     def product(self, v: Vector) -> Vector:
         return self._root.T @ (self._root @ v)

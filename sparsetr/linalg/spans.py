@@ -93,6 +93,8 @@ class Spans:
             length = min(max(length, SHRUNK * longest), MOSTLY_OFFSET * longest)
         elif not space.any(self.size):
             length = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
+        else:
+            length = max(length, space.extent(self.size))  # `x_scale` gives a start of zero a size.
         return Sizes(whole, capped, np.fmin(travel, most_travel), length)
 
     def probe_lengths(self, space: Space, x: Vector) -> Vector:

@@ -112,7 +112,7 @@ class Assembly:
         source = HessianSource(
             lambda: state.nit + state.work.iterations, space, box, state.spans, self.given, state.knowledge
         )
-        planner = Planner(options.subproblem, self._automatic, tol, choice, state.work)
+        planner = Planner(options.subproblem, self._automatic, self.given.of_fit, tol, choice, state.work)
         iterates, referee = Iterates(objective, source, planner, options.ftol, state), Referee(objective, source, state)
         return Solver(
             state,

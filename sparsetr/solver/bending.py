@@ -15,7 +15,7 @@ from sparsetr.solver.objective import Objective
 from sparsetr.solver.referee import POOR, Sample
 from sparsetr.solver.state import State
 from sparsetr.solver.status import Stop
-from sparsetr.steps.model import MARGIN, Kind, Subproblem
+from sparsetr.steps.model import MARGIN, Kind, Step, Subproblem
 
 MOST_CORRECTIONS = 5
 # A step that keeps this share of its promise needs no correction.
@@ -40,7 +40,7 @@ class Bending:
         if (sample.f <= enough and not bold) or (correction := self._correction(subproblem, sample.x)) is None:
             return sample
         length = model.norm(step.vector)
-        if bold and not model.norm(correction) <= NEARLY_LINEAR * length:
+        if bold and not model.norm(correction) <= NEARLY_LINEAR * self._explained(subproblem, step):
             return replace(sample, trusted=False)
         for _ in range(MOST_CORRECTIONS):
             if sample.f <= enough or correction is None or not model.norm(correction) <= length:
@@ -62,6 +62,12 @@ class Bending:
         respond = subproblem.response(self.state.radius)
         remainder = None if respond is None else self.objective.remainder(x)
         return None if respond is None or remainder is None else -respond(remainder)
+
+    def _explained(self, subproblem: Subproblem, step: Step) -> float:
+        """The length that a correction would have to undo the whole step, since the radius damps it too."""
+        model, respond = subproblem.model, subproblem.response(self.state.radius)
+        assert respond is not None
+        return model.norm(respond(model.hessian.product(step.vector)))
 
     def _value(self, x: Vector, best: Sample) -> float:
         try:

@@ -12,6 +12,9 @@ from sparsetr.solver.state import Retry, State
 from sparsetr.steps.model import ScaledModel, Subproblem
 from sparsetr.steps.planner import Planner
 
+# In sizes of x.
+FIRST_REACH = 10.0
+
 
 @dataclass(frozen=True)
 class Iterates:
@@ -55,7 +58,12 @@ class Iterates:
         if g is not None and self.source.correct(model.aids, step, site(model.x, model.g), site(x, g)):
             self.state.stay(Retry(rejected=x))
         else:
-            self.state.stay(Retry(subproblem.worth_keeping(), model.products, x))
+            kept = None if self.planner.of_fit else subproblem.worth_keeping()  # A fit's turns with the radius.
+            self.state.stay(Retry(kept, model.products, x))
+
+    def widest(self, model: ScaledModel) -> float:
+        """The limit on the radius. If a fit's first step fails, its length says nothing, and the start's size does."""
+        return FIRST_REACH * model.natural_radius() if self.planner.of_fit and not self.state.fall else np.inf
 
     def go_to(self, point: Point, change: float) -> None:
         self.state.move(self.source.space, self.source.box, point, change)

@@ -39,7 +39,7 @@ class Solver:
         proposal = self.stepper.propose(subproblem, state.radius, state.rejected)  # 2. A step that stays inside.
         self.stopping.note(model, proposal.step)
         if not proposal.useful:
-            self.remedies.settle(self.stopping.without_step(start, subproblem), model)
+            self.remedies.settle(self.stopping.without_step(start, subproblem), subproblem)
             return
 
         sample = self.bending.improved(subproblem, self.backtracking.sample(subproblem, proposal))
@@ -50,11 +50,12 @@ class Solver:
         else:
             self.iterates.reject(subproblem, proposal.x, trial)
 
-        state.resize(radius := next_radius(state.radius, trial, state.headway.setbacks))  # 5. The radius.
+        radius = min(next_radius(state.radius, trial, state.headway.setbacks), self.iterates.widest(model))
+        state.resize(radius)  # 5. The radius.
         self.stepper.observe(model, trial.step, trial.ratio, accepted=trial.point is not None)
 
         try:
-            self.remedies.settle(self.stopping.after_step(start, subproblem, trial), model)
+            self.remedies.settle(self.stopping.after_step(start, subproblem, trial), subproblem)
         finally:
             state.record(subproblem.share, radius, trial.ratio, accepted=trial.point is not None)
 

@@ -11,7 +11,7 @@ from sparsetr.solver.noise import TRIFLING
 from sparsetr.solver.objective import Objective
 from sparsetr.solver.state import Retry, State
 from sparsetr.solver.status import Ending, Status
-from sparsetr.steps.model import Direction, ScaledModel
+from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 from sparsetr.steps.planner import Planner
 
 # A gradient from differences is refined before a success if its error may hide this share of f.
@@ -28,11 +28,11 @@ class Remedies:
     iterates: Iterates
     state: State
 
-    def settle(self, verdict: Ending | None, model: ScaledModel | None = None) -> None:
-        """End the run with the verdict, unless a remedy is found. `model` is the one that the last step came from."""
+    def settle(self, verdict: Ending | None, last: Subproblem | None = None) -> None:
+        """End the run with the verdict, unless a remedy is found. `last` is where the last step came from."""
         if verdict is None:
             return
-        if verdict in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self._found(verdict, model or self.iterates.model()):
+        if verdict in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self._found(verdict, last):
             self.state.end(verdict)
 
     def replace_hessian(self) -> None:
@@ -41,8 +41,9 @@ class Remedies:
         if not self.source.fall_back():
             self.state.end(Ending.FAILED_HESSIAN)
 
-    def _found(self, verdict: Ending, model: ScaledModel) -> bool:
-        if self._better_gradient(verdict):
+    def _found(self, verdict: Ending, last: Subproblem | None) -> bool:
+        model = self.iterates.model() if last is None else last.model
+        if self._better_gradient(verdict.status is not Status.CONVERGED or (last is not None and last.partial)):
             self.iterates.start_afresh(max(self.state.radius, model.natural_radius()))
         elif self._off_singular_bounds(model) or self._truer_curvature(verdict):
             self.iterates.start_afresh()  # The radius is void with the units.
@@ -52,10 +53,10 @@ class Remedies:
             return verdict.status is Status.CONVERGED and self._down_from_saddle(verdict, model)
         return True
 
-    def _better_gradient(self, verdict: Ending) -> bool:
-        """Better steps for a gradient from differences."""
+    def _better_gradient(self, wanting: bool) -> bool:
+        """Better steps for a gradient from differences. `wanting` says that its error is known to matter."""
         state = self.state
-        wanting = verdict.status is not Status.CONVERGED or state.headway.left > REFINED_FROM * abs(state.point.f)
+        wanting = wanting or state.headway.left > REFINED_FROM * abs(state.point.f)
         if (point := self.objective.sharpen(state.point, wanting, state.noise.deviation)) is None:
             return False
         self.iterates.go_to(point, 0.0)

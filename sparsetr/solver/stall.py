@@ -138,6 +138,8 @@ def _fall_so_far(model: ScaledModel) -> float:
 
 def _gain(subproblem: Subproblem, line: Line) -> float:
     """What is left to gain. Where the line shows no minimum, only the model can say."""
+    if subproblem.first.newton and line.slope > 0 and not line.bias:  # It leads off a bound, with no way back.
+        return subproblem.first.curvature / 2
     if line.curved or not subproblem.first.newton:
         return line.gain
     return max(0.0 if line.lost and not line.bias else line.gain, subproblem.first.curvature / 2)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.scaling import TINY
 from sparsetr.linalg.ball import ball_multiplier, minimise_in_ball
 from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen, singular
@@ -18,6 +18,10 @@ FLAT = 1e-8
 NOISE_STEP = 1e-6
 # Singular values below this share of the largest may be round-off.
 RANK = 1e-14
+# The errors of a Jacobian are estimated to within this factor.
+UNDERESTIMATE = 4.0
+# Directions that those errors hide are left out once the others are within this share of x. Until then they may help.
+NEARLY_DONE = 0.01
 
 
 class Exact(Subproblem):
@@ -61,20 +65,25 @@ class Exact(Subproblem):
 
 
 class ExactByRoot(Subproblem):
-    """The same for H = R'R, without forming it: M-hat is diagonal in the singular vectors of [R; sqrt(C)] D^-1."""
+    """The same for H = R'R, without forming it: M-hat is diagonal in the singular vectors of [R; sqrt(C)] D^-1.
+
+    `nullity` is the fewest directions that R has failed to resolve at any iterate, this one included. So many are
+    taken for redundant parameters. Any more are an accident of the point, as when two peaks of a model merge.
+    """
 
     exact = True
 
-    def __init__(self, model: ScaledModel, root: Vector, radius: float, negligible: float) -> None:
+    def __init__(self, model: ScaledModel, root: Vector, radius: float, negligible: float, nullity: float) -> None:
         self.model, scale = model, model.region**-0.5
         rows = np.concatenate([root, np.diag(np.sqrt(model.shift))]) if np.count_nonzero(model.shift) else root
         sizes, vectors = singular(rows * scale)
         self._basis, self._values = scale[:, None] * vectors, sizes**2
         self._gradient = -model.force @ self._basis
+        self.nullity = self._leave_out_redundant(root, nullity) if nullity else 0
         # A direction that round-off cannot tell from the null space gets that much curvature.
         self._floor = floor = (RANK * sizes[0]) ** 2
         scaled = -self._gradient / np.maximum(self._values, floor)
-        step, regular = self._direction(scaled, newton=True), self._values[-1] > floor
+        step, regular = self._direction(scaled, newton=True), self._values.min() > floor
         size = model.space.norm(step.vector)
         self._newton, self._newton_length = None, np.inf
         self._by_radius: dict[float, Vector] = {}
@@ -94,6 +103,24 @@ class ExactByRoot(Subproblem):
 
     def worth_keeping(self) -> None:
         return None
+
+    def _leave_out_redundant(self, root: Vector, nullity: float) -> float:
+        """A step along a direction whose curvature and slope are both within their errors could have any length."""
+        model, unit = self.model, self.model.space.weights**-0.5
+        size_errors, slope_errors = (UNDERESTIMATE * model.hessian.root_errors()) ** 2
+
+        def unresolved(basis: Vector) -> Indices:
+            squares = np.square(root @ basis).sum(axis=0)
+            return squares <= np.maximum(size_errors @ basis**2, RANK**2 * squares.max())
+
+        nullity = min(nullity, float(unresolved(unit[:, None] * singular(root * unit)[1]).sum()))
+        if np.any(model.hessian.diagonal < UNDERESTIMATE**2 * size_errors):  # A faint parameter is not redundant.
+            return nullity
+        idle = unresolved(self._basis) & (self._gradient**2 <= slope_errors @ self._basis**2)
+        rest = np.linalg.norm(self._gradient[~idle] / self._values[~idle])
+        if 0 < idle.sum() <= nullity and rest <= NEARLY_DONE * model.natural_radius():
+            self._gradient[idle], self._values[idle], self.partial = 0.0, self._values[0], True
+        return nullity
 
     def _damped(self, radius: float) -> Vector:
         """The eigenvalues of M-hat, with the multiplier of the radius added."""

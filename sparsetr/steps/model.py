@@ -143,11 +143,13 @@ class Subproblem:
         Whether a shorter step keeps the direction of the whole one, as it does in a region shaped by H itself.
     exact
         Whether each direction is the very minimiser for its radius.
+    partial
+        Whether it leaves out directions that the errors of the Jacobian hide.
     """
 
     model: ScaledModel
     first: Direction
-    straight = exact = False
+    straight = exact = partial = False
 
     def solve(self, radius: float) -> Direction:
         raise NotImplementedError

@@ -9,6 +9,7 @@ from sparsetr.arrays import Vector
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.steps.boxed import Boxed
+from sparsetr.steps.candidates import cauchy_step
 from sparsetr.steps.central import Solve, central_step
 from sparsetr.steps.exact import NOISE_STEP, Exact, ExactByRoot, dense_negative_curvature
 from sparsetr.steps.krylov import ConjugateGradients, Exit
@@ -27,20 +28,26 @@ CENTRAL_TOLERANCE, CENTRAL_ITERATIONS = 1e-4, 100
 
 @dataclass(slots=True)
 class Work:
-    """The names of the subproblem and the preconditioner last used; and CG's iterations, in all and at most."""
+    """The names of the subproblem and the preconditioner last used; CG's iterations, in all and at most; and the
+    `nullity` of `ExactByRoot`."""
 
     method: str = "subspace"
     preconditioner: str = "none"
     iterations: int = 0
     longest: int = 0
+    nullity: float = np.inf
 
 
 @dataclass(frozen=True)
 class Planner:
-    """`option` is the user's `subproblem`. `small_is_exact` lets "auto" solve a small assembled one exactly."""
+    """`option` is the user's `subproblem`. `small_is_exact` lets "auto" solve a small assembled one exactly.
+
+    `of_fit` says that H is J'J, whose Newton step can be far too long in the directions that J hardly sees.
+    """
 
     option: str
     small_is_exact: bool
+    of_fit: bool
     tol: float
     choice: Choice
     work: Work
@@ -56,7 +63,9 @@ class Planner:
             work.method, negligible = "exact", max(self.tol, NOISE_STEP) * scale
             reach = radius if radius < np.inf else model.natural_radius()
             if (root := model.hessian.root()) is not None:
-                return ExactByRoot(model, root, reach, negligible)
+                by_root = ExactByRoot(model, root, reach, negligible, work.nullity)
+                work.nullity = by_root.nullity
+                return by_root
             return Exact(model, entries, reach, negligible)
         solved = self._newton.solve(model, radius, Accuracy(scale, self.tol * scale))
         cg, work.preconditioner = solved.cg, solved.preconditioner
@@ -66,6 +75,8 @@ class Planner:
         else:
             reach = radius if radius < np.inf else max(model.natural_radius(), 2 * model.norm(cg.s))
             end = cg.crossing or cg.boundary_point(reach)
+        if self.of_fit and self.option == "auto" and end.newton and model.norm(end.vector) > radius:
+            end = self._damped(model, radius) or end
         return self.along(model, replace(end, corner=cg.first_iterate, iterations=solved.iterations))
 
     def along(self, model: ScaledModel, end: Direction) -> Subproblem:
@@ -123,6 +134,13 @@ class Planner:
     @property
     def _newton(self) -> NewtonSolver:
         return NewtonSolver(self.choice, keep_first=self.option == "steihaug", onward=self.option == "auto")
+
+    def _damped(self, model: ScaledModel, radius: float) -> Direction | None:
+        """Levenberg and Marquardt's direction. Crossing the region costs it about what a Cauchy step gains."""
+        if not 0 < (multiplier := -cauchy_step(model, radius, MARGIN).value / radius**2) < np.inf:
+            return None
+        s = self.shifted(model, model.shift + multiplier * model.region)
+        return Direction(s, model.hessian.terms(model.g, s)[1] + model.space.dot(s, s, model.shift), newton=False)
 
     def _inverse(self, model: ScaledModel) -> Inverse:
         system = system_of(model)

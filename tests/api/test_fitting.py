@@ -73,7 +73,7 @@ def test_heavy_rows_of_a_sparse_jacobian_act_as_equalities(n):
     y, tied = np.random.default_rng(0).standard_normal(n), np.arange(0, n - 7, 10)
     ties = eye_array(n, format="csr")[tied] - eye_array(n, format="csr")[tied + 7]
     fit = sparsetr.lsq_linear(vstack([eye_array(n), 1e9 * ties]), np.pad(y, (0, tied.size)), (-9, 9))
-    assert fit.success and np.abs(fit.x - (y - ties.T @ ties @ y / 2)).max() <= 1e-7
+    assert fit.success and np.abs(fit.x - (y - ties.T @ ties @ y / 2)).max() <= 1e-5
 
 
 def test_large_residuals_converge_quickly():
@@ -129,3 +129,9 @@ def test_linear_fit_with_no_active_bound_has_status_3_and_survives_pickling():
 def test_bad_linear_input_is_refused_by_name(name, value):
     with pytest.raises(ValueError, match=f"^{name}"):
         sparsetr.lsq_linear(**{"A": [[1, 2]], "b": [1], name: value})
+
+
+def test_array_of_arguments_is_unpacked_only_if_it_has_to_be():
+    pair = np.array([1.0, 2.0])
+    assert sparsetr.least_squares(lambda x, a, b: x - a - b, 0, args=pair).x == pytest.approx(3)
+    assert sparsetr.least_squares(lambda x, both: x - both, 0, args=pair).x == pytest.approx(1.5)

@@ -37,6 +37,7 @@ def test_long_step_that_lowers_the_cost_by_luck_is_not_trusted(start):
     assert it.digits(sparsetr.least_squares(it.residuals, start, it.jacobian).x) >= 4
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("tiny", [1e-3, 1e-8, 1e-16])
 def test_amplitude_may_start_next_to_zero(tiny):
     t = np.linspace(0, 4, 40)
