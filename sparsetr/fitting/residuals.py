@@ -152,7 +152,8 @@ class SumOfSquares(FitGradient):
         point = self._recent["iterate"]
         if isinstance(point.jacobian, LinearOperator) or not is_single(point.residuals):
             return 0.0
-        return SINGLE_EPS * float(np.linalg.norm(point.weighing.slopes * point.terms()))
+        # The deviation of a residual is about a third of its last digit, and the allowance is six deviations.
+        return 2 * SINGLE_EPS * float(np.linalg.norm(point.weighing.slopes * point.terms()))
 
     def keep(self, x: Vector) -> None:
         if isinstance(self._jac, DifferencedJacobian):

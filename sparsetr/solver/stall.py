@@ -69,8 +69,9 @@ class Stall:
         """Whether a short Newton step promises less than the known rounding of f. That needs no survey."""
         if not subproblem.share <= IN_DOUBT or not (rounding := self.referee.objective.rounding()):
             return False
-        if lost := subproblem.promises_at_most(min(rounding, NEGLIGIBLE * _fall_so_far(subproblem.model))):
+        if lost := subproblem.promises_at_most(2 * min(rounding, NEGLIGIBLE * _fall_so_far(subproblem.model))):
             self.state.noise.know(rounding, self.state.point.f)
+            self.state.headway.note_left(rounding)  # A Jacobian from differences must first be at its best.
         return lost
 
     def grain(self, model: ScaledModel) -> float:

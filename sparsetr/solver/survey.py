@@ -226,7 +226,8 @@ class Surveyor:
         cliff = _cliff(drifts, start.f)
         rough = scatter > wobble and not cliff
         if top > HIGHER * abs(start.f) > 0:  # Noise may grow with f, and is wanted at the start.
-            scatter *= HIGHER * abs(start.f) / top
+            smooth = scatter < abs(factor) * wobble / 20  # A steep wall defeats the trapezoidal rule.
+            scatter = EPS * abs(start.f) / 2 if smooth else scatter * HIGHER * abs(start.f) / top
         noises, broken = (scatter, wobble, space.largest(erratic)), cliff > max(BREAK * top, self.trifling)
         return Line(slope, bend / factor, bias, *noises, capped, reach, abs(factor), rough, still, broken)
 

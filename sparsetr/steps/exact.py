@@ -20,6 +20,8 @@ NOISE_STEP = 1e-6
 RANK = 1e-14
 # The errors of a Jacobian are estimated to within this factor.
 UNDERESTIMATE = 4.0
+# If a column's error is above this share of it, a direction that they hide may well be a real valley.
+ROUGH_COLUMN = 1e-5
 # Directions that those errors hide are left out once the others are within this share of x. Until then they may help.
 NEARLY_DONE = 0.01
 
@@ -114,7 +116,7 @@ class ExactByRoot(Subproblem):
             return squares <= np.maximum(size_errors @ basis**2, RANK**2 * squares.max())
 
         nullity = min(nullity, float(unresolved(unit[:, None] * singular(root * unit)[1]).sum()))
-        if np.any(model.hessian.diagonal < UNDERESTIMATE**2 * size_errors):  # A faint parameter is not redundant.
+        if np.any(size_errors > ROUGH_COLUMN**2 * model.hessian.diagonal):
             return nullity
         idle = unresolved(self._basis) & (self._gradient**2 <= slope_errors @ self._basis**2)
         rest = np.linalg.norm(self._gradient[~idle] / self._values[~idle])
