@@ -94,9 +94,9 @@ class StateEquation:
     def _solve_linear(self, u: Vector, size: int) -> tuple[Vector, Jacobian]:
         zero = np.zeros(size)
         jacobian = self.jacobian(zero, u, None)
-        rhs = -self._residual(zero, u)
+        rhs = -self.residual(zero, u)
         y = jacobian.solve(rhs)
-        residual, allowed = self._residual(y, u), LINEARITY * norm(rhs)
+        residual, allowed = self.residual(y, u), LINEARITY * norm(rhs)
         if norm(residual) > allowed:
             # An ill-conditioned matrix or a rough solver leaves a residual too, but one that c_y explains.
             unexplained = norm(residual + rhs - jacobian.matrix @ y)
@@ -110,7 +110,7 @@ class StateEquation:
 
     def _solve_nonlinear(self, u: Vector, y: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
         negligible = NEGLIGIBLE_STATE * norm(y)
-        residual = self._residual(y, u)
+        residual = self.residual(y, u)
         jacobian, is_current = self.jacobian(y, u, known), True
         step = jacobian.solve(-residual, rough=True)
         for _ in range(MAX_STEPS):
@@ -147,7 +147,7 @@ class StateEquation:
         while damping >= smallest_damping:
             trial = y + damping * step
             try:
-                residual = self._residual(trial, u)
+                residual = self.residual(trial, u)
                 correction = jacobian.solve(-residual, rough=True)
             except EvaluationError:
                 damping /= 10
@@ -159,7 +159,7 @@ class StateEquation:
             damping *= min(0.5, max(0.1, 0.5 / curvature))
         return None
 
-    def _residual(self, y: Vector, u: Vector) -> Vector:
+    def residual(self, y: Vector, u: Vector) -> Vector:
         residual = as_vector("the result of c", self._c(y.copy(), u.copy()), y.size)
         if not np.isfinite(residual).all():
             raise EvaluationError("the result of c has an entry that is not finite")

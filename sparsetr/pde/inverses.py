@@ -1,7 +1,7 @@
 """Solves with the state Jacobian and its transpose: by SuperLU, by pyamg or by the user's own solver."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,10 +43,15 @@ class Inverse(Protocol):
 
 
 class DirectInverse:
-    """A sparse LU factorisation."""
+    """A sparse LU factorisation. Pivots are chosen by size, so the rows of an unsymmetric matrix are first evened."""
 
     def __init__(self, matrix: Matrix) -> None:
         columns = _with_short_indices(matrix.tocsc())
+        self._symmetric = _is_symmetric(matrix, columns)
+        self._rows = (
+            np.ones(matrix.shape[0]) if self._symmetric else _reciprocal(abs(matrix) @ np.ones(matrix.shape[1]))
+        )
+        columns.data = columns.data * self._rows[columns.indices]
         ordering: dict[str, Any] = {}
         if same_pattern(matrix, columns) and _has_strong_diagonal(columns):
             # Half the fill of the default ordering, which has to allow for any row interchange.
@@ -56,11 +61,11 @@ class DirectInverse:
                 "options": {"SymmetricMode": True},
             }
         self._factors = _factorise(columns, **SUPERNODES, **ordering)
-        self._symmetric = _is_symmetric(matrix, columns)
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
-        # SuperLU's transposed solve is the faster of the two.
-        return self._factors.solve(rhs, "T" if transposed or self._symmetric else "N")
+        if self._symmetric:  # SuperLU's transposed solve is the faster of the two.
+            return self._factors.solve(rhs, "T")
+        return self._rows * self._factors.solve(rhs, "T") if transposed else self._factors.solve(self._rows * rhs)
 
 
 class MultigridInverse:
@@ -72,7 +77,14 @@ class MultigridInverse:
             raise EvaluationError(
                 f"c_y[{entry}, {entry}] is zero: c_y is singular, or else it needs linear_solver='direct'"
             )
-        self._matrix = matrix
+        # A row that only fixes its own unknown has no natural size. Multigrid needs it to have that of its column.
+        sizes, diagonal = abs(matrix), np.abs(matrix.diagonal())
+        self._rows = np.ones(diagonal.size)
+        if (alone := np.ravel((sizes > 0).sum(axis=1)) == 1).any():
+            self._rows[alone] = (_column_sizes(sizes) / diagonal)[alone]
+            matrix = sp.csr_array(sp.diags_array(self._rows) @ matrix)
+            matrix.sort_indices()
+        self._matrix, self._diagonal = matrix, diagonal * self._rows
         self._symmetric = _is_symmetric(matrix, matrix.tocsc())
         self._cycle = _VCycle(matrix)
 
@@ -82,16 +94,21 @@ class MultigridInverse:
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
         matrix, cycle = (self._matrix.T, self._transposed_cycle) if transposed else (self._matrix, self._cycle)
-        preconditioner = LinearOperator(matrix.shape, cycle, dtype=np.float64)
-        tolerance = ROUGH_RESIDUAL if rough else TIGHT_RESIDUAL
-        scale = norm(rhs, check_finite=False)  # SciPy's tests for breakdown are absolute.
-        for method in (cg, bicgstab) if self._symmetric else (bicgstab,):
-            with np.errstate(all="ignore"):
-                solution, failed = method(
-                    matrix, rhs / scale, rtol=tolerance, maxiter=KRYLOV_ITERATIONS, M=preconditioner
-                )
-            if not failed:
-                return scale * solution
+        rhs, diagonal = rhs if transposed else self._rows * rhs, self._diagonal
+        # Each residual counts against its diagonal entry, or else a penalty on a few rows would hide all the others.
+        tolerance, scale = ROUGH_RESIDUAL if rough else TIGHT_RESIDUAL, norm(rhs / diagonal, check_finite=False)
+        rhs = rhs / scale  # SciPy's tests for breakdown are absolute.
+        operator = partial(LinearOperator, matrix.shape, dtype=np.float64)
+        limits = {"rtol": 0.0, "maxiter": KRYLOV_ITERATIONS}
+        with np.errstate(all="ignore"):
+            solution, failed = rhs, True
+            if self._symmetric:
+                solution, failed = cg(matrix, rhs, atol=tolerance * diagonal.min(), M=operator(cycle), **limits)
+            if failed:
+                even, inverse = operator(lambda v: matrix @ v / diagonal), operator(lambda r: cycle(diagonal * r))
+                solution, failed = bicgstab(even, rhs / diagonal, atol=tolerance, M=inverse, **limits)
+        if not failed:
+            return scale * solution * (self._rows if transposed else 1.0)
         raise EvaluationError(
             "multigrid did not converge on c_y: c_y is singular, or else it needs linear_solver='direct'"
         )
@@ -176,6 +193,17 @@ def _with_short_indices(matrix: Matrix) -> Matrix:
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
+
+
+def _reciprocal(sizes: Vector) -> Vector:
+    """About 1 / sizes, in powers of two, which change no digit."""
+    return np.ldexp(1.0, -np.frexp(sizes)[1])
+
+
+def _column_sizes(sizes: Matrix) -> Vector:
+    """The largest entry of each column off the diagonal. For a column with none, what is typical of the others."""
+    others = np.ravel((sizes - sp.diags_array(sizes.diagonal())).max(axis=0).toarray())
+    return np.where(others > 0, others, np.median(others[others > 0]) if others.any() else 1.0)
 
 
 def _has_strong_diagonal(columns: Matrix) -> bool:

@@ -10,6 +10,7 @@ Leaving the second derivatives of c out of L gives the Gauss-Newton product.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
@@ -22,7 +23,7 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Vector, same
 from sparsetr.callbacks.curvature import cheap_products
 from sparsetr.errors import EvaluationError
 from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector
@@ -42,10 +43,10 @@ class _Point:
     u: Vector
     y: Vector
     jacobian: Jacobian  # The last one of Newton's method until the adjoint is known, then the one at y.
-    value: float | None = None
+    residual: Vector  # If c gives another, the user's data have changed.
+    J_y: Vector | None = None
     adjoint: Vector | None = None
-    c_u: Matrix = None
-    gradient: Vector | None = None
+    c_u: Matrix = None  # None until the adjoint is known to be up to date.
     second: list[tuple[Block, Matrix]] | None = None
 
 
@@ -204,26 +205,22 @@ class ReducedProblem:
     def fun(self, u: ArrayLike) -> float:
         """Return the reduced objective J(y(u), u)."""
         point = self._at(u)
-        if point.value is None:
-            value = np.asarray(self._J(point.y.copy(), point.u.copy()))
-            if value.size != 1 or value.dtype.kind not in "iuf":
-                raise TypeError(f"J must return one real number, not shape {value.shape} of {value.dtype}")
-            point.value = float(value.item())
-        return point.value
+        value = np.asarray(self._J(point.y.copy(), point.u.copy()))
+        if value.size != 1 or value.dtype.kind not in "iuf":
+            raise TypeError(f"J must return one real number, not shape {value.shape} of {value.dtype}")
+        return float(value.item())
 
     def jac(self, u: ArrayLike) -> Vector:
         """Return the partial derivatives of `fun`, for one solve with the transpose of `c_y`."""
         point = self._points["jac"] = self._at(u)
-        if point.gradient is None:
-            adjoint = self._adjoint(point)
-            J_u = as_vector("the result of J_u", self._J_u(point.y.copy(), point.u.copy()), point.u.size)
-            point.gradient = J_u + transposed("c_u", point.c_u, adjoint)
-        return point.gradient.copy()
+        adjoint = self._adjoint(point)
+        J_u = as_vector("the result of J_u", self._J_u(point.y.copy(), point.u.copy()), point.u.size)
+        return J_u + transposed("c_u", point.c_u, adjoint)
 
     @cheap_products
     def hessp(self, u: ArrayLike, v: ArrayLike) -> Vector:
         """Return the Hessian of `fun` at `u`, or its Gauss-Newton part, times `v`, for two solves."""
-        point = self._points["hessp"] = self._at(u)
+        point = self._points["hessp"] = self._at(u, trusting=True)
         direction = as_vector("v", v, point.u.size)
         second = self._second_derivatives(point)
         change = {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction}
@@ -256,12 +253,18 @@ class ReducedProblem:
         own: dict[str, Any] = {"hessp": self.hessp, "metric": self.metric}
         return minimize(self.fun, u0, jac=self.jac, bounds=bounds, **own | options)
 
-    def _at(self, control: ArrayLike) -> _Point:
+    def _at(self, control: ArrayLike, trusting: bool = False) -> _Point:
+        """The user's functions may have changed since a point was last seen. Only a product is `trusting`."""
         recent = list(self._points.values())
         u = finite_vector("u", control, recent[0].u.size if recent else None)
-        for point in recent:
-            if np.array_equal(point.u, u):
-                return point
+        if (known := next((point for point in recent if np.array_equal(point.u, u)), None)) is not None:
+            if trusting:
+                return known
+            known.c_u = known.second = None
+            with suppress(EvaluationError):
+                if np.array_equal(self._equation.residual(known.y, u), known.residual):
+                    return known
+            self._points.clear()
         if recent:
             nearest = min(recent, key=lambda point: norm(point.u - u))
             y, jacobian = self._equation.solve(u, nearest.y, nearest.jacobian)
@@ -270,22 +273,22 @@ class ReducedProblem:
                 if block.constant is not None:
                     block.check_shape(block.constant, self._y0.size, u.size)
             y, jacobian = self._equation.solve(u, self._y0, None)
-        point = self._points["state"] = _Point(u, y, jacobian)
+        point = self._points["state"] = _Point(u, y, jacobian, self._equation.residual(y, u))
         return point
 
     def _adjoint(self, point: _Point) -> Vector:
-        if point.adjoint is None:
-            J_y = as_vector("the result of J_y", self._J_y(point.y.copy(), point.u.copy()), point.y.size)
-            if not np.isfinite(J_y).all():
-                raise EvaluationError("the result of J_y has an entry that is not finite")
-            point.c_u = self._c_u.at(point.y, point.u)
-            point.jacobian = self._equation.jacobian(point.y, point.u, point.jacobian)
-            point.adjoint = point.jacobian.solve(-J_y, transposed=True)
+        J_y = as_vector("the result of J_y", self._J_y(point.y.copy(), point.u.copy()), point.y.size)
+        if not np.isfinite(J_y).all():
+            raise EvaluationError("the result of J_y has an entry that is not finite")
+        c_u, jacobian = self._c_u.at(point.y, point.u), self._equation.jacobian(point.y, point.u, point.jacobian)
+        if point.adjoint is None or jacobian is not point.jacobian or not same(J_y, point.J_y):
+            point.adjoint, point.jacobian, point.J_y = jacobian.solve(-J_y, transposed=True), jacobian, J_y
+        point.c_u = c_u
         return point.adjoint
 
     def _second_derivatives(self, point: _Point) -> list[tuple[Block, Matrix]]:
         if point.second is None:
-            extra = {"J": (), "c": (self._adjoint(point),)}
+            extra = {"J": (), "c": (self._adjoint(point) if point.c_u is None else point.adjoint,)}
             point.second = [(block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second]
         return point.second
 
