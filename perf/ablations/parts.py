@@ -124,6 +124,7 @@ PARTS: dict[str, Swap] = {
     "cautious guess": passing("hessians.source.cautious", 0),
     "units from the memory": answering("hessians.source.HessianSource._learnt_weights", None),
     "long probes": passing("hessians.differences.heard", 0),
+    "diverging solves": Swap("steps.krylov.DIVERGED", np.inf),
     "secant steps": answering("runs.assembly.Assembly._lead", 0),
     "learning from rejections": answering("hessians.secants.Secants.correct", False),
     "learnt diagonal": Swap("hessians.memory.MERIT", np.inf),

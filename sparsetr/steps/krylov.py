@@ -12,6 +12,8 @@ from sparsetr.steps.model import Direction, ScaledModel
 
 # No iteration is expected to cut the residual by more than this, which is about what a V-cycle does.
 BEST_RATE = 0.3
+# With products from differences, a residual that has grown by this factor will not come down again.
+DIVERGED = 1e3
 
 
 class Exit(Enum):
@@ -56,6 +58,11 @@ class ConjugateGradients:
         return np.sqrt(max(self._rz, 0.0) / self._first_rz) if self._first_rz > 0 else 0.0
 
     @property
+    def diverged(self) -> bool:
+        """Whether the errors of the products have taken over, which more iterations would only make worse."""
+        return bool(self._model.hessian.jitter and self.reduction > DIVERGED)
+
+    @property
     def measured_iterations(self) -> int:
         """The iterations that `reduction` covers."""
         return self.iterations - self._direction_due
@@ -79,7 +86,7 @@ class ConjugateGradients:
                 return Exit.BAD_PRECONDITIONER
             if self.reduction <= tolerance:
                 return Exit.CONVERGED
-            if self.iterations >= most_iterations:
+            if self.iterations >= most_iterations or self.diverged:
                 return Exit.ITERATIONS
             product = model.hessian.product(self.p)
             self.iterations += 1

@@ -90,7 +90,7 @@ class NewtonSolver:
                     continue
             if reason is not Exit.BAD_PRECONDITIONER:
                 preconditioner.record(cg.measured_iterations, -np.log10(max(cg.reduction, EPS)))
-            if reason is not Exit.ITERATIONS or cg.iterations >= most:
+            if reason is not Exit.ITERATIONS or cg.iterations >= most or cg.diverged:
                 return reason
             if choice.improve(preconditioner, space, indefinite=False):
                 return None

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, rosen, rosen_der
 from support import (
     assert_solved,
     both_sizes,
@@ -18,6 +18,7 @@ from support import (
     solve,
 )
 
+import sparsetr
 from sparsetr import problems
 
 METHODS = [
@@ -186,19 +187,8 @@ def test_edge_of_the_active_set_does_not_crawl_on_a_very_fine_line():
     assert result.success and result.nit <= 25
 
 
-@both_sizes
-@pytest.mark.parametrize("kind", ["dense", "hessp", "gradient"])
-@pytest.mark.parametrize("tiny", [1e-20, 1e-45, 1e-90])
-@pytest.mark.parametrize("constant", [0.0, 1.0])
-def test_start_that_is_all_but_zero_is_no_scale(kind, n, tiny, constant):
-    start, solution = np.full(n, tiny), np.ones(n)
-    case = separable(
-        lambda x: x**4 / 4 + x**2 / 2 - 2 * x + constant,
-        lambda x: x**3 + x - 2,
-        lambda x: 3 * x**2 + 1,
-        start,
-        -np.inf,
-        np.inf,
-        solution,
-    )
-    assert_solved(solve(case, kind), solution)
+@pytest.mark.parametrize("n", [4, 30])
+@pytest.mark.parametrize("tiny", [1e-20, 1e-45, 1e-75, 1e-95])
+def test_start_that_is_all_but_zero_is_no_scale(n, tiny):
+    result = sparsetr.minimize(rosen, np.full(n, tiny), jac=rosen_der)
+    assert result.success and np.abs(result.x - 1).max() <= 1e-6

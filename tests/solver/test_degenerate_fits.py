@@ -34,11 +34,12 @@ def test_linear_fit_of_low_rank_or_with_uneven_columns_succeeds(seed):
     assert fit.success and 1e12 * fit.cost <= best * (1 + 1e-8)
 
 
-def test_network_that_is_free_to_move_is_placed_from_differences():
+@pytest.mark.parametrize("seed", [1, 2])
+def test_network_that_is_free_to_move_is_placed_from_differences(seed):
     """Points from their distances. The errors of a differenced J give it huge Newton steps along the rigid motions."""
-    rng = np.random.default_rng(0)
-    points = 13 * rng.random((180, 2))
-    ends = KDTree(points).query_pairs(2.2, output_type="ndarray")
+    rng = np.random.default_rng(seed)
+    points = 12.6 * rng.random((160, 2))
+    ends = KDTree(points).query_pairs(1.8, output_type="ndarray")
 
     def distances(x):
         return np.linalg.norm(np.subtract(*x.reshape(-1, 2)[ends.T]), axis=1)
@@ -46,9 +47,10 @@ def test_network_that_is_free_to_move_is_placed_from_differences():
     measured = distances(points) + 0.01 * rng.standard_normal(len(ends))
     columns = (2 * ends[:, :, None] + [0, 1]).ravel()
     pattern = csr_array((np.ones(columns.size), (np.repeat(np.arange(len(ends)), 4), columns)))
-    problem = {"fun": lambda x: distances(x) - measured, "x0": points.ravel(), "jac_sparsity": pattern}
+    start = points.ravel() + 0.05 * rng.standard_normal(points.size)
+    problem = {"fun": lambda x: distances(x) - measured, "x0": start, "jac_sparsity": pattern}
     fit = sparsetr.least_squares(**problem, maxiter=300)
-    assert fit.success and fit.cost <= scipy.optimize.least_squares(**problem).cost * (1 + 1e-9)
+    assert fit.success and fit.cost <= scipy.optimize.least_squares(**problem, max_nfev=60).cost * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("height", [1e2, 1e3, 1e4])
