@@ -27,8 +27,8 @@ REASONS = {
     "a complex number is a TypeError here": "x0_complex x_scale_options",
     "tol is a share of x here, and maxiter a whole number": "minimize_tol_parameter maxiter_noninteger",
     "a loose ftol may be met with room to spare here": "l_bfgs_b_ftol",
-    "SciPy's first step happens to land on 0 exactly, which differences resolve only to 1e-8": """
-        TRF::test_options least_squares.py::test_basic""",
+    "SciPy's first step happens to land on the minimum, so it is held to 1e-10 or to nine calls": """
+        TRF::test_options TRF::test_full_result least_squares.py::test_basic""",
     "of many solutions with the same cost, an active-set method finds a vertex": "gh21021_ex1 gh_22791_32bit",
 }
 EXCEPTIONS = {pattern: reason for reason, patterns in REASONS.items() for pattern in patterns.split()}
