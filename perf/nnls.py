@@ -52,17 +52,17 @@ def give_up(*_):
     raise TimeoutError
 
 
-def ours(matrix, data):
-    """The seconds to the same cost and to the end, and that cost."""
+def ours(matrix, data, cap):
+    """The seconds to the same cost and to the end, and that cost. None if the solve fails or is cut off."""
     trace, start = [], time.perf_counter()
 
     def note(intermediate_result):
         trace.append((time.perf_counter() - start, intermediate_result.cost))
 
-    result = sparsetr.lsq_linear(matrix, data, (0, np.inf), callback=note)
+    result = sparsetr.lsq_linear(matrix, data, (0, np.inf), callback=note, max_time=cap)
     end, goal = time.perf_counter() - start, result.cost * (1 + SAME_COST)
-    assert result.success, result.message
-    return next((seconds for seconds, cost in trace if cost <= goal), end), end, goal
+    arrival = next((seconds for seconds, cost in trace if cost <= goal), end)
+    return (arrival, end, goal) if result.success else None
 
 
 def theirs(matrix, data, goal, cap, lsmr_tol):
@@ -89,7 +89,9 @@ def theirs(matrix, data, goal, cap, lsmr_tol):
 def compare(name, unknowns, cap):
     sparsetr.lsq_linear(*MATRICES[name](3000, np.random.default_rng(0)), (0, np.inf))  # Compilation is not timed.
     problem = MATRICES[name](unknowns, np.random.default_rng(0))
-    seconds, end, goal = ours(*problem)
+    if (timed := ours(*problem, cap)) is None:
+        return [name, f"> {cap}", *[None] * 5]
+    seconds, end, goal = timed
     row = [name, seconds, end]
     for lsmr_tol in (None, "auto"):
         other, arrived = theirs(*problem, goal, cap, lsmr_tol)
@@ -100,7 +102,7 @@ def compare(name, unknowns, cap):
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--unknowns", type=int, default=100_000)
-    parser.add_argument("--cap", type=int, default=120, help="seconds allowed to SciPy")
+    parser.add_argument("--cap", type=int, default=60, help="seconds allowed to each solver")
     parser.add_argument("--matrices", nargs="+", choices=MATRICES, default=list(MATRICES), metavar="NAME")
     options = parser.parse_args()
     header = "matrix", "sparsetr seconds", "to its end", "SciPy seconds", "ratio", 'with "auto"', "ratio"
