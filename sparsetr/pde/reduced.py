@@ -288,7 +288,8 @@ class ReducedProblem:
 
     def _second_derivatives(self, point: _Point) -> list[tuple[Block, Matrix]]:
         if point.second is None:
-            extra = {"J": (), "c": (self._adjoint(point) if point.c_u is None else point.adjoint,)}
+            adjoint = self._adjoint(point) if point.c_u is None or point.adjoint is None else point.adjoint
+            extra = {"J": (), "c": (adjoint,)}
             point.second = [(block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second]
         return point.second
 
