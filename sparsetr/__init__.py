@@ -1,13 +1,14 @@
 """Bound-constrained minimisation at scale, by an interior trust-region reflective method.
 
-The names below, and those that `sparsetr.pde` and `sparsetr.problems` export, are public. All else is private.
+The names below, and those that `sparsetr.adapters`, `sparsetr.pde` and `sparsetr.problems` export, are public. All else
+is private.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sparsetr import pde, problems
+    from sparsetr import adapters, pde, problems
     from sparsetr.api.check import check_derivatives
     from sparsetr.api.least_squares import least_squares
     from sparsetr.api.lsq_linear import lsq_linear
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "EvaluationError",
     "Status",
+    "adapters",
     "check_derivatives",
     "least_squares",
     "lsq_linear",

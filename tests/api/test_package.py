@@ -9,6 +9,7 @@ from support import ROOT, run_python
 # Each folder may import from those after it.
 LAYERS = [
     "cli",
+    "adapters",
     "problems",
     "pde",
     "api",
