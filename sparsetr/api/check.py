@@ -12,6 +12,7 @@ from sparsetr.checks import is_operator
 from sparsetr.diagnosis.checker import Checker
 from sparsetr.diagnosis.findings import DerivativeReport, Finding
 from sparsetr.inputs.problem import gradient_function
+from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, require_finite
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.ranks import ranks_of
@@ -35,7 +36,8 @@ def check_derivatives(
 
     The tests run along two fixed pseudo-random directions, so their cost does not depend on the number of
     variables: 25 calls of `fun`, as many of `jac` if there is a Hessian, and one call of `hess` or four of
-    `hessp`. An `x` of zeros, or one that is badly scaled, takes more calls of `fun` and `jac`: 85 at most.
+    `hessp`. An `x` of zeros, or one that is badly scaled, takes more calls of `fun` and `jac`: 85 at most. A
+    disagreement takes about 20 more of each kind, which tell an inexact model or a Gauss-Newton product from a mistake.
 
     Parameters
     ----------
@@ -56,9 +58,10 @@ def check_derivatives(
     -------
     report
         ``report.ok`` is true unless a derivative was found wrong, and ``str(report)`` is a table. Each item
-        of ``report.tests`` has a ``name``, a ``verdict`` (``"ok"``, ``"wrong"``, or ``"inconclusive"`` if
-        noise hides the differences), the relative ``error`` and its ``uncertainty``, a ``message``, and a
-        ``factor``, which is None unless the derivative is a constant multiple of the right one.
+        of ``report.tests`` has a ``name``, a ``verdict``, the relative ``error`` and its ``uncertainty``, a
+        ``message``, and a ``factor``, which is None unless the derivative is a constant multiple of the right one.
+        The verdict is ``"ok"``; ``"approximate"`` for the error of an inexact model or of a Gauss-Newton product;
+        ``"wrong"``; or ``"inconclusive"`` if noise hides the differences.
 
     Raises
     ------
@@ -81,11 +84,14 @@ def check_derivatives(
                 hessp = getattr(fun, "hessp", None) if hessp is None else hessp
                 bounds = getattr(fun, "bounds", None) if bounds is None else bounds
                 fun, jac = fun.fun, fun.jac
+            if (shape := Shape.of(x)) is not None:
+                given = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
+                x, (fun, jac, hess, hessp, bounds) = shape.flat(x, "x"), (given | shape.arguments(given)).values()
             fun, jac = gradient_function(fun, jac)
-            hessians = {name: given for name, given in (("hess", hess), ("hessp", hessp)) if given is not None}
-            for name, given in hessians.items():
-                if not callable(given) or is_operator(given):
-                    raise TypeError(f"{name}: expected a function of x, got {type(given).__name__}")
+            hessians = {name: value for name, value in (("hess", hess), ("hessp", hessp)) if value is not None}
+            for name, value in hessians.items():
+                if not callable(value) or is_operator(value):
+                    raise TypeError(f"{name}: expected a function of x, got {type(value).__name__}")
             point = require_finite(as_vector(x, "x"), "x")
             free = FreeVariables(Box.inside(*as_bounds(bounds, point.size)))
         if len(set(ranks.gather((jac is None, *hessians)))) > 1:

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from sparsetr.callbacks.objective import BadStart
 from sparsetr.inputs.problem import read_problem
+from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.options import OPTION_NAMES, Options, showing_options
 from sparsetr.runs.result import failed_start
@@ -48,7 +49,9 @@ def minimize(
         ``fun(x, *args)`` returns f. At a trial point it may return NaN or infinity, or raise
         `EvaluationError`, to have the step rejected.
     x0 : array_like
-        The start. An entry on or outside its bounds is moved inside.
+        The start. An entry on or outside its bounds is moved inside. If it has a shape, such as that of an image,
+        so have x, v, the gradient, the bounds and the result; matrices act on ``x.ravel()``. A single row or
+        column counts as a vector.
     args : tuple
         Further arguments for `fun`, `jac`, `hess`, `hessp` and `hess_approx`.
     jac : callable, True, "2-point", "3-point" or "cs", optional
@@ -104,10 +107,13 @@ def minimize(
     if unknown := [name for name in options if name not in OPTION_NAMES]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2)
     ranks = ranks_of(comm)
+    given = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp, "hess_sparsity": hess_sparsity, "bounds": bounds}
+    given |= {"hess_approx": hess_approx, "constraints": constraints, "metric": metric, "x_scale": x_scale, **options}
     with np.errstate(all="ignore"), ranks.together():
-        checked = Options.read(options)
-        curvature = hess, hessp, hess_sparsity, hess_approx
-        problem = read_problem(fun, x0, args, jac, *curvature, bounds, constraints, metric, x_scale)
+        if (shape := Shape.of(x0)) is not None:
+            x0, given = shape.flat(x0, "x0"), given | shape.arguments(given)
+        checked = Options.read(given)
+        problem = read_problem(x0, args, given, shape)
         problem.require_suitable(checked, ranks.count)
     if isinstance(problem.jac, str) and (n := problem.metric.size) > RUINOUS:
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)

@@ -1,9 +1,11 @@
 """The user's `fun` and `jac`, as a function of the free variables."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from sparsetr.arrays import Vector
 from sparsetr.callbacks.calls import Caller
@@ -13,6 +15,13 @@ from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.solver.objective import Counts, Point
 from sparsetr.solver.status import Stop
+
+# A run with this many more gradients than values can spare three calls to see whether `jac` heeds its x.
+SPARE_GRADIENTS = 30
+IGNORES_X = (
+    "jac ignores its x, or part of it, and uses the point last given to fun. "
+    "The run has allowed for that since it showed; pass stateful=True."
+)
 
 
 class FitGradient:
@@ -69,6 +78,9 @@ class UserObjective:
         # The x last given to fun, and the gradient that came with it.
         self._latest: Vector | None = None
         self._paired: Vector | None = None
+        # The sum of the latest probe's gradient, by which a `jac` that repeats itself shows. None once that is tested.
+        self._echo: float | None = np.nan
+        self.found_stateful = False
 
     def start(self, x: Vector, known: Vector | None = None, known_at: float = np.nan) -> Point:
         """The first point, where a failure is the user's mistake: there is nothing to fall back on.
@@ -107,11 +119,14 @@ class UserObjective:
 
     def gradient(self, x: Vector) -> Vector:
         """The gradient at a probe, where the value is not wanted."""
-        if self._jac is not None and not self._stateful:
-            self.check_time()
-        elif not np.isfinite(self.value(x)):
-            return np.full_like(x, np.nan)
-        return self._free.restrict(self._gradient(x))
+        if self._jac is None or self._stateful:
+            return self._after_value(x)
+        self.check_time()
+        g = self._free_gradient(x)
+        repeated = self._echo is not None and not self._space.any(g.sum() != self._echo)
+        self._echo = None if repeated or self._echo is None else g.sum()
+        due = repeated or self.counts.njev - self.counts.nfev == SPARE_GRADIENTS
+        return self._tested_for_state(x, g) if due and not isinstance(self._jac, FitGradient) else g
 
     def sharpen(self, point: Point, wanting: bool, noise: float) -> Point | None:
         if not isinstance(self._jac, FitGradient):
@@ -140,6 +155,22 @@ class UserObjective:
 
     def check_time(self) -> None:
         self._caller.check_time()
+
+    def _after_value(self, x: Vector) -> Vector:
+        return self._free_gradient(x) if np.isfinite(self.value(x)) else np.full_like(x, np.nan)
+
+    def _tested_for_state(self, x: Vector, g: Vector) -> Vector:
+        """`g`, unless a call of `fun` changes what `jac` gives at x. Noise would change it without that call too."""
+        space, after = self._space, self._after_value(x)
+        if not space.finite(after) or not space.any(after != g) or space.any(self._free_gradient(x) != after):
+            return g
+        self._stateful = self.found_stateful = True
+        with self._space.ranks.together():
+            warnings.warn(IGNORES_X, OptimizeWarning, stacklevel=1)
+        return after
+
+    def _free_gradient(self, x: Vector) -> Vector:
+        return self._free.restrict(self._gradient(x))
 
     def _value(self, x: Vector) -> float:
         self.counts.add(values=1, gradients=self._jac is None)

@@ -29,9 +29,7 @@ class ValuesAlone(UserObjective):
         return point
 
     def gradient(self, x: Vector) -> Vector:
-        if not np.isfinite(self.value(x)):
-            return np.full_like(x, np.nan)
-        return self._free.restrict(self._gradient(x))
+        return self._after_value(x)
 
     def sharpen(self, point: Point, wanting: bool, noise: float) -> Point | None:
         if not self.steps.sharpen(noise):

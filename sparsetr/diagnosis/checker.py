@@ -9,7 +9,9 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
+from sparsetr.diagnosis.excuses import Traverse, reconsidered
 from sparsetr.diagnosis.findings import Finding, slope_finding, symmetry_finding
+from sparsetr.diagnosis.integrals import PIECE, PIECES
 from sparsetr.diagnosis.probes import Ray, plan_probes
 from sparsetr.diagnosis.taylor import FEWEST_STEPS, RESOLVED, Comparison, compare_slope
 from sparsetr.inputs.matrices import as_matrix, require_square
@@ -38,13 +40,8 @@ class Checker:
         caller: Caller,
         x: Vector,
     ) -> None:
-        self._objective, self._args, self._free, self._space, self._caller = (
-            objective,
-            args,
-            free,
-            space,
-            caller,
-        )
+        self._objective, self._args, self._free = objective, args, free
+        self._space, self._caller = space, caller
         self._probes = plan_probes(x, free.box, space)
         self._x = self._probes.x
         self._f = objective.value(self._x)
@@ -57,8 +54,10 @@ class Checker:
         self._f_rounding = self._rounding(abs(self._f), self._g)
 
     def run(self, hessians: dict[str, Callable[..., Any]]) -> list[Finding]:
-        rays = self._probes.rays
-        products = {name: self._products(name, function) for name, function in hessians.items()}
+        rays, products = self._probes.rays, {}
+        for name, function in hessians.items():
+            product = self._operator(name, function, self._x)
+            products[name] = [(product(ray.direction), product(ray.across)) for ray in rays]
         changes = [self._walk(ray, gradients=bool(hessians)) for ray in rays]
         slopes = [
             self._compare(self._g, ray.direction, steps, of_f, self._f_rounding)
@@ -74,10 +73,31 @@ class Checker:
                 terms = self._space.norm(along * ray.across) + self._space.norm(across * ray.direction)
                 asymmetries.append(float(abs(one - other) / terms) if terms else 0.0)
             findings += [slope_finding(name, "jac", slopes), symmetry_finding(name, max(asymmetries), EPS)]
-        return findings
+        if all(finding.verdict != "wrong" for finding in findings):
+            return findings
+        lines = [self._traverse(ray, aside, hessians) for ray, aside in zip(rays, rays[::-1], strict=True)]
+        return reconsidered(findings, [line for line in lines if line], self._space.global_size)
 
-    def _products(self, name: str, function: Callable[..., Any]) -> list[tuple[Vector, Vector]]:
-        """H times the two vectors of each ray. Unlike the solver, this accepts an unsymmetric matrix."""
+    def _traverse(self, ray: Ray, aside: Ray, hessians: dict[str, Callable[..., Any]]) -> Traverse | None:
+        """A long line beside x, since an iterative solve is smooth along one through zero. None if a call fails."""
+        space, line, d, across = self._space, Traverse(), ray.direction, ray.across
+        for k in range(PIECES + 1):
+            x = self._free.box.clip(self._x + PIECE * (k * d + aside.direction))
+            if not np.isfinite(f := self._objective.value(x)) or (point := self._objective.point(x, f)) is None:
+                return None
+            line.claims["jac"].append((f, space.dot(point.g, d), space.norm(point.g * d)))
+            for name, function in hessians.items():
+                product = self._operator(name, function, x)
+                image = product(d)
+                line.claims[name].append((*space.dots((point.g, across), (image, across)), space.norm(image * across)))
+                line.curvatures[name].append(space.dot(image, d))
+                if not k:
+                    missing = product(d + across) - product(across) - image
+                    line.nonlinearity[name] = space.norm(missing * across) / line.claims[name][0][2]
+        return line
+
+    def _operator(self, name: str, function: Callable[..., Any], x: Vector) -> Callable[[Vector], Vector]:
+        """H at x, the latest point. Unlike the solver, this accepts an unsymmetric matrix."""
         free, size = self._free, self._free.full_size
 
         def as_map(value: Any) -> Callable[[Vector], Any]:
@@ -90,9 +110,9 @@ class Checker:
             return lambda v: free.extend(matrix @ free.restrict(v))
 
         def by_hessp(v: Vector) -> Any:
-            return function(free.point(self._x), v, *self._args)
+            return function(free.point(x), v, *self._args)
 
-        apply = by_hessp if name == "hessp" else self._caller.call(function, (free.point(self._x), *self._args), as_map)
+        apply = by_hessp if name == "hessp" else self._caller.call(function, (free.point(x), *self._args), as_map)
         if self._space.any(apply is None) or apply is None:
             raise self._not_finite(name)
 
@@ -102,7 +122,7 @@ class Checker:
                 raise self._not_finite(name)
             return answer
 
-        return [(product(ray.direction), product(ray.across)) for ray in self._probes.rays]
+        return product
 
     def _walk(self, ray: Ray, gradients: bool) -> Vector:
         """Three rows: decreasing steps, and over each the change of f and of the gradient across the ray.

@@ -18,8 +18,9 @@ class Finding:
     ----------
     name : str
         ``"jac"``, ``"hess"``, ``"hessp"``, ``"hess symmetry"`` or ``"hessp symmetry"``.
-    verdict : {"ok", "wrong", "inconclusive"}
-        A test is inconclusive when round-off or noise hides the differences that it needs.
+    verdict : {"ok", "approximate", "wrong", "inconclusive"}
+        A derivative is approximate if an inexact model or the Gauss-Newton method explains its error. A test is
+        inconclusive when round-off or noise hides the differences that it needs.
     error, uncertainty : float
         The relative disagreement, and the relative accuracy with which it could be measured.
     factor : float or None
@@ -29,7 +30,7 @@ class Finding:
     """
 
     name: str
-    verdict: Literal["ok", "wrong", "inconclusive"]
+    verdict: Literal["ok", "approximate", "wrong", "inconclusive"]
     error: float
     uncertainty: float
     factor: float | None = None

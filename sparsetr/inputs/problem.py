@@ -1,15 +1,17 @@
 """The arguments of `minimize` that describe the problem, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import function, is_operator, one_of
 from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
+from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import NEED_ENTRIES, Options
@@ -38,6 +40,11 @@ class UserProblem:
     box: Box
     metric: Vector
     x_scale: Vector | None
+    shape: Shape | None
+
+    def shown(self, result: OptimizeResult) -> OptimizeResult:
+        """The result, in the shape of the user's x."""
+        return result if self.shape is None else self.shape.result(result)
 
     def common_to_ranks(self) -> dict[str, Any]:
         """What must be the same on all MPI ranks: which arguments are given, and in what form."""
@@ -73,20 +80,10 @@ class UserProblem:
             )
 
 
-def read_problem(
-    fun: Any,
-    x0: Any,
-    args: Any,
-    jac: Any,
-    hess: Any,
-    hessp: Any,
-    hess_sparsity: Any,
-    hess_approx: Any,
-    bounds: Any,
-    constraints: Any,
-    metric: Any,
-    x_scale: Any,
-) -> UserProblem:
+def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | None) -> UserProblem:
+    """`given` holds the other arguments of `minimize`, by name."""
+    fun, jac, hess, hessp, hess_approx = (given[name] for name in ("fun", "jac", "hess", "hessp", "hess_approx"))
+    constraints, hess_sparsity = given["constraints"], given["hess_sparsity"]
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError("constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr")
     if jac is None or jac is False or isinstance(jac, str):
@@ -112,9 +109,10 @@ def read_problem(
         hessp if hess is None else None,  # As in SciPy.
         None if hess_sparsity is None else as_matrix(hess_sparsity, "hess_sparsity", n),
         hess_approx,
-        Box.inside(*as_bounds(bounds, n)),
-        metric_weights(metric, n),
-        positive_vector(x_scale, "x_scale", n),
+        Box.inside(*as_bounds(given["bounds"], n)),
+        metric_weights(given["metric"], n),
+        positive_vector(given["x_scale"], "x_scale", n),
+        shape,
     )
 
 

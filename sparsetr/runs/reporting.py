@@ -7,9 +7,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from sparsetr.callbacks.calls import Caller
-from sparsetr.linalg.box import FreeVariables
 from sparsetr.options import Options
-from sparsetr.runs.result import snapshot
 from sparsetr.solver.state import HISTORY, State
 from sparsetr.solver.status import Stop
 
@@ -39,8 +37,8 @@ def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
 class Reporter:
     """Only rank 0 prints."""
 
-    def __init__(self, options: Options, free: FreeVariables, caller: Caller) -> None:
-        self._free, self._caller = free, caller
+    def __init__(self, options: Options, snapshot: Callable[[State], OptimizeResult], caller: Caller) -> None:
+        self._snapshot, self._caller = snapshot, caller
         self._listen = None if options.callback is None else listener(options.callback)
         self._printing = self._header_due = bool(options.verbose or options.disp) and caller.ranks.rank == 0
 
@@ -50,7 +48,7 @@ class Reporter:
             if self._printing:
                 self._print(row)
             if self._listen is not None:
-                result = snapshot(state, self._free)
+                result = self._snapshot(state)
                 result.update(radius=float(row["radius"]), accepted=row["accepted"])
                 self._caller.call(self._listen, (result,), lambda answer: answer)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.callbacks.calls import Caller
+from sparsetr.callbacks.objective import IGNORES_X
 from sparsetr.files import check_writable
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.linalg.ranks import Ranks
@@ -16,7 +17,7 @@ from sparsetr.options import Options
 from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import Reporter
-from sparsetr.runs.result import final_result
+from sparsetr.runs.result import final_result, snapshot
 from sparsetr.runs.resuming import resumed_state, save
 from sparsetr.solver.status import Ending
 
@@ -37,7 +38,8 @@ def run(problem: UserProblem, options: Options, ranks: Ranks) -> OptimizeResult:
 def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     options, free = assembly.options, assembly.free
     state = assembly.first_state() if options.resume is None else resumed_state(assembly)
-    solver, reporter, saved_ending = assembly.solver(state), Reporter(options, free, caller), state.ending
+    solver, saved_ending, shown = assembly.solver(state), state.ending, assembly.problem.shown
+    reporter = Reporter(options, lambda state: shown(snapshot(state, free)), caller)
 
     def report() -> None:
         nonlocal saved_ending
@@ -54,11 +56,14 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     except BaseException as error:
         assembly.space.release()
         with suppress(AttributeError):
-            error.sparsetr_result = final_result(state, free, Ending.INTERRUPTED)  # type: ignore[attr-defined]
+            error.sparsetr_result = shown(final_result(state, free, Ending.INTERRUPTED))  # type: ignore[attr-defined]
             error.add_note("The best point so far is in this exception's attribute sparsetr_result.")
         raise
     assembly.space.release()
-    reporter.summary(result := final_result(state, free, ending))
+    result = shown(final_result(state, free, ending))
+    if assembly.objective.found_stateful:
+        result.message += f" {IGNORES_X}"
+    reporter.summary(result)
     return result
 
 

@@ -27,7 +27,6 @@ def refuse(x):
 BAD_ARGUMENTS = [
     ({"x0": [0, 0, np.nan, 0]}, ValueError, "x0[2]"),
     ({"x0": [0, np.inf, 0, 0]}, ValueError, "x0[1]"),
-    ({"x0": np.zeros((2, 2))}, ValueError, "x0"),
     ({"x0": [], "bounds": None}, ValueError, "x0"),
     ({"x0": np.zeros(4, dtype=complex)}, TypeError, "x0"),
     ({"x0": None}, TypeError, "x0"),

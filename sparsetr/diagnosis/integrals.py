@@ -1,0 +1,64 @@
+"""A second opinion on a derivative that short differences contradict: does it integrate to the change over a long line?
+
+Single precision, or an inner solve that stops at a tolerance, gives a function a fine ripple with slopes of its own.
+A right derivative ignores the ripple, so its error over the pieces of a long line is mere scatter. A mistake adds up.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Legendre
+
+from sparsetr.arrays import Vector
+
+# The line has this many pieces, each of this share of the size of x.
+PIECES, PIECE = 8, 0.04
+# An error is put down to an inexact model up to this many times its scatter, but never beyond the second figure.
+SCATTERS, GROSS = 2.0, 0.05
+# A stationary iteration leaves no scatter. This error is put down to one, unless it is this share of a single entry.
+SLIGHT, ONE_ENTRY = 1e-4, 0.01
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The claimed slopes at the ends of the pieces, and their error over each piece. Both are relative."""
+
+    slopes: Vector
+    errors: Vector
+
+    @classmethod
+    def of(cls, values: Vector, slopes: Vector, terms: Vector) -> "Balance":
+        """Each slope is a sum whose terms have the 2-norm in `terms`."""
+        size = max(terms.mean(), np.abs(slopes).mean())
+        return cls(slopes / size, (np.diff(values) / PIECE - _means() @ slopes) / size)
+
+    @property
+    def scatter(self) -> float:
+        """The deviation of the errors from a smooth course."""
+        return float(np.sqrt(np.mean(np.diff(self.errors, 3) ** 2) / 20))
+
+    @property
+    def accuracy(self) -> float:
+        return float(max(abs(self.errors.mean()), self.scatter / PIECES))
+
+    def is_scatter(self, slight: float) -> bool:
+        return bool(self.accuracy <= min(SCATTERS * self.scatter + slight, GROSS))
+
+    @property
+    def drifts(self) -> bool:
+        """Whether both the claim and its error clearly change along the line."""
+        least = 10 * self.scatter + SLIGHT * self.accuracy
+        return bool(np.ptp(self.slopes) > least and np.ptp(self.errors) > least)
+
+
+def slight_error(n: int) -> float:
+    """The relative error that needs no excuse, for n variables."""
+    return min(SLIGHT, ONE_ENTRY / n**0.5)
+
+
+@cache
+def _means() -> Vector:
+    """The matrix from a polynomial's values at the ends of the pieces to its means over them."""
+    ends = np.arange(PIECES + 1)
+    return np.transpose([np.diff(Legendre.fit(ends, unit, PIECES).integ()(ends)) for unit in np.eye(PIECES + 1)])
