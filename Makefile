@@ -1,8 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+MAMBA ?= micromamba
+FEM := $(abspath $(VENV)-fem)
+ARRAYS := $(VENV)-arrays
+FEM_TESTS := $(wildcard tests/adapters/test_dolfin*.py tests/adapters/test_petsc*.py)
+STRICTLY := env PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 PYTEST_PLUGINS=no_skips
 
-.PHONY: demo test peers clean
+.PHONY: demo test test-adapters test-fem test-arrays peers clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/sparsetr run torsion --grid 300
@@ -13,11 +18,21 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
+# The adapters and their examples on the real libraries. Here a test that would skip fails.
+test-adapters: test-fem test-arrays
+
+# FEniCS compiles its forms, so it needs its environment activated. dolfin-adjoint brings pyadjoint 2023.
+test-fem: $(FEM)/.installed
+	$(MAMBA) run -p $(FEM) $(STRICTLY) python -m pytest -q $(FEM_TESTS) tests/adapters/test_pyadjoint.py
+
+test-arrays: $(ARRAYS)/.installed
+	$(STRICTLY) $(ARRAYS)/bin/python -m pytest -q tests/adapters $(addprefix --ignore=,$(FEM_TESTS))
+
 # The solvers that the scripts in perf/ compare with. PETSc TAO comes from the system: see docs/benchmarks.md.
 peers: $(VENV)/.peers
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(FEM) $(ARRAYS) build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -28,4 +43,19 @@ $(VENV)/.runtime: setup.cfg | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.peers: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(FEM)/conda-meta/history:
+	@command -v $(MAMBA) > /dev/null || { echo "FEniCS comes from conda-forge: install micromamba, or set MAMBA"; exit 1; }
+	$(MAMBA) create -q -y -p $(FEM) --override-channels -c conda-forge \
+		python=3.12 pip fenics=2019.1 dolfin-adjoint=2023.0 petsc4py mpi4py mpich
+
+$(FEM)/.installed: setup.cfg | $(FEM)/conda-meta/history
+	$(FEM)/bin/python -m pip install -q -e ".[plot]" pytest
+	touch $@
+
+# pyadjoint 2025.4 is the last with the older interface. `make test` has the newer one.
+$(ARRAYS)/.installed: setup.cfg
+	$(PYTHON) -m venv $(ARRAYS)
+	$(ARRAYS)/bin/python -m pip install -q -e ".[examples,jax]" pytest torch==2.13.0 simpeg "pyadjoint-ad==2025.4.*"
 	touch $@
