@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetr.adapters.petsc_model import TaoModel
+from sparsetr.adapters.petsc_model import TaoModel, own_block
 from sparsetr.arrays import Vector
 
 # A coarse function that was made before a variable was pinned should not be pinned with it, so GAMG has a low cap.
@@ -24,6 +24,11 @@ GAMG_CAP, OTHER_CAP = 2.0, 1e3
 COARSENING_CYCLES = 25
 # Gauss-Seidel needs no estimate of eigenvalues, which PETSc's default smoother would make at each iterate.
 GAMG_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+# Incomplete Cholesky smooths a diffusion better, and well enough for wider aggregates, which are quicker to set up.
+DIFFUSION_SMOOTHER = GAMG_SMOOTHER | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
+DIFFUSION_COARSENING = {"pc_gamg_aggressive_square_graph": False, "pc_gamg_aggressive_mis_k": 3}
+# A scalar operator counts as a diffusion if its positive couplings add up to less than this share of its negative ones.
+POSITIVE_COUPLINGS = 0.1
 # How far the diagonal of an indefinite P is raised: to its size, until no row sum is negative, until it dominates.
 AS_IT_IS, TO_ROW_SUMS, TO_DOMINANCE = range(3)
 
@@ -56,7 +61,7 @@ class ShiftedPC:
     def __init__(self, petsc: Any, model: TaoModel, like: Any, prefix: str | None, pc: Any = None) -> None:
         self._petsc, self._model, self._prefix, self._own = petsc, model, prefix, pc is None
         self._source, self._image = like.duplicate(), like.duplicate()
-        self._pc = self._from_options() if pc is None else pc
+        self._pc, self._diffusion = pc, True
         self._matrix: Any = None
         self._nonzeros, self._raised = 0, AS_IT_IS
         self._wear, self._energies = Wear(), list[float]()
@@ -64,7 +69,7 @@ class ShiftedPC:
 
     @property
     def name(self) -> str:
-        return self._pc.getType()
+        return self._pc.getType() or ""
 
     def __call__(self, x: Vector, shift: Vector) -> Callable[[Vector], Vector]:
         entries = self._model.entries(x)
@@ -75,17 +80,25 @@ class ShiftedPC:
         def inverse(r: Vector) -> Vector:
             nonlocal share, rest
             while not self._cycle(share * r) and self._raised < TO_DOMINANCE:
-                self._raised += 1
+                self._retreat()
                 share, rest = self._set_up(entries, shift)
             return share * self._image.array_r + rest * r
 
         return inverse
 
     def close(self) -> None:
-        if self._own:
-            self._pc.destroy()
         if self._matrix is not None:
             self._matrix.destroy()
+            if self._own:
+                self._pc.destroy()
+        self._matrix = None
+
+    def _retreat(self) -> None:
+        """The preconditioner is indefinite. Incomplete Cholesky may be to blame, and otherwise P is."""
+        if self._own and self._diffusion and self.name == "gamg":
+            self._diffusion, self._wear.excess = False, np.inf
+        else:
+            self._raised += 1
 
     def _cycle(self, r: Vector) -> bool:
         """Apply the preconditioner. False if that shows it not to be positive definite."""
@@ -122,9 +135,7 @@ class ShiftedPC:
             same = self._count(self._matrix) == nonzeros  # B has more if P lacks a part of its diagonal.
             entries.copy(self._matrix, structure.SAME_NONZERO_PATTERN if same else structure.SUBSET_NONZERO_PATTERN)
         else:
-            if self._matrix is not None:
-                self.close()
-                self._pc = self._from_options() if self._own else self._pc
+            self.close()
             self._matrix, self._nonzeros, self._wear = entries.duplicate(copy=True), nonzeros, Wear()
             self._matrix.setOption(options.NEW_NONZERO_LOCATION_ERR, False)
             self._matrix.setOption(options.NEW_NONZERO_LOCATIONS, True)
@@ -132,6 +143,9 @@ class ShiftedPC:
             self._matrix.setOption(options.SYMMETRY_ETERNAL, True)
             if modes := self._model.P.getNearNullSpace() or self._model.H.getNearNullSpace():
                 self._matrix.setNearNullSpace(modes)
+            if self._own:
+                self._diffusion = self._diffusion and not modes and self._like_a_diffusion(entries)
+                self._pc = self._from_options()
         if self._any_fixed:
             rows = entries.getOwnershipRange()[0] + np.flatnonzero(self._model.fixed)
             self._matrix.zeroRowsColumns(rows.astype(self._petsc.IntType), 0.0)
@@ -140,6 +154,12 @@ class ShiftedPC:
     def _worn(self) -> bool:
         """Whether coarsening anew is worth its cost. Only GAMG keeps anything that depends on the entries."""
         return self._own and self.name == "gamg" and self._wear.excess > COARSENING_CYCLES
+
+    def _like_a_diffusion(self, entries: Any) -> bool:
+        block = own_block(entries)
+        positive = np.maximum(block.data, 0.0).sum() - np.maximum(block.diagonal(), 0.0).sum()
+        excess = positive + POSITIVE_COUPLINGS * np.minimum(block.data, 0.0).sum()
+        return entries.getBlockSize() == 1 and self._model.comm.allreduce(excess) <= 0
 
     def _count(self, matrix: Any) -> int:
         return int(matrix.getInfo(self._petsc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
@@ -164,7 +184,7 @@ class ShiftedPC:
         pc = self._petsc.PC().create(self._source.getComm())
         pc.setOptionsPrefix(self._prefix)
         pc.setType("gamg")
-        with self._temporary({"pc_gamg_reuse_interpolation": True}):
+        with self._temporary({"pc_gamg_reuse_interpolation": True} | (DIFFUSION_COARSENING if self._diffusion else {})):
             pc.setFromOptions()
         return pc
 
@@ -172,7 +192,8 @@ class ShiftedPC:
         """GAMG reads the options of its smoothers when it first makes them."""
         ours = self._own and self.name == "gamg"
         chosen = any(name.startswith("mg_levels_") for name in self._petsc.Options(self._prefix).getAll())
-        return self._temporary(GAMG_SMOOTHER if ours and not chosen else {})
+        smoother = DIFFUSION_SMOOTHER if self._diffusion else GAMG_SMOOTHER
+        return self._temporary(smoother if ours and not chosen else {})
 
     @contextmanager
     def _temporary(self, defaults: dict[str, Any]) -> Iterator[None]:
