@@ -1,81 +1,59 @@
-"""The membrane of mpi_obstacle.py on a PETSc matrix, with PETSc's parallel multigrid as the preconditioner.
+"""The membrane of mpi_obstacle.py, written as for PETSc's TAO.
 
     mpiexec -n 2 python -m mpi4py examples/petsc_obstacle.py [side] [PETSc options, such as -pc_type hypre]
 
-This multigrid couples all ranks, so more ranks do not mean more CG steps. petsc4py and mpi4py must be built
-on the same MPI library.
+PETSc's multigrid couples all ranks, so more ranks do not mean more CG steps.
 """
 
 import sys
 
 import numpy as np
-import scipy.sparse as sp
-from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.optimize import Bounds
 
-import sparsetr
+from sparsetr.adapters import petsc
 
-comm = MPI.COMM_WORLD
 side = int(sys.argv[1]) if len(sys.argv) > 1 else 200
 PETSc.Options().insertString(" ".join(sys.argv[2:]))
 h = 1 / (side + 1)
-
-# Each rank assembles its own rows of the five-point stencil.
-rows = np.array_split(np.arange(side), comm.size)[comm.rank]
-line = sp.csr_matrix(2 * sp.eye(side) - sp.eye(side, k=1) - sp.eye(side, k=-1))
-identity = sp.identity(side, format="csr")
-strip = sp.kron(identity[rows], line, format="csr") + sp.kron(line[rows], identity, format="csr")
-sizes = (strip.shape[0], side**2)
-csr = strip.indptr.astype(PETSc.IntType), strip.indices.astype(PETSc.IntType), strip.data
-K = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
-source, image = K.createVecs()
-diagonal = K.getDiagonal().array.copy()
-
-x, y = np.meshgrid(h * np.arange(1, side + 1), h * (rows + 1))
-obstacle = (0.3 - 4 * ((x - 0.5) ** 2 + (y - 0.4) ** 2)).ravel()
 load = -(h**2)
 
-shifted = K.copy()
-multigrid = PETSc.PC()
+grid = PETSc.DMDA().create((side, side), stencil_width=1, stencil_type="star")
+(left, right), (bottom, top) = grid.getRanges()
+K, row, column = grid.createMatrix(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
+for j in range(bottom, top):
+    for i in range(left, right):
+        row.index = i, j
+        for di, dj, value in (0, 0, 4), (-1, 0, -1), (1, 0, -1), (0, -1, -1), (0, 1, -1):
+            if 0 <= i + di < side and 0 <= j + dj < side:
+                column.index = i + di, j + dj
+                K.setValueStencil(row, column, value)
+K.assemble()
+
+u, obstacle, ceiling = (grid.createGlobalVec() for _ in range(3))
+x, y = np.meshgrid(h * np.arange(left + 1, right + 1), h * np.arange(bottom + 1, top + 1))
+obstacle.setArray(0.3 - 4 * ((x - 0.5) ** 2 + (y - 0.4) ** 2))
+ceiling.set(PETSc.INFINITY)
+u.setArray(np.maximum(obstacle.array, 0) + 0.1)
 
 
-def apply(operation, v):
-    """A PETSc operation on this rank's slice. sparsetr copies the answer, so one buffer serves every call."""
-    source.array[:] = v
-    operation(source, image)
-    return image.array_r
+def energy_and_force(tao, u, force):
+    K.mult(u, force)
+    energy = u.dot(force) / 2 - load * u.sum()
+    force.shift(-load)
+    return energy
 
 
-def energy(u):
-    """The energy of the whole membrane, and this rank's slice of its gradient."""
-    force = apply(K.mult, u)
-    return comm.allreduce(u @ (force / 2 - load)), force - load
+def stiffness(tao, u, H, P):
+    """K is constant. A nonlinear problem would assemble H here."""
 
 
-def preconditioner(u, shift):
-    """One V-cycle for K + diag(shift). The solver is done with the previous one when it asks for this."""
-    source.array[:] = diagonal + shift
-    shifted.setDiagonal(source)
-    multigrid.destroy().create(comm)
-    multigrid.setType("gamg")
-    multigrid.setFromOptions()
-    multigrid.setOperators(shifted)
-    multigrid.setUp()
-    return lambda r: apply(multigrid.apply, r)
+tao = PETSc.TAO().create()
+tao.setObjectiveGradient(energy_and_force)
+tao.setHessian(stiffness, K)
+tao.setVariableBounds(obstacle, ceiling)
 
+result = petsc.minimize(tao, u)  # In the place of tao.solve(u).
 
-result = sparsetr.minimize(
-    energy,
-    np.maximum(obstacle, 0) + 0.1,
-    jac=True,
-    hessp=lambda u, v: apply(K.mult, v),
-    preconditioner=preconditioner,
-    bounds=Bounds(obstacle, np.inf),
-    comm=comm,
-)
-
-contact = comm.allreduce(np.count_nonzero(result.active_mask))
-if comm.rank == 0:
-    print(f"{result.message} ({result.nit} iterations, {result.cg_niter} CG steps, {result.preconditioner})")
-    print(f"energy {result.fun:.12f}, with {contact} of {side**2} nodes in contact")
+contact = round(result.active_mask.norm(PETSc.NormType.N1))
+PETSc.Sys.Print(f"{result.message} ({result.nit} iterations, {result.cg_niter} CG steps, {result.preconditioner})")
+PETSc.Sys.Print(f"energy {result.fun:.12f}, with {contact} of {side**2} nodes in contact")

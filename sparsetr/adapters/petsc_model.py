@@ -8,13 +8,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.arrays import Matrix, Vector
+from sparsetr.linalg.ranks import ranks_of
 
 # The types of Mat whose entries can be read, by a part of their name.
 WITH_ENTRIES = ("aij", "dense", "nest", "sell", "diagonal")
+# PETSC_ERR_ARG_WRONGSTATE, by which TAO says that a routine is missing.
+WRONG_STATE = 73
 
 
 def has_entries(matrix: Any) -> bool:
-    kind = matrix.getType()
+    kind = matrix.getType() or ""
     if kind == "nest":
         blocks = (matrix.getNestSubMatrix(i, j) for i, j in np.ndindex(matrix.getNestSize()))
         return all(has_entries(block) for block in blocks if block)
@@ -62,7 +65,12 @@ class TaoModel:
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         self._image.zeroEntries()
-        return self._call(self._tao.computeObjectiveGradient, x, self._image), self._image.array_r
+        try:
+            return self._call(self._tao.computeObjectiveGradient, x, self._image), self._image.array_r
+        except self._petsc.Error as error:
+            if error.ierr != WRONG_STATE or any(map(self._tao.getAttr, ("__objgrad__", "__gradient__"))):
+                raise
+            raise ValueError("tao: it has no objective and gradient; call tao.setObjectiveGradient") from error
 
     def operator(self, x: Vector) -> LinearOperator:
         """H by its products."""
@@ -95,12 +103,14 @@ class TaoModel:
 
     def _move_to(self, x: Vector) -> None:
         known = self._hessian_point
-        if known is None or self.comm.allreduce(not np.array_equal(x, known)):
-            self._hessian_point = self._entries = None
+        if not self.comm.allreduce(known is None or not np.array_equal(x, known)):
+            return
+        self._hessian_point = self._entries = None
+        with ranks_of(self.comm if self.comm.size > 1 else None).together():  # Collective work follows.
             self._call(self._tao.computeHessian, x, self.H, self.P)
             if not (self.H.isAssembled() and self.P.isAssembled()):
                 raise ValueError("tao: its Hessian routine must end by assembling the matrices, with H.assemble()")
-            self._hessian_point = x
+        self._hessian_point = x
 
     def _without_fixed(self, block: Matrix) -> Matrix:
         """The columns of fixed variables are cleared too, since it is usual to clear only their rows."""

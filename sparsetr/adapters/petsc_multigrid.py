@@ -17,6 +17,7 @@ import numpy as np
 
 from sparsetr.adapters.petsc_model import TaoModel, own_block
 from sparsetr.arrays import Vector
+from sparsetr.errors import EvaluationError
 
 # A coarse function that was made before a variable was pinned should not be pinned with it, so GAMG has a low cap.
 GAMG_CAP, OTHER_CAP = 2.0, 1e3
@@ -73,6 +74,8 @@ class ShiftedPC:
 
     def __call__(self, x: Vector, shift: Vector) -> Callable[[Vector], Vector]:
         entries = self._model.entries(x)
+        if not np.isfinite(entries.norm()):
+            raise EvaluationError("the matrix P is not finite")
         self._wear.note(self._energies)
         self._energies, self._raised = [], max(self._raised - 1, AS_IT_IS)
         share, rest = self._set_up(entries, shift)
@@ -139,8 +142,9 @@ class ShiftedPC:
             self._matrix, self._nonzeros, self._wear = entries.duplicate(copy=True), nonzeros, Wear()
             self._matrix.setOption(options.NEW_NONZERO_LOCATION_ERR, False)
             self._matrix.setOption(options.NEW_NONZERO_LOCATIONS, True)
-            self._matrix.setOption(options.SYMMETRIC, True)
-            self._matrix.setOption(options.SYMMETRY_ETERNAL, True)
+            if self._any_fixed:  # Their rows may have left the pattern, and GAMG can hang if it trusts it to be even.
+                self._matrix.setOption(options.SYMMETRIC, False)
+                self._matrix.setOption(options.STRUCTURALLY_SYMMETRIC, False)
             if modes := self._model.P.getNearNullSpace() or self._model.H.getNearNullSpace():
                 self._matrix.setNearNullSpace(modes)
             if self._own:

@@ -43,6 +43,8 @@ def has_second_derivatives(functional: Any, base: type) -> bool:
     def replaces(kind: type, method: str) -> bool:
         return any(getattr(kind, name) is not getattr(base, name) for name in (method, f"{method}_component"))
 
+    if getattr(functional, "derivative_components", None):  # The Hessian would need the adjoints that this leaves out.
+        return False
     kinds = {type(block) for block in blocks_of(functional)}
     return all(replaces(kind, "evaluate_tlm") and replaces(kind, "evaluate_hessian") for kind in kinds)
 

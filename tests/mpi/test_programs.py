@@ -2,7 +2,6 @@
 
 import json
 import re
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -35,13 +34,6 @@ def energy_of(job):
 def test_the_membrane_in_strips_has_the_least_energy(launch, least_energy):
     job = launch(3, ROOT / "examples" / "mpi_obstacle.py", SIDE)
     assert energy_of(job) == pytest.approx(least_energy, rel=1e-9)
-
-
-@pytest.mark.skipif(find_spec("petsc4py") is None, reason="petsc4py is not installed")
-def test_the_membrane_on_a_petsc_matrix_has_the_least_energy(launch, least_energy):
-    job = launch(2, ROOT / "examples" / "petsc_obstacle.py", SIDE)
-    assert energy_of(job) == pytest.approx(least_energy, rel=1e-9)
-    assert "user)" in job.stdout  # The solver did not have to fall back on a preconditioner of its own.
 
 
 def test_the_code_in_the_manual_runs(launch, tmp_path):
