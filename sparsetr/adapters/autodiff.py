@@ -1,0 +1,158 @@
+"""`minimize` for a model that differentiates itself, and whose variables are a structure of arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+from scipy.sparse import issparse
+
+from sparsetr.adapters.layout import Layout
+from sparsetr.adapters.rounding import Rounding
+from sparsetr.api.minimize import minimize
+from sparsetr.arrays import Vector, same
+from sparsetr.checks import function, is_operator
+from sparsetr.inputs.vectors import from_sides
+from sparsetr.options import Options
+from sparsetr.runs.reporting import listener
+
+Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
+
+
+class Differentiable(Protocol):
+    """What an adapter knows of its library. Every point is flat, and already rounded."""
+
+    layout: Layout
+    start: Vector
+
+    def prepare(self, products: bool) -> bool:
+        """Get ready to evaluate. True if `products` are wanted and may be had."""
+
+    def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
+        """f, its gradient, and products that reuse the work of both."""
+
+    def tree(self, flat: Any) -> Any:
+        """New arrays in the structure of x0. Floats get its types."""
+
+    def shown(self, point: Vector) -> Any:
+        """The point for the user to see. A model that holds its own parameters moves there."""
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    point: Vector
+    f: float
+    gradient: Vector
+    product: Product | None
+
+
+class Evaluations:
+    """The solver's `fun` and `hessp`.
+
+    Two linearisations are kept: the latest, and the last that gave a product, to which a rejected step returns.
+
+    Attributes
+    ----------
+    refused
+        The products that were asked for and not given.
+    begun
+        Whether the start has been evaluated.
+    """
+
+    def __init__(self, model: Differentiable, rounding: Rounding) -> None:
+        self._model, self._rounding = model, rounding
+        self._latest: Linearisation | None = None
+        self._iterate: Linearisation | None = None
+        self._twice = True
+        self.refused, self.begun = 0, False
+
+    def fun(self, x: Vector) -> tuple[float, Vector]:
+        point = self._rounding.seen(x)
+        if not np.isfinite(point).all():  # It is beyond the range of its type.
+            return np.nan, point
+        at = self._at(point)
+        if not self.begun and np.isfinite(at.f):
+            usable = np.isfinite(at.gradient) | (self._rounding.lower == self._rounding.upper)
+            self._model.layout.require(usable, at.gradient, "the gradient at x0", "is not finite")
+        self.begun = True
+        return at.f, at.gradient
+
+    def hessp(self, x: Vector, v: Vector) -> Vector:
+        """NaN, which has the solver take differences of the gradient, if there is no product."""
+        if self._twice:
+            self._iterate = at = self._at(self._rounding.seen(x))
+            # The solver's v may be of any size. One like x's is the least likely to leave the range of the type.
+            power = np.frexp(np.abs(at.point).max() or 1.0)[1] - np.frexp(np.abs(v).max())[1]
+            if at.product is not None and (product := at.product(np.ldexp(v, power))) is not None:
+                return np.ldexp(product, -power)
+            self._twice, self._iterate = False, None
+        self.refused += 1
+        return np.full_like(v, np.nan)
+
+    def _at(self, point: Vector) -> Linearisation:
+        if self._iterate is not None and same(point, self._iterate.point):
+            return self._iterate
+        if self._latest is None or not same(point, self._latest.point):
+            self._latest = None  # Free its memory first.
+            self._latest = Linearisation(point, *self._model.evaluate(point))
+        return self._latest
+
+
+def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: dict[str, Any]) -> OptimizeResult:
+    """Run `minimize` on the flat vector, with all that the user gives or gets in the structure of x0."""
+    layout, options = model.layout, dict(options)
+    if options.pop("jac", None) not in (None, True):
+        raise TypeError("jac: the adapter differentiates fun itself. For a gradient of your own use sparsetr.minimize")
+    Options.read(options)
+    if options.get("x_scale") is not None:
+        options["x_scale"] = layout.positive(options["x_scale"], "x_scale")
+    if (metric := options.get("metric")) is not None and not _is_matrix(metric, layout.size):
+        options["metric"] = layout.positive(metric, "metric")
+    rounding = _rounding(model, bounds, options.get("x_scale"))
+    evaluations = Evaluations(model, rounding)
+
+    def shown(x: Vector) -> Any:
+        return model.shown(rounding.seen(x))
+
+    def dress(result: OptimizeResult) -> OptimizeResult:
+        result.update(
+            {name: model.tree(result[name]) for name in ("jac", "active_mask", "multipliers") if name in result}
+        )
+        result.update(x=shown(result.x), nhev=result.nhev - evaluations.refused)
+        return result
+
+    if (hessp := options.pop("hessp", None)) is not None and hessp is not False:
+        function(hessp, "hessp", "; or False for gradients alone")
+        options["hessp"] = lambda x, v: layout.spread(hessp(shown(x), model.tree(v), *args), "hessp")
+    for name, extra in (("hess", args), ("hess_approx", args), ("preconditioner", ())):
+        if callable(given := options.get(name)) and not is_operator(given):
+            options[name] = lambda x, *rest, given=given, extra=extra: given(shown(x), *rest, *extra)
+    if (callback := options.pop("callback", None)) is not None:
+        listen = listener(callback)
+        options["callback"] = lambda intermediate_result: listen(dress(intermediate_result))
+    if model.prepare(products=hessp is None and options.get("hess") is None):
+        options["hessp"] = evaluations.hessp
+    try:
+        box = from_sides(rounding.lower, rounding.upper)
+        return dress(minimize(evaluations.fun, rounding.start, jac=True, bounds=box, **options))
+    except BaseException as error:
+        # Before the run has begun, such a result is that of another run inside `fun`.
+        if evaluations.begun and hasattr(error, "sparsetr_result"):
+            dress(error.sparsetr_result)
+        raise
+
+
+def _is_matrix(metric: Any, size: int) -> bool:
+    return issparse(metric) or (size > 1 and getattr(metric, "shape", None) == (size, size))
+
+
+def _rounding(model: Differentiable, bounds: Any, x_scale: Vector | None) -> Rounding:
+    layout = model.layout
+    layout.require(np.isfinite(model.start), model.start, "x0", "is not finite")
+    lower, upper = layout.bounds(bounds)
+    parts = [(part, leaf.precision) for part, leaf in zip(layout.slices, layout.leaves, strict=True)]
+    largest = np.repeat([leaf.precision.largest for leaf in layout.leaves], [leaf.size for leaf in layout.leaves])
+    layout.require(lower <= largest, lower, "bounds: lower", "is above every number of its variable's type")
+    layout.require(upper >= -largest, upper, "bounds: upper", "is below every number of its variable's type")
+    return Rounding(parts, model.start, lower, upper, x_scale)

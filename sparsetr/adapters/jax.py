@@ -1,0 +1,180 @@
+"""`minimize` for a JAX function of a pytree."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.adapters.autodiff import Product, solve
+from sparsetr.adapters.layout import Layout, Leaf, Trees, label
+from sparsetr.adapters.libraries import library
+from sparsetr.adapters.rounding import Precision
+from sparsetr.arrays import Vector
+from sparsetr.checks import function
+
+__all__ = ["minimize"]
+
+
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
+    """Minimise a JAX function of a pytree subject to bounds, with derivatives from JAX.
+
+    `fun` is traced once. Each point is linearised as it is evaluated, so a Hessian product repeats neither the
+    forward nor the adjoint sweep. If JAX has no second derivative of `fun`, curvature comes from gradients.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns a real scalar, and must suit ``jax.jit``. The x that it sees is inside the bounds
+        after rounding to its own types.
+    x0 : pytree
+        The start. Each leaf keeps its floating-point type, and an integer gets JAX's default one.
+    args : tuple
+        Further arguments. Arrays in them are inputs of the compiled code. Boolean masks, numbers, strings and
+        other objects reach `fun` as they are.
+    bounds : pair or scipy.optimize.Bounds, optional
+        ``(lower, upper)``. Each is a pytree like x0, in which a number or an array may stand for a whole branch,
+        and None or a key that is left out means no bound. Arrays broadcast.
+    **options
+        Those of `sparsetr.minimize`, apart from `jac`. `x_scale` and `metric` may be pytrees, and every function
+        gets x as one. ``hessp=False`` asks for gradients alone, which takes less memory. Matrices and
+        `constraints` act on the flat vector: the leaves in the order of ``jax.tree.leaves``, each row by row.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        That of `sparsetr.minimize`, with ``x``, ``jac``, ``active_mask`` and ``multipliers`` as pytrees like x0.
+
+    Examples
+    --------
+    >>> from sparsetr.adapters.jax import minimize
+    >>> result = minimize(lambda p: (p["a"] - 2) ** 2 + (p["b"] - p["a"]) ** 2, {"a": 0, "b": 0}, bounds=(0, 1.5))
+    >>> round(float(result.x["a"]), 4), int(result.active_mask["a"])
+    (1.5, 1)
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    return solve(_JaxModel(library("jax", "jax"), function(fun, "fun"), x0, args), args, bounds, options)
+
+
+class _JaxModel:
+    """A `Differentiable`. Its compiled functions take the list of x's leaves, and the list of all other arrays."""
+
+    def __init__(self, jax: Any, fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> None:
+        self._jax, self._fun, self._args = jax, fun, args
+        trees = Trees(self._children, lambda value: value)
+        found = list(trees.walk(x0))
+        self._structure = jax.tree.structure(x0)
+        self._types = [self._type(label("x0", route), value) for route, value in found]
+        self._places = [value.sharding if getattr(value, "committed", False) else None for _, value in found]
+        leaves = [
+            Leaf(route, np.shape(value), Precision.of(jax.numpy.finfo(kind)))
+            for (route, value), kind in zip(found, self._types, strict=True)
+        ]
+        self.layout = Layout(trees, x0, leaves)
+        self.start = self.layout.join([value for _, value in found])
+
+    def prepare(self, products: bool) -> bool:
+        jax, x = self._jax, self._arrays(self.start)
+        value, self._data = self._traced(x)
+        self._sweeps, self._product = jax.jit(lambda x, data: (*jax.value_and_grad(value)(x, data), None)), None
+        if products:
+            # A missing rule shows as one of several errors, and for a custom_vjp only once the product is lowered.
+            # If the gradient itself is at fault, the first evaluation raises that again.
+            with suppress(TypeError, ValueError, NotImplementedError):
+                sweeps, product = map(jax.jit, self._linearised(value))
+                product.lower(sweeps.eval_shape(x, self._data)[2], self._data, x)
+                self._sweeps, self._product = sweeps, product
+        return self._product is not None
+
+    def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
+        f, gradient, kept = self._sweeps(self._arrays(point), self._data)
+        join, product = self.layout.join, self._product
+        return float(f), join(gradient), product and (lambda v: join(product(kept, self._data, self._arrays(v))))
+
+    def tree(self, flat: Any) -> Any:
+        return self._structure.unflatten(self._jax.device_put(self._arrays(flat)))
+
+    def shown(self, point: Vector) -> Any:
+        return self.tree(point)
+
+    def _arrays(self, flat: Any) -> list[Any]:
+        parts = zip(self.layout.split(flat), self._types, self._places, strict=True)
+        arrays = [(part.astype(kind if flat.dtype.kind == "f" else np.int32), place) for part, kind, place in parts]
+        return [array if place is None else self._jax.device_put(array, place) for array, place in arrays]
+
+    def _traced(self, x: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
+        """f as a function of x and of data, and those data: the arrays of `args`, and any that `fun` closes over."""
+        jax = self._jax
+        leaves, structure = jax.tree.flatten(self._args)
+        inputs = {i: jax.device_put(leaf) for i, leaf in enumerate(leaves) if self._is_input(leaf)}
+
+        def call(x: list[Any], inputs: dict[int, Any]) -> Any:
+            args = structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
+            return self._scalar(self._fun(self._structure.unflatten(x), *args))
+
+        traced = jax.make_jaxpr(call)(x, inputs)
+        count = len(traced.consts)
+
+        def value(x: list[Any], data: list[Any]) -> Any:
+            return jax.core.eval_jaxpr(traced.jaxpr, data[:count], *x, *data[count:])[0]
+
+        return value, [*jax.device_put(list(traced.consts)), *inputs.values()]
+
+    def _linearised(self, value: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """A function for f, the gradient and the arrays that products need; and one for a product from those."""
+        jax, recipe = self._jax, dict[str, Any]()
+
+        def sweeps(x: list[Any], data: list[Any]) -> tuple[Any, ...]:
+            gradient, linear, f = jax.linearize(lambda x: jax.value_and_grad(value)(x, data)[::-1], x, has_aux=True)
+            needed, recipe["structure"] = jax.tree.flatten(linear)
+            # To return the data among them would copy those at every point.
+            places = {id(array): i for i, array in enumerate(data)}
+            recipe["places"] = [places.get(id(array)) for array in needed]
+            return f, gradient, [None if id(array) in places else array for array in needed]
+
+        def product(kept: list[Any], data: list[Any], v: list[Any]) -> Any:
+            needed = [array if i is None else data[i] for array, i in zip(kept, recipe["places"], strict=True)]
+            return recipe["structure"].unflatten(needed)(v)
+
+        return sweeps, product
+
+    def _is_input(self, leaf: Any) -> bool:
+        """A mask must be known to the trace, since it sets the shape of what it selects."""
+        numeric = isinstance(leaf, np.ndarray) and leaf.ndim and leaf.dtype.kind in "fiuc"
+        return bool(numeric or (isinstance(leaf, self._jax.Array) and leaf.dtype != bool))
+
+    def _scalar(self, f: Any) -> Any:
+        jnp = self._jax.numpy
+        if not isinstance(f, self._jax.Array):
+            raise TypeError(f"fun: it must return one JAX scalar that is computed from x, not {type(f).__name__}")
+        if f.size != 1:
+            raise ValueError(f"fun: expected one number, got shape {f.shape}")
+        if not jnp.issubdtype(f.dtype, jnp.floating):
+            raise TypeError(f"fun: it must return a real floating-point number, not {f.dtype}")
+        return f.reshape(())
+
+    def _type(self, name: str, value: Any) -> Any:
+        jax, jnp = self._jax, self._jax.numpy
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(f"{name} is a tracer: minimize runs in Python, so call it outside jit, vmap and grad")
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+            raise TypeError(f"{name}: expected a real number or array, got {type(value).__name__}; pass it in args")
+        kind = getattr(value, "dtype", type(value))
+        if jnp.issubdtype(kind, jnp.integer):
+            return jnp.result_type(float)
+        if not jnp.issubdtype(kind, jnp.floating):
+            raise TypeError(f"{name}: expected real numbers, but its entries are of type {np.asarray(value).dtype}")
+        return jax.dtypes.canonicalize_dtype(kind)
+
+    def _children(self, node: Any) -> dict[Any, Any] | None:
+        visits = iter([False])  # Only the first node that is met, which is this one, is opened.
+        found, _ = self._jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda _: next(visits, True))
+        if found and not found[0][0]:
+            return None
+        return {_plain_key(key): child for (key,), child in found}
+
+
+def _plain_key(key: Any) -> Any:
+    """The name or index in one of JAX's path entries, so that a dict can bound a dataclass and a list a tuple."""
+    return next((getattr(key, field) for field in ("key", "idx", "name") if hasattr(key, field)), key)

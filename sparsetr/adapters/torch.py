@@ -1,0 +1,279 @@
+"""`minimize` for a PyTorch function of tensors, or of a module's parameters."""
+
+import inspect
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping, ValuesView
+from contextlib import contextmanager
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.adapters.autodiff import Product, solve
+from sparsetr.adapters.layout import Layout, Leaf, Route, Trees, label
+from sparsetr.adapters.libraries import library
+from sparsetr.adapters.rounding import Precision
+from sparsetr.arrays import Vector
+from sparsetr.checks import function
+
+__all__ = ["minimize"]
+
+
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
+    """Minimise a PyTorch function subject to bounds, with derivatives from autograd.
+
+    Hessian products reuse the graph of the gradient. Where autograd has no second derivative, or the model has a
+    ``torch.autograd.Function`` of its own, curvature comes from gradients.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns a real scalar tensor. x is the module, or has the structure of x0, and is inside
+        the bounds after rounding to its own types. For parameters, a closure ``fun(*args)`` will do too, and it
+        may call ``backward`` as for ``torch.optim.LBFGS``.
+    x0 : tensor, nested lists, tuples and dicts of tensors, module, or ``module.parameters()``
+        The start. Each tensor keeps its device and floating-point type. Parameters are changed in place, and are
+        left at the best point however the run ends; frozen ones are constants. Other tensors are left alone,
+        unless `fun` is a closure over them. So is every ``.grad``.
+    args : tuple
+        Further arguments for `fun`.
+    bounds : pair or scipy.optimize.Bounds, optional
+        ``(lower, upper)``. Each has the structure of x0, in which a number or a tensor may stand for a whole
+        branch, and None or a key that is left out means no bound. Tensors broadcast. The structure of a module is
+        ``dict(module.named_parameters())``.
+    **options
+        Those of `sparsetr.minimize`, apart from `jac`. `x_scale` and `metric` may have the structure of x0, and
+        every function gets x in it. ``hessp=False`` asks for gradients alone, which takes less memory. Matrices
+        and `constraints` act on the flat vector: the tensors in their order in x0, each row by row, without the
+        frozen ones.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        That of `sparsetr.minimize`, with ``x``, ``jac``, ``active_mask`` and ``multipliers`` in the structure of x0.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from sparsetr.adapters.torch import minimize
+    >>> result = minimize(lambda x: (x - torch.arange(3)).square().sum(), torch.zeros(3), bounds=(0.5, 1.5))
+    >>> result.x
+    tensor([0.5000, 1.0000, 1.5000])
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    torch = library("torch", "torch")
+    with torch.inference_mode(False), torch.enable_grad():
+        model = _TorchModel(torch, function(fun, "fun"), x0, args)
+        with model.borrowed():
+            return solve(model, args, bounds, options)
+
+
+class _TorchModel:
+    """A `Differentiable`. Each point is written into the user's own tensors if those are *live*, else into new ones."""
+
+    def __init__(self, torch: Any, fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> None:
+        self._torch, self._fun, self._args = torch, fun, args
+        self._module = x0 if isinstance(x0, torch.nn.Module) else None
+        self._tree = _listed(x0) if self._module is None else dict(x0.named_parameters())
+        self._closure = _is_closure(fun, args)
+        trees = Trees(_children, self._host)
+        self._given = {route: value for route, value in trees.walk(self._tree) if value is not None}
+        self._live = {route: value for route, value in self._given.items() if self._is_live(value)}
+        self._variables = {
+            route: self._variable(route, value)
+            for route, value in self._given.items()
+            if route not in self._live or value.requires_grad
+        }
+        self._live = {route: value for route, value in self._live.items() if route in self._variables}
+        self._require_usable()
+        leaves = [
+            Leaf(route, tuple(value.shape), Precision.of(torch.finfo(value.dtype)))
+            for route, value in self._variables.items()
+        ]
+        self.layout = Layout(trees, self._tree, leaves)
+        self.start = self.layout.join(list(self._variables.values()))
+        self._products, self._loaded, self._best = False, self.start, self.start
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Afterwards the live tensors have their own ``.grad`` again, and hold the point that was last shown."""
+        grads = [(tensor, tensor.grad) for tensor in self._live.values()]
+        try:
+            yield
+        finally:
+            self._load(self._best)
+            for tensor, grad in grads:
+                tensor.grad = grad
+                if self._best is not self.start:
+                    self._torch.autograd.graph.increment_version(tensor)
+
+    def prepare(self, products: bool) -> bool:
+        self._products = products
+        return products
+
+    def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
+        self._load(point)
+        tensors = {
+            route: self._live[route] if route in self._live else self._like(route, part).requires_grad_()
+            for route, part in zip(self._variables, self.layout.split(point), strict=True)
+        }
+        inputs = list(tensors.values())
+        for tensor in inputs:
+            tensor.grad = None
+        x = _rebuilt(self._tree, self._given | tensors) if self._module is None else self._module
+        f = self._fun(*self._args) if self._closure else self._fun(x, *self._args)
+        if any(tensor.grad is not None for tensor in inputs):  # It has called backward, which frees the graph.
+            return float(self._host(f)), self._joined([tensor.grad for tensor in inputs]), None
+        if not self._has_graph(f):
+            return float(self._host(f).item() if self._torch.is_tensor(f) else f), point, None
+        self._products = self._products and not self._has_custom_function(f)
+        gradient = self._torch.autograd.grad(
+            f, inputs, create_graph=self._products, retain_graph=True, allow_unused=True
+        )
+        if all(part is None for part in gradient):
+            raise ValueError("fun: its value does not depend on x0. Does it use other tensors in the place of x?")
+        product = (lambda v: self._product(point, inputs, gradient, v)) if self._products else None
+        return f.item(), self._joined(gradient), product
+
+    def tree(self, flat: Any) -> Any:
+        return self._filled(flat, lambda frozen, kind: frozen.new_zeros((), dtype=kind).expand(frozen.shape))
+
+    def shown(self, point: Vector) -> Any:
+        self._best = point
+        self._load(point)
+        return self._filled(point, lambda frozen, kind: frozen.detach())
+
+    def _product(self, point: Vector, inputs: list[Any], gradient: Any, v: Vector) -> Vector | None:
+        parts = zip(gradient, self._variables, self.layout.split(v), strict=True)
+        # The gradient of a linear term has no graph.
+        curved = [(g, self._like(route, part)) for g, route, part in parts if g is not None and g.requires_grad]
+        if not curved:
+            return 0 * v
+        self._load(point)
+        outputs, directions = zip(*curved, strict=True)
+        try:
+            product = self._torch.autograd.grad(outputs, inputs, directions, retain_graph=True, allow_unused=True)
+        except RuntimeError:  # An operation has no second derivative, or there is no memory for it.
+            self._products = False
+            return None
+        return self._joined(product)
+
+    def _has_custom_function(self, f: Any) -> bool:
+        """If its backward leaves autograd, or is `once_differentiable`, products silently lack its curvature."""
+        custom, waiting, met = self._torch.autograd.function.BackwardCFunction, [f.grad_fn], {None}
+        while waiting:
+            if (node := waiting.pop()) not in met:
+                if isinstance(node, custom):
+                    return True
+                met.add(node)
+                waiting += [earlier for earlier, _ in node.next_functions]
+        return False
+
+    def _has_graph(self, f: Any) -> bool:
+        """False for a bare NaN or infinity, by which `fun` rejects a point."""
+        if isinstance(f, float) and not isfinite(f):
+            return False
+        if not self._torch.is_tensor(f):
+            raise TypeError(f"fun: it must return one scalar tensor that is computed from x, not {type(f).__name__}")
+        if f.numel() != 1:
+            raise ValueError(f"fun: expected one number, got shape {tuple(f.shape)}")
+        if not f.is_floating_point():
+            raise TypeError(f"fun: it must return a real floating-point number, not {f.dtype}")
+        if not f.requires_grad and f.isfinite():
+            raise ValueError("fun: autograd has no record of its value. Look for detach, item, numpy or no_grad in it")
+        return f.requires_grad
+
+    def _load(self, point: Vector) -> None:
+        """Write through ``.data``, which autograd does not notice: a graph is valid again once its point is back."""
+        if point is not self._loaded:
+            self._loaded = point.copy()  # An interrupted write must not pass for a whole one.
+            for route, part in zip(self._variables, self.layout.split(point), strict=True):
+                if route in self._live:
+                    self._live[route].data.copy_(self._torch.from_numpy(part))
+            self._loaded = point
+
+    def _filled(self, flat: Any, constant: Callable[[Any, Any], Any]) -> Any:
+        kind = None if flat.dtype.kind == "f" else self._torch.int64
+        parts = zip(self._variables, self.layout.split(flat), strict=True)
+        tensors = {route: self._like(route, part, kind) for route, part in parts}
+        frozen = {route: constant(value, kind) for route, value in self._given.items() if route not in tensors}
+        return _rebuilt(self._tree, tensors | frozen)
+
+    def _like(self, route: Route, values: Any, kind: Any = None) -> Any:
+        variable = self._variables[route]
+        return self._torch.tensor(values, dtype=kind or variable.dtype, device=variable.device)
+
+    def _joined(self, parts: Any) -> Vector:
+        return self.layout.join([0.0 if part is None else part for part in parts])
+
+    def _host(self, value: Any) -> Any:
+        if not self._torch.is_tensor(value):
+            return value
+        value = value.detach().to_dense().cpu()
+        return (value.double() if value.is_floating_point() else value).numpy(force=True)
+
+    def _is_live(self, value: Any) -> bool:
+        return isinstance(value, self._torch.Tensor if self._closure else self._torch.nn.Parameter)
+
+    def _variable(self, route: Route, value: Any) -> Any:
+        """A floating-point tensor with the start, the type and the device of this leaf."""
+        torch, name = self._torch, label("x0", route)
+        if self._closure and not (route in self._live and value.is_leaf):
+            raise TypeError(f"{name} is no leaf tensor, so a closure cannot see it change; let fun take x")
+        if not isinstance(value, torch.Tensor | np.ndarray | np.generic | float | int):
+            raise TypeError(f"{name}: expected a real tensor, got {type(value).__name__}; pass it in args")
+        if torch.nn.parameter.is_lazy(value):
+            raise ValueError(f"{name} has no shape yet: call the lazy module once first")
+        tensor: Any = value if torch.is_tensor(value) else torch.tensor(value)
+        if tensor.is_complex() or tensor.dtype == torch.bool or tensor.layout != torch.strided:
+            raise TypeError(f"{name}: expected a dense real tensor, got {tensor.dtype} with layout {tensor.layout}")
+        return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+    def _require_usable(self) -> None:
+        if self._given and not self._variables:
+            cure = "let fun take x, or set it" if self._closure else "all its parameters are frozen"
+            raise ValueError(f"x0 has no tensor with requires_grad: {cure}")
+        first: dict[int, Route] = {}
+        for route, tensor in self._live.items():
+            if (other := first.setdefault(id(tensor), route)) != route:
+                raise ValueError(f"{label('x0', route)} is the same parameter as {label('x0', other)}; give it once")
+
+
+def _is_closure(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    """Whether `fun` has no place for x before its `args`."""
+    try:
+        parameters = inspect.signature(fun).parameters.values()
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return False
+    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
+        return False
+    return sum(parameter.kind <= parameter.POSITIONAL_OR_KEYWORD for parameter in parameters) == len(args)
+
+
+def _listed(x0: Any) -> Any:
+    """With a list for each generator of parameters, and a dict for one of named parameters."""
+    if isinstance(x0, Iterator | ValuesView):
+        items = list(x0)
+        named = items and all(isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str) for item in items)
+        return dict(items) if named else items
+    children = _children(x0)
+    return x0 if children is None else _container(x0, {key: _listed(child) for key, child in children.items()})
+
+
+def _children(node: Any) -> dict[Any, Any] | None:
+    if isinstance(node, Mapping):
+        return dict(node)
+    return dict(enumerate(node)) if isinstance(node, list | tuple) else None
+
+
+def _container(like: Any, children: dict[Any, Any]) -> Any:
+    if isinstance(like, Mapping):
+        return OrderedDict(children) if isinstance(like, OrderedDict) else children
+    return getattr(like, "_make", type(like))(children.values())
+
+
+def _rebuilt(node: Any, leaves: dict[Route, Any], route: Route = ()) -> Any:
+    if (children := _children(node)) is None:
+        return leaves.get(route)
+    return _container(node, {key: _rebuilt(child, leaves, (*route, key)) for key, child in children.items()})
