@@ -1,7 +1,7 @@
 """`minimize` for a model that differentiates itself, and whose variables are a structure of arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ from sparsetr.options import Options
 from sparsetr.runs.reporting import listener
 
 Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
+# f counts as the same at two points if it differs by less than this share: a few digits above float32's noise.
+UNMOVED = 1e-4
 
 
 class Differentiable(Protocol):
@@ -45,6 +47,13 @@ class Linearisation:
     f: float
     gradient: Vector
     product: Product | None
+    mended: bool = False
+
+    def times(self, v: Vector) -> Vector | None:
+        # The solver's v may be of any size. One like x's is the least likely to leave the range of the type.
+        power = np.frexp(np.abs(self.point).max() or 1.0)[1] - np.frexp(np.abs(v).max())[1]
+        product = self.product and self.product(np.ldexp(v, power))
+        return None if product is None else np.ldexp(product, -power)
 
 
 class Evaluations:
@@ -73,8 +82,7 @@ class Evaluations:
             return np.nan, point
         at = self._at(point)
         if not self.begun and np.isfinite(at.f):
-            usable = np.isfinite(at.gradient) | (self._rounding.lower == self._rounding.upper)
-            self._model.layout.require(usable, at.gradient, "the gradient at x0", "is not finite")
+            self._model.layout.require(self._usable(at.gradient), at.gradient, "the gradient at x0", "is not finite")
         self.begun = True
         return at.f, at.gradient
 
@@ -82,10 +90,12 @@ class Evaluations:
         """NaN, which has the solver take differences of the gradient, if there is no product."""
         if self._twice:
             self._iterate = at = self._at(self._rounding.seen(x))
-            # The solver's v may be of any size. One like x's is the least likely to leave the range of the type.
-            power = np.frexp(np.abs(at.point).max() or 1.0)[1] - np.frexp(np.abs(v).max())[1]
-            if at.product is not None and (product := at.product(np.ldexp(v, power))) is not None:
-                return np.ldexp(product, -power)
+            product = at.times(v)
+            if product is not None and not np.isfinite(product).all() and not at.mended:
+                self._iterate = at = self._mended(at)
+                product = at.times(v)
+            if product is not None:
+                return product
             self._twice, self._iterate = False, None
         self.refused += 1
         return np.full_like(v, np.nan)
@@ -95,8 +105,21 @@ class Evaluations:
             return self._iterate
         if self._latest is None or not same(point, self._latest.point):
             self._latest = None  # Free its memory first.
-            self._latest = Linearisation(point, *self._model.evaluate(point))
+            at = Linearisation(point, *self._model.evaluate(point))
+            self._latest = self._mended(at) if np.isfinite(at.f) and not self._usable(at.gradient).all() else at
         return self._latest
+
+    def _mended(self, at: Linearisation) -> Linearisation:
+        """Derivatives have overflowed. Take them a little further from bounds of zero, if f is the same there."""
+        if not same(cleared := self._rounding.cleared(at.point), at.point):
+            f, gradient, product = self._model.evaluate(cleared)
+            if abs(f - at.f) <= UNMOVED * abs(at.f):
+                at = replace(at, gradient=np.where(np.isfinite(at.gradient), at.gradient, gradient), product=product)
+        return replace(at, mended=True)
+
+    def _usable(self, gradient: Vector) -> Any:
+        """A fixed variable may well sit where f has no derivative."""
+        return np.isfinite(gradient) | (self._rounding.lower == self._rounding.upper)
 
 
 def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: dict[str, Any]) -> OptimizeResult:

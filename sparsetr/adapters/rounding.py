@@ -8,8 +8,11 @@ import numpy as np
 
 from sparsetr.arrays import EPS, SINGLE_EPS, Vector
 
-# The distance kept from a bound of zero, about 1e-12. The second derivative of 1 / x just fits in float32 there.
-MARGIN = 2.0**-40
+# The distance kept from a bound of zero, about 1e-17. Curvature of log x and the slope of 1 / x fit in float32 there.
+# A wider one would hide the k / x of an entropy from the solver.
+MARGIN = 2.0**-56
+# About 1e-12, where the curvature of 1 / x fits too.
+CLEARANCE = 2.0**-40
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Rounding:
             over, under = (least == precision.tiny) & ~cramped, (most == -precision.tiny) & ~cramped
             self.lower[part], self.upper[part] = np.where(over, 0.0, least), np.where(under, 0.0, most)
             size = np.abs(np.clip(x0[part], self.lower[part], self.upper[part]))
-            margin = _margin(precision, size, most - least, np.inf if x_scale is None else x_scale[part])
+            margin = _margin(precision, size, np.minimum(most - least, np.inf if x_scale is None else x_scale[part]))
             self._shift[part] = margin * over - margin * under
         self.start = x0 - self._shift
 
@@ -97,13 +100,17 @@ class Rounding:
             point[part] = precision.nearest(np.clip(point[part], self._least[part], self._most[part]))
         return point
 
+    def cleared(self, point: Vector) -> Vector:
+        """A copy of a seen point that is further from bounds of zero, for derivatives that overflow beside them."""
+        point = point.copy()
+        for part, precision in self._parts:
+            clearance = np.minimum(CLEARANCE, SINGLE_EPS * (self.upper[part] - self.lower[part]))
+            near = (self._shift[part] != 0) & (np.abs(point[part]) < clearance)
+            point[part][near] = precision.nearest(np.copysign(clearance, point[part])[near])
+        return point
 
-def _margin(precision: Precision, size: Vector, width: Vector, hint: Vector | float) -> Vector:
-    """`MARGIN`, or less for a variable so small that it would feel that. It is a power of two.
 
-    So a start on an earlier run's margin can be told from a small variable, and warm starts do not wear it away.
-    """
-    scale = np.minimum(np.minimum(width, hint), np.where(size > 0, size, np.inf))
-    margin = np.ldexp(0.5, np.frexp(np.clip(SINGLE_EPS * scale, precision.tiny, max(MARGIN, precision.tiny)))[1])
-    left_over = (np.frexp(size)[0] == 0.5) & (margin < size) & (size <= MARGIN) & (size < SINGLE_EPS * width)
-    return np.where(left_over, size, margin)
+def _margin(precision: Precision, size: Vector, limit: Vector) -> Vector:
+    """`MARGIN`, or less for a variable so small that it would feel that. A start on the margin is no sign of it."""
+    scale = np.minimum(limit, np.where((size == 0) | (size == MARGIN), np.inf, size))
+    return np.maximum(np.minimum(MARGIN, SINGLE_EPS * scale), precision.tiny)
