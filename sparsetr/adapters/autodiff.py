@@ -50,8 +50,8 @@ class Linearisation:
     mended: bool = False
 
     def times(self, v: Vector) -> Vector | None:
-        # The solver's v may be of any size. One like x's is the least likely to leave the range of the type.
-        power = np.frexp(np.abs(self.point).max() or 1.0)[1] - np.frexp(np.abs(v).max())[1]
+        # v may be of any size. At one halfway from 1 to x's, neither v nor Hv is likely to leave the type's range.
+        power = np.frexp(np.abs(self.point).max())[1] // 2 - np.frexp(np.abs(v).max())[1]
         product = self.product and self.product(np.ldexp(v, power))
         return None if product is None else np.ldexp(product, -power)
 
@@ -125,7 +125,7 @@ class Evaluations:
 def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: dict[str, Any]) -> OptimizeResult:
     """Run `minimize` on the flat vector, with all that the user gives or gets in the structure of x0."""
     layout, options = model.layout, dict(options)
-    if options.pop("jac", None) not in (None, True):
+    if options.pop("jac", None) is not None:
         raise TypeError("jac: the adapter differentiates fun itself. For a gradient of your own use sparsetr.minimize")
     Options.read(options)
     if options.get("x_scale") is not None:
@@ -178,4 +178,6 @@ def _rounding(model: Differentiable, bounds: Any, x_scale: Vector | None) -> Rou
     largest = np.repeat([leaf.precision.largest for leaf in layout.leaves], [leaf.size for leaf in layout.leaves])
     layout.require(lower <= largest, lower, "bounds: lower", "is above every number of its variable's type")
     layout.require(upper >= -largest, upper, "bounds: upper", "is below every number of its variable's type")
+    within = np.abs(np.clip(model.start, lower, upper)) <= largest
+    layout.require(within, model.start, "x0", "is beyond the range of the type that the model would see")
     return Rounding(parts, model.start, lower, upper, x_scale)

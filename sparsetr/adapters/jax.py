@@ -79,9 +79,9 @@ class _JaxModel:
         value, self._data = self._traced(x)
         self._sweeps, self._product = jax.jit(lambda x, data: (*jax.value_and_grad(value)(x, data), None)), None
         if products:
-            # A missing rule shows as one of several errors, and for a custom_vjp only once the product is lowered.
+            # A missing rule shows as any kind of error, and for a custom_vjp only once the product is lowered.
             # If the gradient itself is at fault, the first evaluation raises that again.
-            with suppress(TypeError, ValueError, NotImplementedError):
+            with suppress(Exception):
                 sweeps, product = map(jax.jit, self._linearised(value))
                 product.lower(sweeps.eval_shape(x, self._data)[2], self._data, x)
                 self._sweeps, self._product = sweeps, product
@@ -158,7 +158,7 @@ class _JaxModel:
         jax, jnp = self._jax, self._jax.numpy
         if isinstance(value, jax.core.Tracer):
             raise TypeError(f"{name} is a tracer: minimize runs in Python, so call it outside jit, vmap and grad")
-        if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | complex | float | int):
             raise TypeError(f"{name}: expected a real number or array, got {type(value).__name__}; pass it in args")
         kind = getattr(value, "dtype", type(value))
         if jnp.issubdtype(kind, jnp.integer):

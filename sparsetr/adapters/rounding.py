@@ -10,9 +10,9 @@ from sparsetr.arrays import EPS, SINGLE_EPS, Vector
 
 # The distance kept from a bound of zero, about 1e-17. Curvature of log x and the slope of 1 / x fit in float32 there.
 # A wider one would hide the k / x of an entropy from the solver.
-MARGIN = 2.0**-56
+ZERO_MARGIN = 2.0**-56
 # About 1e-12, where the curvature of 1 / x fits too.
-CLEARANCE = 2.0**-40
+WIDER_MARGIN = 2.0**-40
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,13 @@ class Rounding:
         """A copy of a seen point that is further from bounds of zero, for derivatives that overflow beside them."""
         point = point.copy()
         for part, precision in self._parts:
-            clearance = np.minimum(CLEARANCE, SINGLE_EPS * (self.upper[part] - self.lower[part]))
+            clearance = np.minimum(WIDER_MARGIN, SINGLE_EPS * (self.upper[part] - self.lower[part]))
             near = (self._shift[part] != 0) & (np.abs(point[part]) < clearance)
             point[part][near] = precision.nearest(np.copysign(clearance, point[part])[near])
         return point
 
 
 def _margin(precision: Precision, size: Vector, limit: Vector) -> Vector:
-    """`MARGIN`, or less for a variable so small that it would feel that. A start on the margin is no sign of it."""
-    scale = np.minimum(limit, np.where((size == 0) | (size == MARGIN), np.inf, size))
-    return np.maximum(np.minimum(MARGIN, SINGLE_EPS * scale), precision.tiny)
+    """`ZERO_MARGIN`, or less for a variable so small that it would feel that. A start on the margin is no sign of it."""
+    scale = np.minimum(limit, np.where((size == 0) | (size == ZERO_MARGIN), np.inf, size))
+    return np.maximum(np.minimum(ZERO_MARGIN, SINGLE_EPS * scale), precision.tiny)

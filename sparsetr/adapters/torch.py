@@ -1,6 +1,7 @@
 """`minimize` for a PyTorch function of tensors, or of a module's parameters."""
 
 import inspect
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, ValuesView
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from sparsetr.adapters.autodiff import Product, solve
 from sparsetr.adapters.layout import Layout, Leaf, Route, Trees, label
@@ -63,6 +64,11 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     """
     args = args if isinstance(args, tuple) else (args,)
     torch = library("torch", "torch")
+    for name, layer in x0.named_modules() if isinstance(x0, torch.nn.Module) else ():
+        if "Dropout" in type(layer).__name__ and layer.training and getattr(layer, "p", 0):
+            message = f"x0 has dropout in training mode, in {name!r}, which makes fun random. Call its eval() first."
+            warnings.warn(message, OptimizeWarning, stacklevel=2)
+            break
     with torch.inference_mode(False), torch.enable_grad():
         model = _TorchModel(torch, function(fun, "fun"), x0, args)
         with model.borrowed():
@@ -76,7 +82,7 @@ class _TorchModel:
         self._torch, self._fun, self._args = torch, fun, args
         self._module = x0 if isinstance(x0, torch.nn.Module) else None
         self._tree = _listed(x0) if self._module is None else dict(x0.named_parameters())
-        self._closure = _is_closure(fun, args)
+        self._closure = _is_closure(fun.forward if isinstance(fun, torch.nn.Module) else fun, args)
         trees = Trees(_children, self._host)
         self._given = {route: value for route, value in trees.walk(self._tree) if value is not None}
         self._live = {route: value for route, value in self._given.items() if self._is_live(value)}
@@ -123,18 +129,19 @@ class _TorchModel:
             tensor.grad = None
         x = _rebuilt(self._tree, self._given | tensors) if self._module is None else self._module
         f = self._fun(*self._args) if self._closure else self._fun(x, *self._args)
+        value = self._number(f)
         if any(tensor.grad is not None for tensor in inputs):  # It has called backward, which frees the graph.
-            return float(self._host(f)), self._joined([tensor.grad for tensor in inputs]), None
-        if not self._has_graph(f):
-            return float(self._host(f).item() if self._torch.is_tensor(f) else f), point, None
+            return value, self._joined([tensor.grad for tensor in inputs]), None
+        if not isfinite(value):
+            return value, point, None
+        if not getattr(f, "requires_grad", False):
+            raise ValueError("fun: autograd has no record of its value. Look for detach, item, numpy or no_grad in it")
         self._products = self._products and not self._has_custom_function(f)
-        gradient = self._torch.autograd.grad(
-            f, inputs, create_graph=self._products, retain_graph=True, allow_unused=True
-        )
+        gradient = self._torch.autograd.grad(f, inputs, create_graph=self._products, allow_unused=True)
         if all(part is None for part in gradient):
             raise ValueError("fun: its value does not depend on x0. Does it use other tensors in the place of x?")
         product = (lambda v: self._product(point, inputs, gradient, v)) if self._products else None
-        return f.item(), self._joined(gradient), product
+        return value, self._joined(gradient), product
 
     def tree(self, flat: Any) -> Any:
         return self._filled(flat, lambda frozen, kind: frozen.new_zeros((), dtype=kind).expand(frozen.shape))
@@ -170,19 +177,16 @@ class _TorchModel:
                 waiting += [earlier for earlier, _ in node.next_functions]
         return False
 
-    def _has_graph(self, f: Any) -> bool:
-        """False for a bare NaN or infinity, by which `fun` rejects a point."""
-        if isinstance(f, float) and not isfinite(f):
-            return False
+    def _number(self, f: Any) -> float:
+        if isinstance(f, float):
+            return f
         if not self._torch.is_tensor(f):
             raise TypeError(f"fun: it must return one scalar tensor that is computed from x, not {type(f).__name__}")
         if f.numel() != 1:
             raise ValueError(f"fun: expected one number, got shape {tuple(f.shape)}")
         if not f.is_floating_point():
             raise TypeError(f"fun: it must return a real floating-point number, not {f.dtype}")
-        if not f.requires_grad and f.isfinite():
-            raise ValueError("fun: autograd has no record of its value. Look for detach, item, numpy or no_grad in it")
-        return f.requires_grad
+        return f.item()
 
     def _load(self, point: Vector) -> None:
         """Write through ``.data``, which autograd does not notice: a graph is valid again once its point is back."""
