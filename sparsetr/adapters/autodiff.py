@@ -18,7 +18,7 @@ from sparsetr.options import Options
 from sparsetr.runs.reporting import listener
 
 Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
-# f counts as the same at two points if it differs by less than this share: a few digits above float32's noise.
+# f counts as unchanged within this share of its value, or of its first: a few digits above float32's noise.
 UNMOVED = 1e-4
 
 
@@ -65,8 +65,6 @@ class Evaluations:
     ----------
     refused
         The products that were asked for and not given.
-    begun
-        Whether the start has been evaluated.
     """
 
     def __init__(self, model: Differentiable, rounding: Rounding) -> None:
@@ -74,7 +72,13 @@ class Evaluations:
         self._latest: Linearisation | None = None
         self._iterate: Linearisation | None = None
         self._twice = True
-        self.refused, self.begun = 0, False
+        self._first: float | None = None
+        self.refused = 0
+
+    @property
+    def begun(self) -> bool:
+        """Whether the start has been evaluated."""
+        return self._first is not None
 
     def fun(self, x: Vector) -> tuple[float, Vector]:
         point = self._rounding.seen(x)
@@ -83,7 +87,7 @@ class Evaluations:
         at = self._at(point)
         if not self.begun and np.isfinite(at.f):
             self._model.layout.require(self._usable(at.gradient), at.gradient, "the gradient at x0", "is not finite")
-        self.begun = True
+        self._first = at.f if self._first is None else self._first
         return at.f, at.gradient
 
     def hessp(self, x: Vector, v: Vector) -> Vector:
@@ -113,7 +117,7 @@ class Evaluations:
         """Derivatives have overflowed. Take them a little further from bounds of zero, if f is the same there."""
         if not same(cleared := self._rounding.cleared(at.point), at.point):
             f, gradient, product = self._model.evaluate(cleared)
-            if abs(f - at.f) <= UNMOVED * abs(at.f):
+            if abs(f - at.f) <= UNMOVED * max(abs(at.f), abs(self._first or 0.0)):
                 at = replace(at, gradient=np.where(np.isfinite(at.gradient), at.gradient, gradient), product=product)
         return replace(at, mended=True)
 

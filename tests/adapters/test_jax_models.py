@@ -107,7 +107,7 @@ SINGULAR = {
     "entropy": (lambda x: x * (jnp.log(x) - 1 - 60 * np.minimum(C, 0)), np.exp(60 * np.minimum(C, 0))),
     "root": (lambda x: (jnp.sqrt(x) - C) ** 2, C.clip(0) ** 2),
     "reciprocal": (lambda x: (1 / (1 / x + 1) - C) ** 2, (C / (1 - C)).clip(0)),
-    "inverse square": (lambda x: x + jnp.exp(-1 / x**2), 0 * C),
+    "Arrhenius": (lambda x: x + jnp.exp(-1 / x), 0 * C),
 }
 
 
