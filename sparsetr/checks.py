@@ -5,6 +5,9 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+# SciPy's names for the kinds of difference.
+SCHEMES = ("2-point", "3-point", "cs")
+
 
 def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")

@@ -18,13 +18,14 @@ def _entry(source, field, index):
 class Sif:
     """One problem. Its objective is the sum of its objective groups, and its residuals are its equations."""
 
-    def __init__(self, name: str):
+    def __init__(self, name: str, kind: str | None = None):
+        """`kind` picks "objgrps" or "congrps", for a problem that has both."""
         self.name, self.reference = name, s2mpj_load(name)
-        source = self._source = getattr(_import_native_problem(name), name)()
+        source = self.source = getattr(_import_native_problem(name), name)()
         source.getglobs()
         self.lower, self.upper = self.reference.xl, self.reference.xu
         self.x0 = np.clip(self.reference.x0, self.lower, self.upper)
-        self.is_fit = len(getattr(source, "congrps", ())) > 0
+        self.is_fit = len(getattr(source, "congrps", ())) > 0 if kind is None else kind == "congrps"
         groups = [int(k) for k in getattr(source, "congrps" if self.is_fit else "objgrps", ())]
         n, linear = self.x0.size, sparse.csr_array(getattr(source, "A", (0, 0)) if hasattr(source, "A") else (1, 1))
         linear.resize(max([linear.shape[0], *(k + 1 for k in groups)]), n)
@@ -71,6 +72,9 @@ class Sif:
     def jacobian(self, x):
         return self._groups(x, 2)[1].copy()
 
+    def curvature(self, x, weights):
+        return self._groups(x, 3)[2](weights)
+
     def _groups(self, x, outputs):
         """The groups' values and Jacobian, and a function that sums their Hessians with given weights."""
         if self._latest is None or self._latest[0] != x.tobytes() or self._latest[1] < outputs:
@@ -79,7 +83,7 @@ class Sif:
         return self._latest[2]
 
     def _evaluate(self, x, outputs):
-        source, column = self._source, x[:, None]
+        source, column = self.source, x[:, None]
         parts = [element(source, outputs, column[variables], k) for element, variables, k in self._elements]
         parts = [(part,) for part in parts] if outputs == 1 else parts
         inner = self._linear @ x - self._constants + self._weights @ np.array([part[0] for part in parts]).ravel()

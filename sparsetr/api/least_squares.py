@@ -12,12 +12,12 @@ from scipy.sparse import csr_array, issparse
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.checks import count, one_of
+from sparsetr.checks import SCHEMES, count, one_of
 from sparsetr.fitting.losses import Loss
 from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
 from sparsetr.fitting.residuals import SumOfSquares
 from sparsetr.hessians.jacobians import DifferencedJacobian
-from sparsetr.inputs.problem import SCHEMES
+
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import NEED_ENTRIES

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from sparsetr.callbacks.objective import BadStart
+from sparsetr.constraints.assembly import RowAssembly
 from sparsetr.inputs.problem import read_problem
 from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.options import OPTION_NAMES, Options, showing_options
+from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.result import failed_start
 from sparsetr.runs.run import run
 
@@ -118,7 +120,7 @@ def minimize(
     if isinstance(problem.jac, str) and (n := problem.metric.size) > RUINOUS:
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
     try:
-        return run(problem, checked, ranks)
+        return run(problem, checked, ranks, RowAssembly if problem.constraints else Assembly)
     except BadStart as error:
         if constraints is not None and "callback" in options:  # SciPy always passes both.
             return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.

@@ -82,6 +82,10 @@ class LowRankHessian(Curvature):
     def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
         return self.space.dot(g, s), self._model.curvature(s)
 
+    def plus(self, root: Vector) -> "LowRankHessian":
+        """With root' root added."""
+        return LowRankHessian(self._model.plus(root))
+
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector]:
         return self._model.shifted_inverse(shift)
 

@@ -31,6 +31,10 @@ class Recall:
         known, matrix = self.known.diagonal, self.known.matrix
         return self.memory.base + (0.0 if known is None else known) + (0.0 if matrix is None else abs(matrix.diagonal))
 
+    def take_as_known(self, matrix: AssembledHessian) -> None:
+        """For a copy that only preconditions: the part of the system that the pairs leave out."""
+        self.known = Known(self.known.diagonal, matrix)
+
     def hear(self, v: Vector, product: Vector) -> None:
         self._model = None
         self.memory.hear(self.space, v, self.rest(v, product))

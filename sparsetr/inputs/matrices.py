@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, issparse, tril, triu
+from scipy.sparse.linalg import aslinearoperator
 
 from sparsetr.arrays import Matrix, Vector
+from sparsetr.checks import is_operator
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.kernels.sparse import first_asymmetry, rows_of
 
@@ -33,6 +35,23 @@ def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Mat
     index = np.int32 if max(matrix.nnz, shape[0]) < 2**31 else np.int64
     matrix.indptr, matrix.indices = (np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices))
     matrix.data = np.ascontiguousarray(matrix.data)
+    return matrix
+
+
+def as_rows(value: Any, name: str, rows: int | None, columns: int) -> Any:
+    """A new float64 array or CSR matrix, or the operator as it is. A vector stands for a single row or column."""
+    if is_operator(value):
+        matrix = aslinearoperator(value)
+    elif issparse(value):
+        matrix = csr_array(value.reshape(1, -1) if value.ndim == 1 else value, copy=True)
+        matrix.data = real_array(matrix.data, name)
+    else:
+        matrix = real_array(value, name)
+        if matrix.ndim < 2 and (columns == 1 or rows in (None, 1)) and matrix.size == columns * (rows or 1):
+            matrix = matrix.reshape(rows or 1, columns)
+    if matrix.shape != (matrix.shape[0] if rows is None and len(matrix.shape) else rows, columns):
+        wanted = f"{columns} columns, one for each variable" if rows is None else f"shape {(rows, columns)}"
+        raise ValueError(f"{name}: expected {wanted}, got shape {matrix.shape}")
     return matrix
 
 

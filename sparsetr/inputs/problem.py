@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.checks import function, is_operator, one_of
+from sparsetr.checks import SCHEMES, function, is_operator, one_of
+from sparsetr.inputs.constraints import Constraint, read_constraints
 from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
@@ -18,8 +19,6 @@ from sparsetr.options import NEED_ENTRIES, Options
 
 # The exact step holds a few dense matrices, of 200 MB each at this size.
 LARGEST_FOR_EXACT = 5000
-# SciPy's names for the kinds of difference.
-SCHEMES = ("2-point", "3-point", "cs")
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class UserProblem:
     metric: Vector
     x_scale: Vector | None
     shape: Shape | None
+    constraints: tuple[Constraint, ...]
+    bounded: bool
 
     def shown(self, result: OptimizeResult) -> OptimizeResult:
         """The result, in the shape of the user's x."""
@@ -49,7 +50,8 @@ class UserProblem:
     def common_to_ranks(self) -> dict[str, Any]:
         """What must be the same on all MPI ranks: which arguments are given, and in what form."""
         given = {name: getattr(self, name) for name in ("jac", "hess", "hessp", "hess_approx", "x_scale")}
-        return {name: (value is None, callable(value)) for name, value in given.items()}
+        forms = [(each.matrix is None or each.matrix.shape[0], each.hess is None) for each in self.constraints]
+        return {name: (value is None, callable(value)) for name, value in given.items()} | {"constraints": forms}
 
     def needs_entries(self, options: Options) -> str | None:
         """The option, if any, that only an assembled H can serve."""
@@ -68,6 +70,8 @@ class UserProblem:
             raise ValueError("hess_approx would go unused with this preconditioner; leave out one of the two")
         if ranks > 1 and isinstance(self.jac, str):
             raise ValueError("jac: it is needed across MPI ranks, since differences move one variable at a time")
+        if ranks > 1 and (name := next((each.name for each in self.constraints if each.differenced), None)):
+            raise ValueError(f"{name}: jac is needed across MPI ranks, since differences move one variable at a time")
         if ranks > 1 and (exact or self.hess_sparsity is not None):
             name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
             raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
@@ -83,9 +87,7 @@ class UserProblem:
 def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | None) -> UserProblem:
     """`given` holds the other arguments of `minimize`, by name."""
     fun, jac, hess, hessp, hess_approx = (given[name] for name in ("fun", "jac", "hess", "hessp", "hess_approx"))
-    constraints, hess_sparsity = given["constraints"], given["hess_sparsity"]
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError("constraints: sparsetr handles bounds alone. For other constraints try SciPy's trust-constr")
+    hess_sparsity = given["hess_sparsity"]
     if jac is None or jac is False or isinstance(jac, str):
         fun, jac = function(fun, "fun"), one_of(jac or SCHEMES[0], "jac", SCHEMES)
     else:
@@ -113,6 +115,8 @@ def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | No
         metric_weights(given["metric"], n),
         positive_vector(given["x_scale"], "x_scale", n),
         shape,
+        read_constraints(given["constraints"], n, shape),
+        given["bounds"] is not None,
     )
 
 

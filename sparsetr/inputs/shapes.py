@@ -38,8 +38,8 @@ class Shape:
         readers: dict[str, Callable[[Any, str], Any]] = {
             "fun": self._with_gradient if given.get("jac") is True else self.of_x,
             "jac": self._gradient,
-            "hess": self._matrix,
-            "hess_approx": self._matrix,
+            "hess": self.matrix,
+            "hess_approx": self.matrix,
             "hessp": self._product,
             "preconditioner": self._preconditioner,
             "bounds": self._bounds,
@@ -80,7 +80,7 @@ class Shape:
 
         return self.of_x(fun, name, read)
 
-    def _matrix(self, hess: Any, name: str) -> Any:
+    def matrix(self, hess: Any, name: str) -> Any:
         def read(answer: Any, name: str) -> Any:
             tensor = getattr(answer, "shape", None) == self.lengths * 2
             return np.reshape(answer, (self.size, self.size)) if tensor else answer

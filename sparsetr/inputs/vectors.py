@@ -67,10 +67,15 @@ def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
         bounds = Bounds()
     if not isinstance(bounds, Bounds):
         bounds = _from_pairs(bounds, size)
-    lower, upper = _side(bounds.lb, "lower", -np.inf, size), _side(bounds.ub, "upper", np.inf, size)
+    return as_sides(bounds.lb, bounds.ub, size, "bounds", "variables")
+
+
+def as_sides(lower: Any, upper: Any, size: int, name: str, items: str) -> tuple[Vector, Vector]:
+    """The lower and upper limits of `size` items."""
+    lower, upper = _side(lower, f"{name}: lower", -np.inf, size, items), _side(upper, f"{name}: upper", np.inf, size, items)
     if (crossed := lower > upper).any():
         i = np.argmax(crossed)
-        raise ValueError(f"bounds: lower[{i}] = {lower[i]} is above upper[{i}] = {upper[i]}")
+        raise ValueError(f"{name}: lower[{i}] = {lower[i]} is above upper[{i}] = {upper[i]}")
     return lower, upper
 
 
@@ -114,14 +119,14 @@ def _from_pairs(pairs: Any, size: int) -> Bounds:
     return Bounds(*(np.array([pair[side] for pair in pairs], dtype=object) for side in (0, 1)))
 
 
-def _side(values: Any, side: str, no_bound: float, size: int) -> Vector:
+def _side(values: Any, side: str, no_bound: float, size: int, items: str) -> Vector:
     values = np.asarray(values)
     if values.dtype.kind == "O":
         values = [no_bound if value is None else np.asarray(value).item() for value in values.flat]
-    vector = as_vector(values, f"bounds: {side}")
+    vector = as_vector(values, side)
     if vector.size not in (1, size):
-        raise ValueError(f"bounds: {side} has {vector.size} entries for {size} variables")
+        raise ValueError(f"{side} has {vector.size} entries for {size} {items}")
     if (bad := np.isnan(vector) | (vector == -no_bound)).any():
         i = np.argmax(bad)
-        raise ValueError(f"bounds: {side}[{i}] = {vector[i]}; write {no_bound} or None for no bound")
+        raise ValueError(f"{side}[{i}] = {vector[i]}; write {no_bound} or None for no bound")
     return vector if vector.size == size else np.full(size, vector[0])

@@ -24,6 +24,12 @@ def gradient_products() -> Vector:
     return np.mean(products, axis=0)
 
 
+def elasticity(lame: float) -> Vector:
+    """A square's stiffness matrix, indexed as `gradient_products` is, for shear modulus 1 and this other constant."""
+    products = gradient_products()
+    return np.einsum("arbr,pq->apbq", products, np.eye(2)) + products.transpose(0, 3, 2, 1) + lame * products
+
+
 def bilinear_matrix(element: Vector, cells: Vector) -> csr_array:
     """Assemble `element`, indexed [corner, component, corner, component], with a weight for each cell.
 

@@ -5,6 +5,7 @@ smaller `alpha` makes the reduced Hessian worse conditioned, and drives more of 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,11 +23,25 @@ def poisson_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0)
 
     The state solves -laplace(y) = u.
     """
+    return _control_problem("poisson_control", _poisson(grid, alpha), limit, (grid, grid))
+
+
+def limited_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0, ceiling: float = 0.2) -> Problem:
+    """Control of Poisson's equation with a limit on the state.
+
+    This is `poisson_control`, but the state may not exceed `ceiling` at any node.
+    """
+    reduced = _poisson(grid, alpha)
+    problem = _control_problem("limited_control", reduced, limit, (grid, grid))
+    return replace(problem, constraints=reduced.state_limits(upper=ceiling))
+
+
+def _poisson(grid: int, alpha: float) -> ReducedProblem:
     require_positive("alpha", alpha)
     h, (x1, x2) = interior_nodes(grid)
     shape = (grid, grid)
     area = flat(h**2, shape)
-    reduced = ReducedProblem.linear_quadratic(
+    return ReducedProblem.linear_quadratic(
         diffusion_matrix(shape, (1.0, 1.0)),
         sp.diags(area),
         _target(x1, x2).ravel(),
@@ -34,7 +49,6 @@ def poisson_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0)
         state_mass=area,
         control_mass=area,
     )
-    return _control_problem("poisson_control", reduced, limit, shape)
 
 
 def semilinear_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30.0, reaction: float = 100.0) -> Problem:

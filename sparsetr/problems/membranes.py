@@ -4,8 +4,10 @@ Torsion and the bearing follow the MINPACK-2 and COPS collections, and the obsta
 Tulowitzki (1983). Each has `grid` x `grid` unknowns, and is zero on the boundary.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint
 
 from sparsetr.problems.problem import Problem, Vector, box, flat, quadratic_problem
 from sparsetr.problems.stencils import diffusion_matrix, interior_nodes
@@ -67,3 +69,12 @@ def phase_field(*, grid: int = 100) -> Problem:
     matrix = diffusion_matrix(shape, (INTERFACE_WIDTH, INTERFACE_WIDTH), shift=-(h**2) / INTERFACE_WIDTH)
     linear = flat(-4 * h**2 * np.sin(3 * np.pi * x) * np.cos(2 * np.pi * y + 0.3), shape)
     return quadratic_problem("phase_field", matrix, linear, flat(0, shape), box(-1, 1, shape), shape)
+
+
+def conserved_phases(*, grid: int = 100, mean: float = -0.3) -> Problem:
+    """The phase field with its mass conserved: the phases, which are -1 and 1, must average `mean`."""
+    if not -1 <= mean <= 1:
+        raise ValueError(f"mean must lie between -1 and 1, not {mean}")
+    free = phase_field(grid=grid)
+    mass = LinearConstraint(np.full(grid**2, 1 / grid**2), mean, mean)
+    return replace(free, name="conserved_phases", constraints=mass)

@@ -17,7 +17,7 @@ Vector = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Minimise ``fun(x)`` within `bounds`, starting from `x0`.
+    """Minimise ``fun(x)`` within `bounds` and any `constraints`, starting from `x0`.
 
     Attributes
     ----------
@@ -35,6 +35,8 @@ class Problem:
         Where there is one unknown to each node of a grid, ``x.reshape(shape)`` lays them out on it.
     quadratic : (csr_array, ndarray), optional
         The pair ``(H, c)``, if ``fun(x)`` is ``c @ x + x @ H @ x / 2``.
+    constraints : optional
+        As in `sparsetr.minimize`.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Problem:
     metric: Any = None
     shape: tuple[int, ...] | None = None
     quadratic: tuple[csr_array, Vector] | None = None
+    constraints: Any = None
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r} in {self.x0.size} variables>"
@@ -67,7 +70,7 @@ class Problem:
         scipy.optimize.OptimizeResult
             The solver's result.
         """
-        own = {"x0": self.x0, "bounds": self.bounds, "hess_approx": self.hess_approx, "metric": self.metric}
+        own = {name: getattr(self, name) for name in ("x0", "bounds", "hess_approx", "metric", "constraints")}
         keywords = {key: value for key, value in own.items() if value is not None} | options
         if self.quadratic is not None and not options.keys() & {"jac", "hess", "hessp", "hess_sparsity"}:
             return solve_qp(*self.quadratic, **keywords)

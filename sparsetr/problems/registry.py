@@ -20,6 +20,7 @@ from sparsetr.problems import (
     solids,
     surface,
     tomography,
+    topology,
     variants,
 )
 from sparsetr.problems.problem import Problem
@@ -44,6 +45,9 @@ BUILDERS: dict[str, Callable[..., Problem]] = {
     "semilinear_control": control.semilinear_control,
     "coefficient_inversion": inversion.coefficient_inversion,
     "heat_control": control.heat_control,
+    "topology": topology.topology,
+    "conserved_phases": membranes.conserved_phases,
+    "limited_control": control.limited_control,
     **variants.builders(),
 }
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsetr.problems.bilinear import bilinear_matrix, gradient_products
+from sparsetr.problems.bilinear import bilinear_matrix, elasticity
 from sparsetr.problems.checks import require_at_least
 from sparsetr.problems.problem import Problem, box, flat, quadratic_problem
 from sparsetr.problems.stencils import Shape, interior_nodes, stencil_matrix
@@ -24,9 +24,7 @@ def elastic_contact(*, grid: int = 70, poisson: float = 0.3) -> Problem:
     require_at_least("grid", grid, 1)
     if not -1 < poisson < 0.5:
         raise ValueError(f"poisson must lie strictly between -1 and 0.5, not {poisson}")
-    products = gradient_products()
-    shear = np.einsum("arbr,pq->apbq", products, np.eye(2)) + products.transpose(0, 3, 2, 1)
-    element = shear + 2 * poisson / (1 - 2 * poisson) * products
+    element = elasticity(2 * poisson / (1 - 2 * poisson))
     matrix = bilinear_matrix(element, np.pad(np.ones((grid, grid)), ((1, 1), (1, 0))))
 
     shape = (grid + 1, grid, 2)

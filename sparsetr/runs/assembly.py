@@ -1,13 +1,15 @@
 """Puts a solver together from a checked problem and its options."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import EPS, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.curvature import CHEAP, UserCurvature
-from sparsetr.callbacks.objective import FitGradient, UserObjective
+from sparsetr.callbacks.objective import IGNORES_X, FitGradient, UserObjective
 from sparsetr.callbacks.values import ValuesAlone, complex_step_gradient
 from sparsetr.hessians.colouring import Colouring, full_colouring
 from sparsetr.hessians.slopes import SlopeSteps
@@ -20,17 +22,18 @@ from sparsetr.linalg.spans import Spans
 from sparsetr.linalg.team import Team
 from sparsetr.options import Options
 from sparsetr.preconditioners.choice import Choice
+from sparsetr.runs.result import final_result, snapshot
 from sparsetr.solver.backtracking import Backtracking
 from sparsetr.solver.bending import Bending
 from sparsetr.solver.headway import Headway
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.loop import Solver
-from sparsetr.solver.objective import Counts
+from sparsetr.solver.objective import Counts, Point
 from sparsetr.solver.referee import Referee
 from sparsetr.solver.remedies import Remedies
 from sparsetr.solver.stall import Stall
 from sparsetr.solver.state import State
-from sparsetr.solver.status import Stop
+from sparsetr.solver.status import Ending, Stop
 from sparsetr.solver.stopping import Stopping
 from sparsetr.steps.planner import Planner, Work
 from sparsetr.steps.stepper import Stepper
@@ -45,6 +48,8 @@ FEW = 10
 
 class Assembly:
     """The user's functions on the free variables, from which a state and its solver are made."""
+
+    state_kind, choice_kind = State, Choice
 
     def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
         self.problem, self.options = problem, options
@@ -66,12 +71,16 @@ class Assembly:
     def fresh_work(self) -> Work:
         return Work() if self.options.subproblem == "auto" else Work(self.options.subproblem)
 
+    def start(self, x: Vector, *known: Any) -> Point:
+        """The first point of a run, or of a resumed one. The arguments are those of `UserObjective.start`."""
+        return self.objective.start(x, *known)
+
     def first_state(self) -> State:
         problem, free, space = self.problem, self.free, self.space
         x0 = free.restrict(as_vector(problem.x0, "x0"))
         spans = Spans.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
         slope_steps = self.begin_differences(None, spans.size)
-        point = self.objective.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
+        point = self.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
         self.objective.keep(point.x)
         with suppress(Stop):  # The loop will meet a spent budget for itself.
             spans = spans.felt(space, free.box, point.x, point.f, point.g, self.objective.value)
@@ -103,17 +112,24 @@ class Assembly:
         return steps
 
     def solver(self, state: State) -> Solver:
-        options, objective, space, box = self.options, self.objective, self.space, self.free.box
-        state.knowledge.suit(self.given)
+        source, planner = self.curvature_parts(state, self.given)
+        return self.around(Iterates(self.objective, source, planner, self.options.ftol, state))
+
+    def curvature_parts(self, state: State, given: Given) -> tuple[HessianSource, Planner]:
+        """Where H comes from, and what solves with it."""
+        options, space, box = self.options, self.space, self.free.box
+        state.knowledge.suit(given)
         state.rate(space, box)
         tol, option = max(options.tol, 4 * EPS), options.preconditioner
         own = self._user.preconditioner(option) if callable(option) else option
-        choice = Choice(own, state.selection, stand_in=self.given.stand_in is not None)
-        source = HessianSource(
-            lambda: state.nit + state.work.iterations, space, box, state.spans, self.given, state.knowledge
-        )
-        planner = Planner(options.subproblem, self._automatic, self.given.of_fit, tol, choice, state.work)
-        iterates, referee = Iterates(objective, source, planner, options.ftol, state), Referee(objective, source, state)
+        choice = self.choice_kind(own, state.selection, stand_in=given.stand_in is not None)
+        source = HessianSource(lambda: state.nit + state.work.iterations, space, box, state.spans, given, state.knowledge)
+        return source, Planner(options.subproblem, self._automatic, given.of_fit, tol, choice, state.work)
+
+    def around(self, iterates: Iterates) -> Solver:
+        """The solver that the other steps make with these."""
+        objective, source, planner, state = iterates.objective, iterates.source, iterates.planner, iterates.state
+        referee = Referee(objective, source, state)
         return Solver(
             state,
             iterates,
@@ -121,9 +137,19 @@ class Assembly:
             Backtracking(objective, iterates, state, planner.shifted),
             Bending(objective, iterates, state),
             referee,
-            Stopping(space, box, options, tol, Stall(tol, referee, state), state),
+            Stopping(self.space, self.free.box, self.options, planner.tol, Stall(planner.tol, referee, state), state),
             Remedies(objective, source, planner, iterates, state),
         )
+
+    def snapshot(self, state: State) -> OptimizeResult:
+        return snapshot(state, self.free)
+
+    def result(self, state: State, ending: Ending, pressure: Vector | None = None) -> OptimizeResult:
+        """`pressure` is the gradient that the bounds hold, if that is not the user's."""
+        result = final_result(self.snapshot(state), state, self.free, ending, pressure)
+        if self.objective.found_stateful:
+            result.message += f" {IGNORES_X}"
+        return result
 
     def _objective(self, caller: Caller) -> UserObjective:
         problem, options, counts = self.problem, self.options, Counts()

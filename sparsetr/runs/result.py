@@ -19,7 +19,7 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
     """The current point and the counts, in the user's variables."""
     return OptimizeResult(
         x=free.point(state.point.x),
-        fun=float(state.point.f),
+        fun=float(state.point.own.f),
         jac=state.point.full_gradient.copy(),
         nit=state.nit,
         **asdict(state.counts),
@@ -28,10 +28,13 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
     )
 
 
-def final_result(state: State, free: FreeVariables, ending: Ending) -> OptimizeResult:
-    result, active = snapshot(state, free), _active_mask(state, free.box)
+def final_result(
+    result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, pressure: Vector | None
+) -> OptimizeResult:
+    """The snapshot, completed. `pressure` is the gradient that the bounds hold, if that is not its `jac`."""
+    pressure, active = result.jac if pressure is None else pressure, _active_mask(state, free.box)
     if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
-        active = free.extend(active, np.where(result.jac < 0, 1, -1))
+        active = free.extend(active, np.where(pressure < 0, 1, -1))
     result.update(
         success=ending.status is Status.CONVERGED,
         status=ending.status,
@@ -39,7 +42,7 @@ def final_result(state: State, free: FreeVariables, ending: Ending) -> OptimizeR
         noise=float(state.allowance),
         jac_noise=float(state.noise.jac),
         active_mask=active,
-        multipliers=np.where(active != 0, result.jac, 0.0),
+        multipliers=np.where(active != 0, pressure, 0.0),
         history=np.array(state.history, dtype=HISTORY),
         subproblem=state.work.method,
         preconditioner=state.work.preconditioner,

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.objective import IGNORES_X
 from sparsetr.files import check_writable
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.linalg.ranks import Ranks
@@ -17,12 +16,11 @@ from sparsetr.options import Options
 from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import Reporter
-from sparsetr.runs.result import final_result, snapshot
 from sparsetr.runs.resuming import resumed_state, save
 from sparsetr.solver.status import Ending
 
 
-def run(problem: UserProblem, options: Options, ranks: Ranks) -> OptimizeResult:
+def run(problem: UserProblem, options: Options, ranks: Ranks, kind: type[Assembly]) -> OptimizeResult:
     with ranks.together():
         if options.checkpoint is not None:
             check_writable(options.checkpoint, "checkpoint")
@@ -32,14 +30,14 @@ def run(problem: UserProblem, options: Options, ranks: Ranks) -> OptimizeResult:
     # Ranks usually have a core each.
     threads = options.threads or (default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1)
     with np.errstate(all="ignore"), closing(Team(threads)) as team:
-        return _solve(Assembly(problem, options, caller, team), caller)
+        return _solve(kind(problem, options, caller, team), caller)
 
 
 def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
-    options, free = assembly.options, assembly.free
+    options = assembly.options
     state = assembly.first_state() if options.resume is None else resumed_state(assembly)
     solver, saved_ending, shown = assembly.solver(state), state.ending, assembly.problem.shown
-    reporter = Reporter(options, lambda state: shown(snapshot(state, free)), caller)
+    reporter = Reporter(options, lambda state: shown(assembly.snapshot(state)), caller)
 
     def report() -> None:
         nonlocal saved_ending
@@ -56,14 +54,11 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     except BaseException as error:
         assembly.space.release()
         with suppress(AttributeError):
-            error.sparsetr_result = shown(final_result(state, free, Ending.INTERRUPTED))  # type: ignore[attr-defined]
+            error.sparsetr_result = shown(assembly.result(state, Ending.INTERRUPTED))  # type: ignore[attr-defined]
             error.add_note("The best point so far is in this exception's attribute sparsetr_result.")
         raise
     assembly.space.release()
-    result = shown(final_result(state, free, ending))
-    if assembly.objective.found_stateful:
-        result.message += f" {IGNORES_X}"
-    reporter.summary(result)
+    reporter.summary(result := shown(assembly.result(state, ending)))
     return result
 
 

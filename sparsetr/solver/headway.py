@@ -88,6 +88,10 @@ class Headway:
         """A survey has found more to gain."""
         self.patience = 2 * max(self.idle, self.patience)
 
+    def start_from(self, f: float) -> None:
+        """The objective has changed, so values and residuals from before say nothing."""
+        self.marked_f, self.unmarked_fall, self.least_residual = f, 0.0, np.inf
+
     def reopen(self) -> None:
         """There is something else to try, with a fresh radius."""
         self.idle = self.setbacks = 0

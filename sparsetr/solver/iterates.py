@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.hessians.curvature import Curvature
+from sparsetr.hessians.recall import Aids
+from sparsetr.hessians.site import Site
 from sparsetr.hessians.source import HessianSource
 from sparsetr.solver.objective import Objective, Point
 from sparsetr.solver.referee import Trial
@@ -24,11 +27,15 @@ class Iterates:
     ftol: float
     state: State
 
+    def curvature(self) -> tuple[Curvature, Aids]:
+        state = self.state
+        return self.source.at(state.point.x, state.point.g, state.nit, retry=state.retry is not None)
+
     def model(self) -> ScaledModel:
         """(4.5) at the current point. After a rejection it calls none of the user's functions."""
         state, source, x, g = self.state, self.source, self.state.point.x, self.state.point.g
-        hessian, aids = source.at(x, g, state.nit, retry=state.retry is not None)
-        site = source.site(x, g)
+        hessian, aids = self.curvature()
+        site = Site(source.space, source.box, state.spans, x, g)
         sizes, stiffness = state.measure(site.space, site.box), state.knowledge.units.stiffness
         model = state.centring.amended(ScaledModel.at(site, hessian, aids, sizes, stiffness, state.centring.slack))
         return model if state.retry is None else replace(model, products=list(state.retry.products))
@@ -53,13 +60,17 @@ class Iterates:
 
     def reject(self, subproblem: Subproblem, x: Vector, trial: Trial) -> None:
         """Keep the costly work for the next try, unless the trial point x has taught the model something."""
-        model, site = subproblem.model, self.source.site
-        step, g = trial.step.vector, trial.gradient
-        if g is not None and self.source.correct(model.aids, step, site(model.x, model.g), site(x, g)):
+        model = subproblem.model
+        if self.taught(model, x, trial):
             self.state.stay(Retry(rejected=x))
         else:
             kept = None if self.planner.of_fit else subproblem.worth_keeping()  # A fit's turns with the radius.
             self.state.stay(Retry(kept, model.products, x))
+
+    def taught(self, model: ScaledModel, x: Vector, trial: Trial) -> bool:
+        """Whether the gradient at a rejected point has changed the model."""
+        site, step, g = self.source.site, trial.step.vector, trial.gradient
+        return g is not None and self.source.correct(model.aids, step, site(model.x, model.g), site(x, g))
 
     def widest(self, model: ScaledModel) -> float:
         """The limit on the radius. If a fit's first step fails, its length says nothing, and the start's size does."""

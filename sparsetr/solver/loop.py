@@ -55,7 +55,7 @@ class Solver:
         self.stepper.observe(model, trial.step, trial.ratio, accepted=trial.point is not None)
 
         try:
-            self.remedies.settle(self.stopping.after_step(start, subproblem, trial), subproblem)
+            self.remedies.settle(self.stopping.after_step(start, subproblem, trial), subproblem, trial)
         finally:
             state.record(subproblem.share, radius, trial.ratio, accepted=trial.point is not None)
 

@@ -15,6 +15,11 @@ class Point:
     g: Vector
     full_gradient: Vector
 
+    @property
+    def own(self) -> "Point":
+        """The point with the user's own f and g, should the loop be minimising something else."""
+        return self
+
 
 @dataclass(slots=True)
 class Counts:

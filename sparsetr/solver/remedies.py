@@ -9,6 +9,7 @@ from sparsetr.solver.escape import escaped
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.noise import TRIFLING
 from sparsetr.solver.objective import Objective
+from sparsetr.solver.referee import Trial
 from sparsetr.solver.state import Retry, State
 from sparsetr.solver.status import Ending, Status
 from sparsetr.steps.model import Direction, ScaledModel, Subproblem
@@ -28,8 +29,8 @@ class Remedies:
     iterates: Iterates
     state: State
 
-    def settle(self, verdict: Ending | None, last: Subproblem | None = None) -> None:
-        """End the run with the verdict, unless a remedy is found. `last` is where the last step came from."""
+    def settle(self, verdict: Ending | None, last: Subproblem | None = None, trial: Trial | None = None) -> None:
+        """End the run with the verdict, unless a remedy is found. `last` and `trial` are of the step just tried."""
         if verdict is None:
             return
         if verdict in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self._found(verdict, last):

@@ -122,6 +122,16 @@ class State:
         self.retry = None
         self.rate(space, box)
 
+    def stand_at(self, point: Point) -> None:
+        """Take another form of the present point."""
+        self.point = point
+
+    def change_objective(self, space: Space, box: Box, point: Point) -> None:
+        """Another function is to be minimised from here on, which has this value and gradient at the same x."""
+        self.point, self.least_fun, self.retry = point, point.f, None
+        self.headway.start_from(point.f)
+        self.rate(space, box)
+
     def rate(self, space: Space, box: Box) -> None:
         self.optimality = space.max(largest_projected, self.point.x, self.point.g, box.lower, box.upper)
 
@@ -133,7 +143,7 @@ class State:
 
     def record(self, share: float, radius: float, ratio: float, accepted: bool) -> None:
         """Add a row to the history."""
-        measures = self.point.f, self.optimality, share, radius, ratio
+        measures = self.point.own.f, self.optimality, share, radius, ratio
         self.history.append((self.nit + 1, *measures, accepted, self.work.iterations, self.counts.nfev))
 
     def end(self, ending: Ending) -> None:

@@ -21,6 +21,8 @@ class Status(IntEnum):
         The callbacks fail at every point that the solver tries next.
     INTERRUPTED
         An exception ended the run. This is the status of the result that is attached to the exception.
+    INFEASIBLE
+        The constraints cannot be met, here or nearby. x is a point of least violation.
     CALLBACK_STOP
         The callback raised `StopIteration`. The number is SciPy's.
     """
@@ -33,6 +35,7 @@ class Status(IntEnum):
     STALLED = 5
     EVALUATION_FAILED = 6
     INTERRUPTED = 7
+    INFEASIBLE = 8
     CALLBACK_STOP = 99
 
 
@@ -71,6 +74,15 @@ class Ending(Enum):
     FAILED_HESSIAN = (
         Status.EVALUATION_FAILED,
         "The Hessian is not finite at x, and neither are differences of the gradient. Check hess or hessp.",
+    )
+    INFEASIBLE = (
+        Status.INFEASIBLE,
+        "The constraints cannot be met: x is a point of least violation. If they are not convex, another start may help.",
+    )
+    UNMET = (
+        Status.STALLED,
+        "Stalled: the constraints are not met, and their violation has stopped falling. Their Jacobian may be wrong, "
+        "or they may not be smooth. Run sparsetr.check_derivatives.",
     )
     INTERRUPTED = Status.INTERRUPTED, "Interrupted. x is the best point so far."
     CALLBACK = Status.CALLBACK_STOP, "The callback raised StopIteration."

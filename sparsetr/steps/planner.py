@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.steps.boxed import Boxed
@@ -79,6 +80,11 @@ class Planner:
             end = self._damped(model, radius) or end
         return self.along(model, replace(end, corner=cg.first_iterate, iterations=solved.iterations))
 
+    def is_exact(self, space: Space) -> bool:
+        """Whether the subproblem is solved exactly if the entries of H are at hand."""
+        small = self.small_is_exact and space.global_size <= LARGEST_EXACT
+        return self.option == "exact" or (self.option == "auto" and small)
+
     def along(self, model: ScaledModel, end: Direction) -> Subproblem:
         """The subproblem for a direction that is already known."""
         if self.option == "steihaug":
@@ -148,6 +154,4 @@ class Planner:
 
     def _entries(self, model: ScaledModel) -> Vector | None:
         """H as a dense matrix, if the subproblem is to be solved exactly."""
-        small = self.small_is_exact and model.space.global_size <= LARGEST_EXACT
-        wanted = self.option == "exact" or (self.option == "auto" and small)
-        return model.hessian.dense() if wanted else None
+        return model.hessian.dense() if self.is_exact(model.space) else None

@@ -1,0 +1,42 @@
+"""CUTEst's constrained problems, from S2MPJ, in the forms that SciPy takes."""
+
+import numpy as np
+from inputs.sif import Sif
+from optiprofiler.problem_libs.s2mpj import s2mpj_select
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+LARGEST = 30
+
+
+def names(hock_schittkowski: bool) -> list[str]:
+    """Those with at most 30 variables and rows: the collection of Hock and Schittkowski, or all the others."""
+    found = s2mpj_select({"ptype": "ln", "maxdim": LARGEST, "maxlcon": LARGEST, "maxnlcon": LARGEST, "maxcon": LARGEST})
+    return sorted(name for name in found if name.startswith("HS") == hock_schittkowski)
+
+
+class Program:
+    """Counts the distinct points at which anything is evaluated."""
+
+    def __init__(self, name: str):
+        self.name, self._f, self._rows = name, Sif(name, "objgrps"), Sif(name, "congrps")
+        source = self._f.source
+        self.x0, self.bounds = self._f.reference.x0, Bounds(self._f.lower, self._f.upper)
+        self.lower, self.upper = np.ravel(source.clower).astype(float), np.ravel(source.cupper).astype(float)
+        self.has_objective = len(getattr(source, "objgrps", ())) > 0 or hasattr(source, "H")
+        self.fun, self.jac, self.hess = map(self._counted, (self._f.fun, self._f.jac, self._f.hess))
+        self.rows, self.jacobian = self._counted(self._rows.residuals), self._counted(self._rows.jacobian)
+        self.points = set()
+
+    def curvature(self, x, v):
+        return self._rows.curvature(x, v)
+
+    def constraints(self, derivatives: int):
+        """With so many orders of derivatives."""
+        given = [{}, {"jac": self.jacobian}, {"jac": self.jacobian, "hess": self.curvature}][derivatives]
+        if self._rows.terms:
+            return NonlinearConstraint(self.rows, self.lower, self.upper, **given)
+        offset = self._rows.residuals(0 * self.x0)
+        return LinearConstraint(self._rows.jacobian(self.x0), self.lower - offset, self.upper - offset)
+
+    def _counted(self, function):
+        return lambda x: self.points.add(x.tobytes()) or function(x)

@@ -1,0 +1,125 @@
+"""Puts the layer on the solver, and shows its results in the user's terms."""
+
+import zlib
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from sparsetr.arrays import Vector
+from sparsetr.callbacks.calls import Caller
+from sparsetr.constraints.bordered import Bordered
+from sparsetr.constraints.correction import Correction
+from sparsetr.constraints.curvature import LagrangianSource, RowCurvature
+from sparsetr.constraints.duals import Duals
+from sparsetr.constraints.feasibility import Feasibility, typical_moves, typical_sizes
+from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
+from sparsetr.constraints.rows import Calls, Rows
+from sparsetr.constraints.steering import Steering
+from sparsetr.constraints.walk import RowStepper
+from sparsetr.hessians.colouring import Colouring, full_colouring
+from sparsetr.inputs.problem import UserProblem
+from sparsetr.inputs.vectors import as_vector
+from sparsetr.linalg.team import Team
+from sparsetr.options import Options
+from sparsetr.runs.assembly import Assembly
+from sparsetr.solver.loop import Solver
+from sparsetr.solver.objective import Point
+from sparsetr.solver.state import State
+from sparsetr.solver.status import Ending
+
+# Up to this size the whole Hessian is recovered from products, since rows make a solve by CG longer and less sure.
+RECOVERED = 30
+
+
+@dataclass(slots=True)
+class RowState(State):
+    duals: Duals | None = None
+
+
+class RowAssembly(Assembly):
+    state_kind, choice_kind = RowState, Bordered
+
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
+        super().__init__(problem, options, caller, team)
+        calls = Calls(self.objective, self.free, self.space, caller, options.stateful)
+        self._rows = Rows(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
+        self._first: tuple[Vector, RowJacobian] | None = None
+
+    def start(self, x: Vector, *known: Any) -> Point:
+        """The constraints go first if they can, so that a wrong shape is refused before f is paid for."""
+        point = super().start(x, *known) if self.options.stateful else None
+        self._first = self._rows.start(x)
+        sides = self.space.ranks.gather(zlib.crc32(np.concatenate(self._rows.sides).tobytes()))
+        if len(set(sides)) > 1:
+            raise ValueError("constraints: their limits must be the same on all MPI ranks")
+        return point or super().start(x, *known)
+
+    def first_state(self) -> State:
+        state = super().first_state()
+        assert self._first is not None
+        (values, jacobian), size = self._first, state.spans.size
+        moves = typical_moves(self.free.box, size, np.where(size > 0, 0.0, 1.0))
+        reach, violations, change = typical_sizes(self.space, moves, state.point, jacobian, self._rows.violations(values))
+        duals = Duals.first(reach, violations, change or max(abs(state.point.f), 1.0))
+        return RowState(**{field.name: getattr(state, field.name) for field in fields(State)}, duals=duals)
+
+    def solver(self, state: State) -> Solver:
+        assert isinstance(state, RowState) and state.duals is not None and self._first is not None
+        duals, given, rows, options = state.duals, self.given, self._rows, self.options
+        lagrangian = Lagrangian(self.objective, rows, duals)
+        point, self._first = lagrangian.rated(state.point, *self._first), None
+        if state.nit:
+            state.stand_at(point)
+        else:
+            state.change_objective(self.space, self.free.box, point)
+        lagrangian.keep(point.x)
+        given = replace(given, gradient=lambda x: lagrangian.gradient(x, duals.estimate))
+        if given.hessian is not None and not rows.linear:
+            curvature = RowCurvature(given.hessian, lambda: source)
+            partly = given.stand_in is None and not all(b.linear or b.constraint.hess for b in rows.blocks)
+            given = replace(given, hessian=curvature.whole)
+            if partly and self.problem.hess is not None:
+                given = replace(given, stand_in=curvature.assembled_part)
+        plain, planner = self.curvature_parts(state, given)
+        source: LagrangianSource = LagrangianSource(**vars(plain), lagrangian=lagrangian, points=[point])
+        iterates = RowIterates(lagrangian, source, planner, options.ftol, state)
+        stepper = RowStepper(planner, state.centring, state.stretch, iterates)
+        steering = Steering(lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol))
+        return replace(
+            self.around(iterates), stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper), remedies=steering
+        )
+
+    def snapshot(self, state: State) -> OptimizeResult:
+        result, point = super().snapshot(state), state.point
+        assert isinstance(point, RowPoint)
+        result.update(
+            constr=[point.values[rows].copy() for rows in self._rows.slices],
+            constr_violation=float(np.abs(self._rows.violations(point.values)).max(initial=0.0)),
+            v=[point.y[rows].copy() for rows in self._rows.slices],
+            constr_nfev=[block.values_taken for block in self._rows.blocks],
+            constr_njev=[block.jacobians_taken for block in self._rows.blocks],
+        )
+        return result
+
+    def result(self, state: State, ending: Ending) -> OptimizeResult:
+        point = state.point
+        assert isinstance(point, RowPoint) and isinstance(state, RowState) and state.duals is not None
+        result = super().result(state, ending, self.free.extend(point.g, point.full_gradient))
+        if self.problem.bounded:
+            result.v.append(-result.multipliers)
+        if ending in (Ending.INFEASIBLE, Ending.UNMET):
+            violations = self._rows.violations(point.values)
+            row = int(np.argmax(np.abs(violations) / state.duals.sizes))
+            side = "above its upper" if violations[row] > 0 else "below its lower"
+            result.message += f" The worst is {self._rows.name(row)}, which is {abs(violations[row]):.3g} {side} limit."
+        return result
+
+    def _colouring(self) -> Colouring | None:
+        n = self.space.size
+        if self._automatic and self.problem.hess_sparsity is None and 0 < n <= RECOVERED and self.space.ranks.count == 1:
+            return full_colouring(n)
+        return super()._colouring()

@@ -1,0 +1,123 @@
+"""The Hessian of the plain Lagrangian, which is all that the units, the memory and the differences get to see."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import issparse
+
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.callbacks.curvature import MatrixReader
+from sparsetr.checks import is_operator
+from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
+from sparsetr.constraints.rows import Block
+from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.hessians.matrices import AssembledHessian, assembled
+from sparsetr.hessians.products import ProductHessian
+from sparsetr.hessians.site import Site
+from sparsetr.hessians.source import HessianSource
+from sparsetr.inputs.matrices import as_matrix, require_square
+from sparsetr.inputs.vectors import as_vector
+from sparsetr.linalg.space import Space
+
+
+@dataclass(frozen=True)
+class LagrangianSource(HessianSource):
+    """Its gradients are those of f + y'c for the estimate y, whatever gradient the loop passes in.
+
+    `points` holds the iterate, after the one before it while the step between them is learnt from.
+    """
+
+    lagrangian: Lagrangian
+    points: list[RowPoint] = field(default_factory=list)
+
+    def point(self, x: Vector) -> RowPoint:
+        return next(point for point in (*self.points[::-1], self.lagrangian.newest) if point and point.x is x)
+
+    def site(self, x: Vector, g: Vector) -> Site:
+        return super().site(x, self.point(x).gradient(self.lagrangian.duals.estimate))
+
+
+class RowCurvature:
+    """Adds the rows' curvature to the Hessian of f. That of a constraint without `hess` is from differences."""
+
+    def __init__(self, of_f: Callable[[Vector], Curvature], source: Callable[[], LagrangianSource]) -> None:
+        self._of_f, self._source = of_f, source
+        self._readers: dict[Block, MatrixReader] = {}
+        self._held: tuple[Vector, Vector, Curvature, AssembledHessian | None] | None = None
+
+    def whole(self, x: Vector) -> Curvature:
+        return self._at(x)[0]
+
+    def assembled_part(self, x: Vector) -> AssembledHessian | None:
+        return self._at(x)[1]
+
+    def _at(self, x: Vector) -> tuple[Curvature, AssembledHessian | None]:
+        y = self._source().lagrangian.duals.estimate
+        if self._held is None or self._held[0] is not x or self._held[1] is not y:
+            self._held = None
+            self._held = x, y, *self._summed(x, y)
+        return self._held[2:]
+
+    def _summed(self, x: Vector, y: Vector) -> tuple[Curvature, AssembledHessian | None]:
+        rows, parts, unknown = self._source().lagrangian.rows, [self._of_f(x)], np.zeros(y.size)
+        for block, own in zip(rows.blocks, rows.slices, strict=True):
+            if block.constraint.hess is None and not block.linear:
+                unknown[own] = y[own]
+            elif not block.linear and y[own].any():
+                parts.append(self._given(block, x, y[own]))
+        if unknown.any() or not all(block.linear or block.constraint.hess for block in rows.blocks):
+            parts.append(self._differenced(x, unknown))
+        space, matrices = rows.calls.space, [part for part in parts if isinstance(part, AssembledHessian)]
+        matrix = added(space, matrices[0], *(part.matrix for part in matrices[1:])) if matrices else None
+        if matrix is not None and len(matrices) == len(parts):
+            return matrix, matrix
+        error = max(part.error for part in parts)
+        return ProductHessian(space, lambda v: np.sum([part.product(v) for part in parts], axis=0), error), matrix
+
+    def _given(self, block: Block, x: Vector, y: Vector) -> Curvature:
+        calls, name = self._source().lagrangian.rows.calls, f"{block.constraint.name}: hess"
+        free, space = calls.free, calls.space
+        reader = self._readers.setdefault(block, MatrixReader(name, free, space))
+
+        def read(value: Matrix) -> Curvature | None:
+            if not is_operator(value) and space.ranks.count == 1:
+                return reader.read(value)
+            if not is_operator(value):
+                as_matrix(value, name, free.full_size)
+                raise ValueError(f"{name}: across MPI ranks it must return a LinearOperator")
+            require_square(value.shape, name, free.full_size)
+            return ProductHessian(space, partial(product, value.matvec))
+
+        def product(matvec: Callable[[Vector], Vector], v: Vector) -> Vector:
+            block.return_to(x)
+            image = calls.caller.call(matvec, (free.extend(v),), partial(as_vector, name=name, size=free.full_size))
+            return np.full_like(v, np.nan) if image is None else free.restrict(image)
+
+        block.return_to(x)
+        assert block.constraint.hess is not None
+        hessian = calls.caller.call(block.constraint.hess, (free.point(x), y.copy()), read)
+        if space.any(hessian is None) or hessian is None:
+            raise BadHessian
+        return hessian
+
+    def _differenced(self, x: Vector, y: Vector) -> Curvature:
+        source = self._source()
+        space, differences = source.metric, source.knowledge.differences
+        if not y.any():
+            return ProductHessian(space, np.zeros_like)
+        jacobian: RowJacobian = source.point(x).jacobian
+        site = replace(source.site(x, x), g=jacobian.pulled(y))
+        pull = partial(source.lagrangian.pull, y=y, g=space.copy(0.0))
+        differences.calibrate(site, pull)
+        return ProductHessian(space, differences.at(site, pull).product)
+
+
+def added(space: Space, hessian: AssembledHessian, *matrices: Matrix) -> AssembledHessian:
+    """The sum, which is dense if any of its terms is."""
+    if not matrices:
+        return hessian
+    total = sum(matrices, hessian.matrix)
+    return assembled(space, as_matrix(total, "H", None, copy=False) if issparse(total) else total, hessian.error)

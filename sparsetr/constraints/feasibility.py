@@ -1,0 +1,103 @@
+"""How far the rows are from being met, in terms that do not depend on their units."""
+
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+
+from sparsetr.arrays import EPS, Vector
+from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.lagrangian import RowPoint
+from sparsetr.hessians.site import Site
+from sparsetr.linalg.box import Box
+from sparsetr.linalg.space import Space
+from sparsetr.linalg.spans import LEAST_SHARE
+from sparsetr.solver.objective import Point
+
+# A row is met to this share of `tol`, since a violation is what a user sees first; and never finer than the second.
+STRICTER, FINEST = 0.01, 1e-13
+# The rows cannot be met if the price of the violation is this many times any change of f, and the first-order
+# estimate of the way to a feasible point is this many typical moves.
+PROHIBITIVE, OUT_OF_REACH = 1e8, 1e6
+# The noise of the rows is measured at points this share of x apart, by differences of this order.
+NOISE_SPACING, NOISE_ORDER = 1e-5, 4
+
+
+def typical_sizes(
+    space: Space, moves: Vector, plain: Point, jacobian: RowJacobian, violations: Vector
+) -> tuple[Vector, Vector, float]:
+    """The changes of the rows over these moves, their violations, and the change of f."""
+    return jacobian.reach(moves), violations, space.dot(np.abs(plain.g), moves)
+
+
+def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
+    return np.minimum(np.maximum(spans, least), box.upper - box.lower)
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    iterates: RowIterates
+    tol: float
+
+    def sizes(self) -> tuple[Vector, Vector, float]:
+        """`typical_sizes` at the iterate."""
+        point, source = self.iterates.point, self.iterates.source
+        violations = source.lagrangian.rows.violations(point.values)
+        return typical_sizes(source.space, self._moves(), point.plain, point.jacobian, violations)
+
+    def violation(self, values: Vector | None = None) -> float:
+        """The greatest residual, as a share of its row's size."""
+        lagrangian = self.iterates.source.lagrangian
+        values = self.iterates.point.values if values is None else values
+        residuals = lagrangian.duals.residuals(values, lagrangian.rows.sides)
+        return float(np.abs(residuals / lagrangian.duals.sizes).max(initial=0.0))
+
+    def met(self) -> bool:
+        """Whether each residual is within what a move of a tiny share of x would change, or within the noise."""
+        point, lagrangian, spans = self.iterates.point, self.iterates.source.lagrangian, self.iterates.state.spans
+        duals, share = lagrangian.duals, max(STRICTER * self.tol, FINEST)
+        residuals = np.abs(duals.residuals(point.values, lagrangian.rows.sides)) - duals.noise
+        if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
+            return bool(np.all(residuals <= 0))
+        size = np.abs(point.x)  # An offset in x is no reason to be lenient.
+        moves = share * typical_moves(self.iterates.source.box, np.minimum(size, 100 * spans.travel), self._least())
+        allowed = point.jacobian.reach(moves + 8 * EPS * size) + 8 * EPS * np.abs(point.values)
+        return bool(np.all(residuals <= allowed))
+
+    def hopeless(self) -> bool:
+        """Whether f has come to count for nothing beside the violation, and no move within reach would mend that."""
+        point, source = self.iterates.point, self.iterates.source
+        price = point.y @ source.lagrangian.rows.violations(point.values)
+        if not price > PROHIBITIVE * source.lagrangian.duals.scale:
+            return False
+        pull = point.jacobian.pulled(point.y)
+        room = np.where(pull > 0, point.x - source.box.lower, source.box.upper - point.x)
+        return bool(source.space.dot(np.abs(pull), np.minimum(room, OUT_OF_REACH * self._moves())) < price / 2)
+
+    def measure_noise(self) -> None:
+        """Sample the rows along a short line."""
+        point, source = self.iterates.point, self.iterates.source
+        rows, samples = source.lagrangian.rows, [point.values]
+        if rows.linear:
+            return
+        above, below = source.box.upper - point.x, point.x - source.box.lower
+        step = NOISE_SPACING * np.maximum(np.abs(point.x), self._least()) * (0.5 + source.space.random(seed=9))
+        step = np.where(above >= below, 1.0, -1.0) * np.minimum(step, np.maximum(above, below) / 16)
+        for k in range(1, 2 * NOISE_ORDER):
+            x = source.box.clip(point.x + k * step)
+            rows.calls.objective.check_time()
+            if rows.calls.stateful:
+                rows.calls.objective.value(x)
+            samples.append(rows.values(x))
+        differences = np.diff(samples, NOISE_ORDER, axis=0)
+        deviation = np.sqrt(np.mean(differences**2, axis=0) / comb(2 * NOISE_ORDER, NOISE_ORDER))
+        source.lagrangian.duals.know(np.nan_to_num(6 * deviation, posinf=0.0))
+
+    def _least(self) -> Vector:
+        """No variable's move is less than a share of the typical one, in units."""
+        return LEAST_SHARE * self.iterates.state.sizes.length * self.iterates.source.space.weights**-0.5
+
+    def _moves(self) -> Vector:
+        spans = self.iterates.state.spans
+        return typical_moves(self.iterates.source.box, np.maximum(spans.size, np.abs(self.iterates.point.x)), self._least())

@@ -1,0 +1,81 @@
+"""The Jacobian of all the rows, in the free variables.
+
+Over MPI each rank holds its own columns. A vector with an entry for each row is whole, and the same, on every rank.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, issparse, vstack
+
+from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.linalg.space import Space
+
+# The random products from which the sizes of an operator's rows are estimated.
+ROW_PROBES = 3
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """Rows that are known only by their products."""
+
+    rows: int
+    times: Callable[[Vector], Vector]
+    transposed: Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class RowJacobian:
+    """`blocks` has a matrix or an `Implicit` for each constraint, whose rows are the matching one of `slices`."""
+
+    space: Space
+    blocks: tuple[Matrix | Implicit, ...]
+    slices: tuple[slice, ...]
+
+    def times(self, v: Vector) -> Vector:
+        parts = [block.times(v) if isinstance(block, Implicit) else block @ v for block in self.blocks]
+        return self.space.ranks.sum(np.concatenate(parts))
+
+    def pulled(self, y: Vector, g: Vector | float = 0.0) -> Vector:
+        """g + J'y."""
+        total = self.space.copy(g)
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if not y[rows].any():
+                continue
+            if isinstance(block, np.ndarray) and len(block) == 1:
+                self.space.combine(1.0, total, y[rows][0], block[0], out=total)
+            else:
+                total += block.transposed(y[rows]) if isinstance(block, Implicit) else y[rows] @ block
+        return total
+
+    def reach(self, moves: Vector) -> Vector:
+        """About the most that each row changes if the variables move this far: |J| times `moves`."""
+        signs = [np.where(self.space.random(10 + k) < 0.5, -1.0, 1.0) for k in range(ROW_PROBES * self.implicit.any())]
+        parts = [
+            np.max([np.abs(block.times(sign * moves)) for sign in (1.0, *signs)], axis=0)
+            if isinstance(block, Implicit)
+            else abs(block) @ moves
+            for block in self.blocks
+        ]
+        return self.space.ranks.sum(np.concatenate(parts))
+
+    @cached_property
+    def implicit(self) -> Indices:
+        """Whether each row is known only by its products."""
+        lengths = [rows.stop - rows.start for rows in self.slices]
+        return np.repeat([isinstance(block, Implicit) for block in self.blocks], lengths)
+
+    def entries(self, chosen: Indices) -> Matrix:
+        """The rows of this mask, of which none may be implicit. They are dense if all their blocks are."""
+        parts = [
+            block if chosen[rows].all() else block[np.flatnonzero(chosen[rows])]
+            for block, rows in zip(self.blocks, self.slices, strict=True)
+            if chosen[rows].any() and not isinstance(block, Implicit)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        if any(issparse(part) for part in parts):
+            return csr_array(vstack([csr_array(part) for part in parts]))
+        return np.concatenate([np.empty((0, self.space.size)), *parts])

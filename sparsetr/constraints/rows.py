@@ -1,0 +1,208 @@
+"""The user's constraints as one vector of rows, on the free variables."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.callbacks.calls import Caller
+from sparsetr.callbacks.objective import UserObjective
+from sparsetr.checks import is_operator
+from sparsetr.constraints.jacobian import Implicit, RowJacobian
+from sparsetr.fitting.model import Bound, complex_step_jacobian
+from sparsetr.hessians.jacobians import ColumnSteps, DifferencedJacobian
+from sparsetr.inputs.constraints import Constraint
+from sparsetr.inputs.matrices import as_rows, entries
+from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.linalg.box import Box, FreeVariables
+from sparsetr.linalg.space import Space
+
+# An operator with up to this many rows or columns is made a matrix. One solve by CG would take as many products.
+FORMED = 20
+
+
+@dataclass(frozen=True)
+class Calls:
+    """What it takes to call the user's constraints. A `stateful` model is put at x by the objective's `fun`."""
+
+    objective: UserObjective
+    free: FreeVariables
+    space: Space
+    caller: Caller
+    stateful: bool
+
+
+class Block:
+    """One constraint. A call that fails gives NaN or None."""
+
+    def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
+        self.constraint, self._calls, self.size = constraint, calls, None
+        self.values_taken = self.jacobians_taken = 0
+        self.differences: DifferencedJacobian | None = None
+        self._at: Vector | None = None  # The x last given to its `fun`.
+        if constraint.matrix is not None:
+            self.size = constraint.matrix.shape[0]
+        elif constraint.jac in ("2-point", "3-point"):
+            self.differences = DifferencedJacobian(constraint.jac, box, x0, constraint.step, None, constraint.pattern)
+
+    @property
+    def linear(self) -> bool:
+        return self.constraint.matrix is not None
+
+    def values(self, x: Vector) -> Vector:
+        """They are whole on every rank."""
+        point, ranks = self._calls.free.point(x), self._calls.space.ranks
+        if (matrix := self.constraint.matrix) is not None:
+            return ranks.sum(self._called(matrix.matvec, point, "A") if is_operator(matrix) else matrix @ point)
+        self._at, values = x, self._values(point)
+        if ranks.count > 1 and len(sizes := set(ranks.gather(values.size))) > 1:
+            raise ValueError(f"{self.constraint.name}: fun must give all its rows on every rank, not {sorted(sizes)}")
+        return ranks.sum(np.where((ranks.rank == 0) | ~np.isfinite(values), values, 0.0))
+
+    def jacobian(self, x: Vector, values: Vector) -> Matrix | Implicit | None:
+        if self.linear:
+            return self._constant
+        constraint, point = self.constraint, self._calls.free.point(x)
+        self.jacobians_taken += 1
+        if self.differences is not None:
+            matrix, self._at = self.differences.at(self._probed, point, values), None
+        else:
+            jac, shape = constraint.jac, (values.size, point.size)
+            if jac == "cs":
+                jac = complex_step_jacobian(Bound(constraint.fun, (), {}), map, constraint.pattern)
+            self.return_to(x)
+            matrix = self._calls.caller.call(jac, (point,), lambda J: as_rows(J, f"{constraint.name}: jac", *shape))
+        matrix = None if matrix is None else self._restricted(matrix, x)
+        failed = matrix is None or not (isinstance(matrix, Implicit) or np.isfinite(entries(matrix)).all())
+        return None if self._calls.space.any(failed) else matrix
+
+    def sharpen(self, x: Vector, values: Vector, wanting: bool) -> bool:
+        """Whether differences have found better steps."""
+        if self.differences is None:
+            return False
+        self._at = None
+        return self.differences.sharpen(self._probed, self._calls.free.point(x), values, wanting)
+
+    def return_to(self, x: Vector) -> None:
+        """Put a stateful model back at x."""
+        if self._calls.stateful and not self.linear:
+            self._calls.objective.return_to(x)
+            if self._at is not x:
+                self.values(x)
+
+    @cached_property
+    def _constant(self) -> Matrix | Implicit:
+        return self._restricted(self.constraint.matrix, None)
+
+    def _values(self, point: Vector) -> Vector:
+        self.values_taken += 1
+        values = self._called(self.constraint.fun, point, "fun")
+        self.size = values.size
+        return values
+
+    def _called(self, function: Callable[[Vector], Any], argument: Vector, name: str) -> Vector:
+        """A call that gives a number for each row."""
+        name = f"{self.constraint.name}: {name}"
+        values = self._calls.caller.call(
+            function, (argument,), lambda answer: as_vector(real_array(answer, name).ravel(), name, self.size)
+        )
+        return np.full(self.size or 1, np.nan) if values is None else values
+
+    def _probed(self, points: Iterable[Vector]) -> Iterable[Vector]:
+        for point in points:
+            self._calls.objective.check_time()
+            if self._calls.stateful:
+                self._calls.objective.value(self._calls.free.restrict(point))
+            yield self._values(point)
+
+    def _restricted(self, matrix: Any, x: Vector | None) -> Matrix | Implicit:
+        free, (rows, columns) = self._calls.free, matrix.shape
+        if not is_operator(matrix):
+            matrix = matrix if free.indices is None else matrix[:, free.indices]
+            return matrix.toarray() if issparse(matrix) and 3 * matrix.nnz > rows * columns else matrix
+        name = f"{self.constraint.name}: jac"
+
+        def times(v: Vector) -> Vector:
+            if x is not None:
+                self.return_to(x)
+            return self._called(matrix.matvec, free.extend(v), "jac")
+
+        def transposed(y: Vector) -> Vector:
+            if x is not None:
+                self.return_to(x)
+            try:
+                image = self._calls.caller.call(matrix.rmatvec, (y.copy(),), partial(as_vector, name=name, size=columns))
+            except NotImplementedError as error:
+                raise TypeError(f"{name}: its LinearOperator needs rmatvec, the product with J'") from error
+            return free.restrict(np.full(columns, np.nan) if image is None else image)
+
+        space = self._calls.space
+        if space.global_size <= min(FORMED, rows) and space.ranks.count == 1:
+            return np.reshape([times(unit) for unit in np.eye(space.size)], (space.size, rows)).T
+        if rows <= FORMED:
+            return np.reshape([transposed(unit) for unit in np.eye(rows)], (rows, space.size))
+        return Implicit(rows, times, transposed)
+
+
+class Rows:
+    """All the constraints. Their sizes are known once they have been evaluated."""
+
+    def __init__(self, constraints: Iterable[Constraint], calls: Calls, box: Box, x0: Vector) -> None:
+        self.blocks, self.calls = [Block(constraint, calls, box, x0) for constraint in constraints], calls
+        self.linear = all(block.linear for block in self.blocks)
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        ends = accumulate((block.size or 0 for block in self.blocks), initial=0)
+        return tuple(slice(*pair) for pair in pairwise(ends))
+
+    @cached_property
+    def sides(self) -> tuple[Vector, Vector]:
+        sides = [block.constraint.sides(block.size or 0) for block in self.blocks]
+        return np.concatenate([side[0] for side in sides]), np.concatenate([side[1] for side in sides])
+
+    def values(self, x: Vector) -> Vector:
+        return np.concatenate([block.values(x) for block in self.blocks])
+
+    def jacobian(self, x: Vector, values: Vector) -> RowJacobian | None:
+        blocks = tuple(block.jacobian(x, values[rows]) for block, rows in zip(self.blocks, self.slices, strict=True))
+        return None if any(block is None for block in blocks) else RowJacobian(self.calls.space, blocks, self.slices)
+
+    def start(self, x: Vector) -> tuple[Vector, RowJacobian]:
+        """The values and the Jacobian at the first point, where a failure is the user's mistake."""
+        parts, blocks, caller = [], [], self.calls.caller
+        for block in self.blocks:
+            name, pattern, values = block.constraint.name, block.constraint.pattern, block.values(x)
+            if not (finite := np.isfinite(values)).all():
+                reason = caller.failure or f"row {np.argmin(finite)} gives {values[np.argmin(finite)]}"
+                raise ValueError(f"{name}: fun is not finite at x0: {reason}") from caller.failure
+            block.constraint.sides(values.size)
+            if pattern is not None and pattern.shape[0] != values.size:
+                raise ValueError(f"{name}: finite_diff_jac_sparsity has {pattern.shape[0]} rows, not {values.size}")
+            if (jacobian := block.jacobian(x, values)) is None:
+                raise ValueError(f"{name}: jac is not finite at x0") from caller.failure
+            parts.append(values)
+            blocks.append(jacobian)
+        return np.concatenate(parts), RowJacobian(self.calls.space, tuple(blocks), self.slices)
+
+    def violations(self, values: Vector) -> Vector:
+        """Positive above the upper limit, and negative below the lower."""
+        return values - np.clip(values, *self.sides)
+
+    def name(self, row: int) -> str:
+        block, rows = next(pair for pair in zip(self.blocks, self.slices, strict=True) if row < pair[1].stop)
+        return f"row {row - rows.start} of {block.constraint.name}"
+
+    @property
+    def differenced(self) -> list[DifferencedJacobian]:
+        return [block.differences for block in self.blocks if block.differences is not None]
+
+    def resume(self, steps: list[ColumnSteps]) -> None:
+        """Go on with the differences of a checkpoint, if they are for the same constraints."""
+        for differences, saved in zip(self.differenced, steps, strict=False):
+            differences.resume(saved)

@@ -1,0 +1,98 @@
+"""When the multipliers and the penalties change, and whether a verdict of the loop holds for the constrained problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import EPS, Vector
+from sparsetr.constraints.duals import BOLDEST, Duals
+from sparsetr.constraints.feasibility import Feasibility
+from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.walk import RowStepper, Walk
+from sparsetr.solver.referee import POOR, Trial
+from sparsetr.solver.remedies import Remedies
+from sparsetr.solver.status import Ending, Status
+from sparsetr.steps.model import Subproblem
+
+# The share of its error that an update should leave in the multipliers. After exact solves it falls with the step.
+RATE, BEST_EXACT_RATE = 0.1, 1e-5
+# A violation of this share of a row's size that is still growing is a flight from the rows.
+ASTRAY = 0.3
+# Updates that fail to halve the violation: after so many the rows' noise is measured, and after so many the run ends.
+PUZZLING, FUTILE = 3, 60
+import os
+TRACE = os.environ.get("TRACE")
+
+
+@dataclass(frozen=True)
+class Steering(Remedies):
+    iterates: RowIterates
+    stepper: RowStepper
+    feasibility: Feasibility
+
+    @property
+    def _duals(self) -> Duals:
+        return self.iterates.source.lagrangian.duals
+
+    def settle(self, verdict: Ending | None, last: Subproblem | None = None, trial: Trial | None = None) -> None:
+        moved = last is not None and trial is not None and trial.point is not None
+        if TRACE and trial is not None:
+            w=self.stepper.walks[0]; p=self.iterates.point
+            print(f"{self.state.nit:3} f={p.plain.f:.10g} V={self.feasibility.violation():.1e} lev={self._duals.level:.0e}/{self.feasibility.sizes()[2]:.0e} G={-trial.step.value:.0e} D={self._duals.gain(w.estimate):.0e} r={trial.ratio:.2f} sh={last.share:.0e} len={trial.step.length/last.model.natural_radius():.0e} {trial.step.kind.name} {'solved'*w.solved} act={np.count_nonzero(p.y)} nf={self.state.counts.nfev} cg={self.state.work.iterations} {self.state.work.preconditioner} e={last.model.hessian.error:.0e} {verdict and verdict.name}")
+        if verdict is None:
+            if moved and last is not None and trial is not None:
+                self._after_step(self.stepper.walks[0], last, trial)
+        elif verdict in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT) or self.feasibility.met():
+            super().settle(verdict, last)
+        elif verdict is Ending.ALL_FIXED:
+            self.state.end(Ending.INFEASIBLE)
+        else:
+            self._short_of_rows(verdict, last)
+        self._duals.keep([differences.steps for differences in self.iterates.source.lagrangian.rows.differenced])
+
+    def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
+        duals, model, feasibility = self._duals, subproblem.model, self.feasibility
+        duals.hear(walk.estimate)
+        primal, dual = -walk.step.value, duals.gain(walk.estimate)
+        solved = walk.solved and trial.ratio >= POOR
+        roomy = walk.solved or self.state.radius >= model.natural_radius() > trial.step.length * 10
+        if (solved and duals.descends(primal + dual)) or (roomy and primal <= dual):
+            if feasibility.met() and dual <= self.state.allowance:
+                return
+            exact = subproblem.exact and not model.hessian.error
+            rate = np.clip(subproblem.share, BEST_EXACT_RATE, RATE) if exact else RATE
+            self._update(primal + dual, np.sqrt(dual / primal) / rate)
+        elif feasibility.violation() > max(ASTRAY, feasibility.violation(self.iterates.source.points[0].values)):
+            duals.stiffen(10.0)
+            self._reweigh()
+        elif not solved and dual < RATE * primal and duals.soften(feasibility.sizes()[2]):
+            self._reweigh()
+
+    def _short_of_rows(self, verdict: Ending, last: Subproblem | None) -> None:
+        """The loop can do no more under these multipliers, and the rows are not met."""
+        duals, feasibility, state = self._duals, self.feasibility, self.state
+        if verdict is Ending.UNBOUNDED and feasibility.violation() <= np.sqrt(EPS):
+            state.end(verdict)
+            return
+        if duals.stuck >= PUZZLING and verdict is not Ending.UNBOUNDED:
+            if self._found(verdict, last):
+                return
+            if (hopeless := feasibility.hopeless()) or duals.stuck >= FUTILE:
+                state.end(Ending.INFEASIBLE if hopeless else Ending.UNMET)
+                return
+        duals.hear(self.iterates.point.y)
+        self._update(duals.gain(duals.estimate), BOLDEST if duals.stuck else 1 / RATE)
+        self.iterates.start_afresh()
+
+    def _update(self, energy: float, stiffer: float) -> None:
+        duals, feasibility = self._duals, self.feasibility
+        duals.update(energy, feasibility.violation())
+        if duals.stuck == PUZZLING and not feasibility.met():
+            feasibility.measure_noise()
+        if not feasibility.met() and not feasibility.hopeless():
+            duals.stiffen(stiffer)
+        self._reweigh()
+
+    def _reweigh(self) -> None:
+        self._duals.reweigh(*self.feasibility.sizes())
+        self.iterates.rate_anew()
