@@ -90,7 +90,7 @@ class RowAssembly(Assembly):
         stepper = RowStepper(planner, state.centring, state.stretch, iterates)
         steering = Steering(lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol))
         return replace(
-            self.around(iterates), stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper), remedies=steering
+            self.around(iterates), stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper, steering.feasibility), remedies=steering
         )
 
     def snapshot(self, state: State) -> OptimizeResult:

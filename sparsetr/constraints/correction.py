@@ -11,15 +11,26 @@ from sparsetr.solver.referee import GOOD, POOR, Sample
 from sparsetr.steps.model import Kind, Step, Subproblem
 
 MOST_RETURNS = 3
+CAP=1.0
 
 
 @dataclass(frozen=True)
 class Correction(Bending):
     objective: Lagrangian
     stepper: RowStepper
+    feasibility: "Feasibility"
 
     def improved(self, subproblem: Subproblem, sample: Sample) -> Sample:
         """The walk goes on from the rows' true values at its end, if that promises to save the step."""
+        model, step, start, rows = subproblem.model, sample.step, self.state.point.f, self.objective.rows
+        feasibility = self.feasibility
+        sample = self._corrected(subproblem, sample)
+        if np.isfinite(sample.f) and not rows.linear and sample.point is None:
+            if feasibility.violation(self.objective.latest[1]) > max(CAP, 2 * feasibility.violation()):
+                return replace(sample, trusted=False)
+        return sample
+
+    def _corrected(self, subproblem: Subproblem, sample: Sample) -> Sample:
         model, step, start, rows = subproblem.model, sample.step, self.state.point.f, self.objective.rows
         if rows.linear or not self.stepper.is_cheap(subproblem) or step.kind in (Kind.STRETCHED, Kind.BACKTRACKED):
             return sample

@@ -101,6 +101,9 @@ class Duals:
         halved = violation <= self.least / 2
         self.least, self.stuck = (violation, 0) if halved else (self.least, self.stuck + 1)
 
+    def adopt(self) -> None:
+        self.multipliers = self.estimate
+
     def stiffen(self, factor: float) -> None:
         self.level *= min(max(factor, 1.0), BOLDEST)
 

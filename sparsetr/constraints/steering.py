@@ -21,6 +21,7 @@ ASTRAY = 0.3
 # Updates that fail to halve the violation: after so many the rows' noise is measured, and after so many the run ends.
 PUZZLING, FUTILE = 3, 60
 import os
+SOFT=float(os.environ.get("SOFT",1e-3))
 TRACE = os.environ.get("TRACE")
 
 
@@ -52,21 +53,30 @@ class Steering(Remedies):
 
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
+        start = self.iterates.source.points[0]
         duals.hear(walk.estimate)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
         solved = walk.solved and trial.ratio >= POOR
-        roomy = walk.solved or self.state.radius >= model.natural_radius() > trial.step.length * 10
-        if (solved and duals.descends(primal + dual)) or (roomy and primal <= dual):
+        roomy = subproblem.first.newton or self.state.radius >= model.natural_radius()
+        if feasibility.violation() > max(ASTRAY, feasibility.violation(start.values)):
+            duals.stiffen(10.0)
+        elif (solved and duals.descends(primal + dual)) or (roomy and primal + walk.left <= dual):
             if feasibility.met() and dual <= self.state.allowance:
                 return
             exact = subproblem.exact and not model.hessian.error
             rate = np.clip(subproblem.share, BEST_EXACT_RATE, RATE) if exact else RATE
-            self._update(primal + dual, np.sqrt(dual / primal) / rate)
-        elif feasibility.violation() > max(ASTRAY, feasibility.violation(self.iterates.source.points[0].values)):
+            self._update(primal + dual, np.sqrt(dual / (primal + walk.left)) / rate)
+            return
+        elif walk.solved:
+            return
+        elif dual <= RATE * -trial.change:
+            duals.adopt()
+            if dual <= SOFT * primal: duals.soften(feasibility.sizes()[2])
+        elif trial.step.length >= self.stepper.radii[0] / 2 and dual > duals.gain(start.y):
             duals.stiffen(10.0)
-            self._reweigh()
-        elif not solved and dual < RATE * primal and duals.soften(feasibility.sizes()[2]):
-            self._reweigh()
+        else:
+            return
+        self.iterates.rate_anew()
 
     def _short_of_rows(self, verdict: Ending, last: Subproblem | None) -> None:
         """The loop can do no more under these multipliers, and the rows are not met."""

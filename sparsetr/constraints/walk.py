@@ -27,13 +27,14 @@ MOST_LEGS, LAST_LEG = 30, 1e-3
 class Walk:
     """A step, with what the linearised rows come to at its end, and the multipliers that it suggests.
 
-    It is `solved` if it went to about the model's minimum.
+    It is `solved` if it went to about the model's minimum. If not, its last leg has `left` so much of its promise.
     """
 
     step: Step
     values: Vector
     estimate: Vector
     solved: bool
+    left: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class RowStepper(Stepper):
 
     iterates: RowIterates
     walks: list[Walk] = field(default_factory=list)
+    radii: list[float] = field(default_factory=list)
 
     def step(self, subproblem: Subproblem, radius: float) -> Step:
         values = self.iterates.point.values
@@ -50,7 +52,7 @@ class RowStepper(Stepper):
             walk = self._leg(subproblem, self._plain.step(subproblem, radius), values, radius)
         if self.is_cheap(subproblem):
             walk = self.onward(subproblem, walk, radius, self._unfinished(subproblem, walk, values))
-        self.walks[:] = [walk]
+        self.walks[:], self.radii[:] = [walk], [radius]
         return walk.step
 
     def is_cheap(self, subproblem: Subproblem) -> bool:
@@ -110,12 +112,15 @@ class RowStepper(Stepper):
             slope, vector = share * step.slope, share * step.vector
             step = replace(step, vector=vector, slope=slope, curvature=2 * (value - slope), length=share * step.length)
         values = end = start + share * change
-        solved = bool(step.whole and share > 0.5 and subproblem.length <= radius and not (rows.any() and step.kind is Kind.STRETCHED))
+        first, model = subproblem.first, subproblem.model
+        promise = first.curvature / 2 if first.newton else model.space.dot(model.force, first.vector) - first.curvature / 2
+        overshot = rows.any() and step.kind is Kind.STRETCHED
+        solved = bool(step.whole and -step.value >= promise / 2 and subproblem.length <= radius and not overshot)
         if solved and subproblem.first.vector is not step.vector and share == 1:
             # The bounds bend a step away from Newton's direction, and the penalty would magnify that.
             end = start + jacobian.times(subproblem.first.vector)
         estimate = duals.acting(end, sides) if not rows.any() else duals.acting(values, sides)
-        return Walk(replace(step, whole=step.whole and share == 1), values, estimate, solved)
+        return Walk(replace(step, whole=step.whole and share == 1), values, estimate, solved, max(promise + step.value, 0.0))
 
     def _model_at(self, model: ScaledModel, walk: Walk, box: Box) -> ScaledModel:
         """The quadratic piece on which the walk ends, about that end."""
