@@ -91,7 +91,9 @@ def rows(options):
             row = measure(solver, cells, options.weight)
             save("dolfin_inversion", f"{solver} at {cells}", row)
             solves = [row["solves"].get(kind, 0) for kind in KINDS]
-            total = sum(solves) if row["reduction"] <= REDUCTION else f"{sum(solves)}, stopped at {row['reduction']:.0e}"
+            total = (
+                sum(solves) if row["reduction"] <= REDUCTION else f"{sum(solves)}, stopped at {row['reduction']:.0e}"
+            )
             yield (cells + 1) ** 2, solver, *solves, total, row.get("early"), row["seconds"], f"{row['f']:.8e}"
 
 

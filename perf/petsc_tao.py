@@ -21,7 +21,9 @@ from harness.rule import REDUCTION, projected_gradient
 
 # METHOD/PRECONDITIONER/KSP_RTOL. On several ranks icc works on each rank's block.
 QUICKEST = {"torsion": "tron/icc/0.1", "obstacle": "tron/icc/0.1", "surface": "tron/icc/0.1"}
-SETTINGS = ["/".join(parts) for parts in product(("tron", "gpcg", "bntl", "bntr"), ("icc", "hypre", "gamg"), ("0.1", "0.01"))]
+SETTINGS = [
+    "/".join(parts) for parts in product(("tron", "gpcg", "bntl", "bntr"), ("icc", "hypre", "gamg"), ("0.1", "0.01"))
+]
 WARM_UP_SIDE = 50
 TIME_CAP = 60.0
 UNLIMITED = 10**8

@@ -56,7 +56,9 @@ class Surface:
 
     def hessian(self, tao, x, H, P):
         (pp, qq, pq), (rr, ss, rs) = (
-            ((1 + q * q) * w, (1 + p * p) * w, -p * q * w) for p, q, a in self._triangles(x) for w in [0.5 / (a * a * a)]
+            ((1 + q * q) * w, (1 + p * p) * w, -p * q * w)
+            for p, q, a in self._triangles(x)
+            for w in [0.5 / (a * a * a)]
         )
         across, up, slant = (pp + pq)[1:] + (rr + rs)[:-1], (qq + pq)[:, 1:] + (ss + rs)[:, :-1], -pq - rs
         edges = [up[:-1], slant[:-1, 1:], across[:, :-1], across[:, 1:], slant[1:, :-1], up[1:]]

@@ -9,13 +9,14 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
 from sparsetr.adapters.layout import Layout
+from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.adapters.rounding import Rounding
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.checks import function, is_operator
+from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import from_sides
 from sparsetr.options import Options
-from sparsetr.runs.reporting import listener
 
 Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
 # f counts as unchanged within this share of its value, or of its first: a few digits above float32's noise.
@@ -129,8 +130,7 @@ class Evaluations:
 def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: dict[str, Any]) -> OptimizeResult:
     """Run `minimize` on the flat vector, with all that the user gives or gets in the structure of x0."""
     layout, options = model.layout, dict(options)
-    if options.pop("jac", None) is not None:
-        raise TypeError("jac: the adapter differentiates fun itself. For a gradient of your own use sparsetr.minimize")
+    refuse_supplied(options, ("jac",), "automatic differentiation")
     Options.read(options)
     if options.get("x_scale") is not None:
         options["x_scale"] = layout.positive(options["x_scale"], "x_scale")
@@ -143,10 +143,8 @@ def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: di
         return model.shown(rounding.seen(x))
 
     def dress(result: OptimizeResult) -> OptimizeResult:
-        result.update(
-            {name: model.tree(result[name]) for name in ("jac", "active_mask", "multipliers") if name in result}
-        )
-        result.update(x=shown(result.x), nhev=result.nhev - evaluations.refused)
+        x = shown(result.pop("x"))
+        converted(result, model.tree).update(x=x, nhev=result.nhev - evaluations.refused)
         return result
 
     if (hessp := options.pop("hessp", None)) is not None and hessp is not False:
@@ -155,19 +153,13 @@ def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: di
     for name, extra in (("hess", args), ("hess_approx", args), ("preconditioner", ())):
         if callable(given := options.get(name)) and not is_operator(given):
             options[name] = lambda x, *rest, given=given, extra=extra: given(shown(x), *rest, *extra)
-    if (callback := options.pop("callback", None)) is not None:
-        listen = listener(callback)
-        options["callback"] = lambda intermediate_result: listen(dress(intermediate_result))
     if model.prepare(products=hessp is None and options.get("hess") is None):
         options["hessp"] = evaluations.hessp
-    try:
-        box = from_sides(rounding.lower, rounding.upper)
-        return dress(minimize(evaluations.fun, rounding.start, jac=True, bounds=box, **options))
-    except BaseException as error:
-        # Before the run has begun, such a result is that of another run inside `fun`.
-        if evaluations.begun and hasattr(error, "sparsetr_result"):
-            dress(error.sparsetr_result)
-        raise
+    box, options = from_sides(rounding.lower, rounding.upper), relaying(options, dress)
+    # Before the run has begun, an exception's result is that of another run inside `fun`.
+    with dressing_interrupted(lambda result: evaluations.begun and dress(result)):
+        result = minimize(evaluations.fun, rounding.start, jac=True, bounds=box, **options)
+    return dress(result)
 
 
 def _is_matrix(metric: Any, size: int) -> bool:

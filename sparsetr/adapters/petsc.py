@@ -9,8 +9,9 @@ from sparsetr.adapters.libraries import library
 from sparsetr.adapters.petsc_model import TaoModel, as_aij, has_entries, own_block
 from sparsetr.adapters.petsc_multigrid import ShiftedPC
 from sparsetr.adapters.petsc_run import minimize_with_block
-from sparsetr.adapters.relay import refuse_supplied, relayed, relaying
+from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.arrays import Vector
+from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.solver.status import Status
@@ -67,27 +68,24 @@ def minimize(tao: Any, x: Any = None, *, bounds: Any = None, **options: Any) -> 
         options |= {name: _own(petsc, options[name], name, x) for name in ("metric", "x_scale") if name in options}
         _require_matching(tao, x)
     model = TaoModel(petsc, tao, x, lower == upper)
-    options["callback"] = relaying(options.get("callback"), model.vec, comm)
+    options = relaying(options, lambda result: converted(result, model.vec), comm)
     options = _with_curvature(petsc, model, x, tao.getOptionsPrefix(), options)
     shifted = options.get("preconditioner")
 
     def deliver(result: OptimizeResult) -> OptimizeResult:
         x.setArray(result.x)
-        relayed(result, model.vec).x = x
+        converted(result, model.vec).x = x
         if isinstance(shifted, ShiftedPC) and result.preconditioner == "user":
             result.preconditioner = shifted.name
         tao.setIterationNumber(result.nit)
         tao.setConvergedReason(getattr(tao.Reason, TAO_REASONS.get(result.status, "DIVERGED_USER")))
         return result
 
+    box, start = from_sides(lower, upper), x.array_r.copy()
     try:
-        box = from_sides(lower, upper)
-        start = x.array_r.copy()
-        return deliver(minimize_with_block(model.value_and_gradient, start, jac=True, bounds=box, comm=comm, **options))
-    except BaseException as error:
-        if hasattr(error, "sparsetr_result"):
-            deliver(error.sparsetr_result)
-        raise
+        with dressing_interrupted(deliver):
+            result = minimize_with_block(model.value_and_gradient, start, jac=True, bounds=box, comm=comm, **options)
+        return deliver(result)
     finally:
         if isinstance(shifted, ShiftedPC):
             shifted.close()

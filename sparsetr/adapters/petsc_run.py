@@ -21,11 +21,11 @@ def minimize_with_block(fun: Any, x0: Any, **given: Any) -> OptimizeResult:
     if not (callable(given.get("hess_approx")) and callable(given.get("preconditioner"))):
         return sparsetr.minimize(fun, x0, **given)
     ranks, block = ranks_of(given.pop("comm")), given.pop("hess_approx")
-    arguments = [given.pop(name, None) for name in PROBLEM_ARGUMENTS]
+    arguments = {name: given.pop(name, None) for name in PROBLEM_ARGUMENTS} | {"fun": fun}
     if unknown := [name for name in given if name not in OPTION_NAMES]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     with np.errstate(all="ignore"), ranks.together():
-        options, problem = Options.read(given), read_problem(fun, x0, (), *arguments)
+        options, problem = Options.read(given), read_problem(x0, (), arguments, None)
         problem.require_suitable(options, ranks.count)
     try:
         return run(replace(problem, hess_approx=block), options, ranks)

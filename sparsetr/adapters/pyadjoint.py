@@ -1,5 +1,6 @@
 """`minimize` for a reduced functional of pyadjoint, as dolfin-adjoint records one."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import sparsetr
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.pyadjoint_controls import FlatControls
 from sparsetr.adapters.pyadjoint_tape import TapeModel, communicator, has_second_derivatives
-from sparsetr.adapters.relay import refuse_supplied, relayed, relaying
+from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.arrays import Vector
+from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
 
@@ -62,25 +64,22 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
             options["metric"] = controls.metric()
         if has_second_derivatives(functional, pyadjoint.Block):
             options.setdefault("hessp", model.product)
-        options |= {"stateful": True, "callback": relaying(options.get("callback"), controls.shaped, comm)}
+        options = relaying(options | {"stateful": True}, lambda result: converted(result, controls.shaped), comm)
 
         def deliver(result: OptimizeResult) -> OptimizeResult:
             x = result.x
-            relayed(result, controls.shaped)
+            converted(result, controls.shaped)
             model.leave_at(x)
             result.nfev += model.replays
             return result
 
         try:
-            result = sparsetr.minimize(model.value, start, jac=model.gradient, bounds=box, comm=comm, **options)
+            with dressing_interrupted(deliver):
+                result = sparsetr.minimize(model.value, start, jac=model.gradient, bounds=box, comm=comm, **options)
         except BaseException as error:
-            try:
-                if hasattr(error, "sparsetr_result"):
-                    deliver(error.sparsetr_result)
-                elif model.used:
+            if model.used and not hasattr(error, "sparsetr_result"):
+                with suppress(Exception):  # The start itself may be what fails.
                     model.leave_at(start)
-            except Exception as second:
-                error.add_note(f"The controls hold the best point, but the tape could not be run there: {second!r}")
             raise
         return deliver(result)
 
@@ -90,7 +89,9 @@ def _unwrapped(functional: Any) -> Any:
     if isinstance(functional, library("pyadjoint.reduced_functional_numpy", "pyadjoint").ReducedFunctionalNumPy):
         functional = functional.rf
     if not (callable(functional) and hasattr(functional, "controls") and hasattr(functional, "derivative")):
-        raise TypeError(f"reduced_functional: expected ReducedFunctional(J, Control(m)), got {type(functional).__name__}")
+        raise TypeError(
+            f"reduced_functional: expected ReducedFunctional(J, Control(m)), got {type(functional).__name__}"
+        )
     for i, control in enumerate(functional.controls):
         if not hasattr(control, "tape_value"):
             raise TypeError(f"reduced_functional: control {i} is a bare {type(control).__name__}; wrap it in Control")

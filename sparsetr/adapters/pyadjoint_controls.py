@@ -104,7 +104,10 @@ class FlatControls:
         """From one value or derivative for each control. Those whose index is not in `only` count as zero."""
         pairs = zip(self._parts, values if isinstance(values, list | tuple) else [values], strict=True)
         return np.concatenate(
-            [part.read(value) if not only or i in only else np.zeros(part.size) for i, (part, value) in enumerate(pairs)]
+            [
+                part.read(value) if not only or i in only else np.zeros(part.size)
+                for i, (part, value) in enumerate(pairs)
+            ]
         )
 
     def each(self, x: Vector) -> list[Any]:

@@ -32,7 +32,10 @@ def communicator(functional: Any) -> Any:
     """That of a mesh under the controls or on the tape, if it has several ranks."""
     values = [control.control for control in functional.controls]
     values += [variable.output for block in blocks_of(functional) for variable in block.get_dependencies()]
-    meshes = (value.function_space().mesh() if hasattr(value, "function_space") and hasattr(value, "vector") else value for value in values)
+    meshes = (
+        value.function_space().mesh() if hasattr(value, "function_space") and hasattr(value, "vector") else value
+        for value in values
+    )
     comms = (mesh.mpi_comm() for mesh in meshes if hasattr(mesh, "mpi_comm"))
     return next((comm for comm in comms if comm.size > 1), None)
 

@@ -111,6 +111,6 @@ class Rounding:
 
 
 def _margin(precision: Precision, size: Vector, limit: Vector) -> Vector:
-    """`ZERO_MARGIN`, or less for a variable so small that it would feel that. A start on the margin is no sign of it."""
+    """`ZERO_MARGIN`, or less for a variable so small that it would feel that. A start on it is no sign of one."""
     scale = np.minimum(limit, np.where((size == 0) | (size == ZERO_MARGIN), np.inf, size))
     return np.maximum(np.minimum(ZERO_MARGIN, SINGLE_EPS * scale), precision.tiny)

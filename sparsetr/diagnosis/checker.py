@@ -11,7 +11,7 @@ from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.diagnosis.excuses import Traverse, reconsidered
 from sparsetr.diagnosis.findings import Finding, slope_finding, symmetry_finding
-from sparsetr.diagnosis.integrals import PIECE, PIECES
+from sparsetr.diagnosis.integrals import PIECE_LENGTH, PIECES
 from sparsetr.diagnosis.probes import Ray, plan_probes
 from sparsetr.diagnosis.taylor import FEWEST_STEPS, RESOLVED, Comparison, compare_slope
 from sparsetr.inputs.matrices import as_matrix, require_square
@@ -82,7 +82,7 @@ class Checker:
         """A long line beside x, since an iterative solve is smooth along one through zero. None if a call fails."""
         space, line, d, across = self._space, Traverse(), ray.direction, ray.across
         for k in range(PIECES + 1):
-            x = self._free.box.clip(self._x + PIECE * (k * d + aside.direction))
+            x = self._free.box.clip(self._x + PIECE_LENGTH * (k * d + aside.direction))
             if not np.isfinite(f := self._objective.value(x)) or (point := self._objective.point(x, f)) is None:
                 return None
             line.claims["jac"].append((f, space.dot(point.g, d), space.norm(point.g * d)))

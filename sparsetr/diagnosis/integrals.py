@@ -13,11 +13,11 @@ from numpy.polynomial import Legendre
 from sparsetr.arrays import Vector
 
 # The line has this many pieces, each of this share of the size of x.
-PIECES, PIECE = 8, 0.04
+PIECES, PIECE_LENGTH = 8, 0.04
 # An error is put down to an inexact model up to this many times its scatter, but never beyond the second figure.
 SCATTERS, GROSS = 2.0, 0.05
 # A stationary iteration leaves no scatter. This error is put down to one, unless it is this share of a single entry.
-SLIGHT, ONE_ENTRY = 1e-4, 0.01
+SMOOTH_ERROR, ONE_ENTRY = 1e-4, 0.01
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Balance:
     def of(cls, values: Vector, slopes: Vector, terms: Vector) -> "Balance":
         """Each slope is a sum whose terms have the 2-norm in `terms`."""
         size = max(terms.mean(), np.abs(slopes).mean())
-        return cls(slopes / size, (np.diff(values) / PIECE - _means() @ slopes) / size)
+        return cls(slopes / size, (np.diff(values) / PIECE_LENGTH - _means() @ slopes) / size)
 
     @property
     def scatter(self) -> float:
@@ -48,13 +48,13 @@ class Balance:
     @property
     def drifts(self) -> bool:
         """Whether both the claim and its error clearly change along the line."""
-        least = 10 * self.scatter + SLIGHT * self.accuracy
+        least = 10 * self.scatter + SMOOTH_ERROR * self.accuracy
         return bool(np.ptp(self.slopes) > least and np.ptp(self.errors) > least)
 
 
 def slight_error(n: int) -> float:
     """The relative error that needs no excuse, for n variables."""
-    return min(SLIGHT, ONE_ENTRY / n**0.5)
+    return min(SMOOTH_ERROR, ONE_ENTRY / n**0.5)
 
 
 @cache

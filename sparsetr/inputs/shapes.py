@@ -17,6 +17,12 @@ from sparsetr.inputs.vectors import from_sides, real_array
 PER_VARIABLE = ("x", "jac", "active_mask", "multipliers")
 
 
+def converted(result: OptimizeResult, convert: Callable[[Any], Any]) -> OptimizeResult:
+    """`result`, with each of those fields converted in place."""
+    result.update({name: convert(result[name]) for name in PER_VARIABLE if name in result})
+    return result
+
+
 @dataclass(frozen=True)
 class Shape:
     """Turns the arguments of `minimize` into those for a vector. What it cannot read is left for their own checks."""
@@ -56,8 +62,7 @@ class Shape:
         return np.asarray(array).reshape(-1)
 
     def result(self, result: OptimizeResult) -> OptimizeResult:
-        result.update({name: result[name].reshape(self.lengths) for name in PER_VARIABLE if name in result})
-        return result
+        return converted(result, lambda values: values.reshape(self.lengths))
 
     def of_x(self, function: Any, name: str, read: Callable[[Any, str], Any] = lambda answer, name: answer) -> Any:
         """A function of x and further arguments, as one of the vector."""

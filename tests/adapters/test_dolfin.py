@@ -97,7 +97,9 @@ def test_a_newton_solver_that_fails_rejects_the_step():
     u, v, tried, solved = da.Function(space), df.TestFunction(space), [], []
 
     def ignite(u, rate):  # There is no solution for a rate above about 7.
-        da.solve(inner(grad(u), grad(v)) * dx - rate * df.exp(u) * v * dx == 0, u, da.DirichletBC(space, 0, "on_boundary"))
+        da.solve(
+            inner(grad(u), grad(v)) * dx - rate * df.exp(u) * v * dx == 0, u, da.DirichletBC(space, 0, "on_boundary")
+        )
         return u
 
     with da.stop_annotating():
@@ -120,7 +122,7 @@ def test_an_assembled_regulariser_saves_simulations():
 
 
 def test_a_bound_in_another_space_and_a_mesh_as_a_control_are_refused():
-    functional, target = projection(space_of())
+    functional, _ = projection(space_of())
     with pytest.raises(ValueError, match="upper: this Function is not in the space of its control"):
         minimize(functional, bounds=(0, field("1", space_of(2))))
     with pytest.raises(TypeError, match="control 0: pyadjoint cannot turn"):

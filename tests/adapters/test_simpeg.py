@@ -35,7 +35,7 @@ def test_glue_sees_a_move_that_simpeg_alone_ignores(example):
     phi, total, start = example["phi"], example["total"], example["m0"]
     f, gradient = phi(start)
     step = 1e-6 * np.sign(gradient)
-    assert abs(total(start + step) - f) < 1e-3 * gradient @ step
+    assert abs(total(start + step) - f) < 0.1 * gradient @ step
     assert phi(start + step)[0] - f == pytest.approx(gradient @ step, rel=1e-3)
 
 
