@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.arrays import Vector
+from sparsetr.runs.records import Reader
+from sparsetr.arrays import Arrays, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.constraints.bordered import Bordered
 from sparsetr.constraints.correction import Correction
@@ -33,6 +34,8 @@ from sparsetr.solver.status import Ending
 
 # Up to this size the whole Hessian is recovered from products, since rows make a solve by CG longer and less sure.
 RECOVERED = 30
+# A resumed row must have its saved value to this share of its size.
+SAME_ROW = 1e-6
 
 
 @dataclass(slots=True)
@@ -57,6 +60,24 @@ class RowAssembly(Assembly):
         if len(set(sides)) > 1:
             raise ValueError("constraints: their limits must be the same on all MPI ranks")
         return point or super().start(x, *known)
+
+    def marks(self, state: State) -> Arrays:
+        assert isinstance(state.point, RowPoint)
+        return {"constr": state.point.values, "limits": np.array(self._rows.sides)}
+
+    def restart(self, state: State, saved: Reader, x: Vector, *known: Any) -> Point:
+        assert isinstance(state, RowState) and state.duals is not None
+        self._rows.resume(state.duals.columns)
+        point, duals = self.start(x, *known), state.duals
+        assert self._first is not None
+        same = np.array_equal(saved.entry("limits"), self._rows.sides)
+        if not same or np.any(np.abs(self._first[0] - saved.entry("constr")) > SAME_ROW * duals.sizes + duals.noise):
+            raise ValueError(
+                f"resume: {self.options.resume} is from a problem with other constraints. "
+                "To start from its point, pass that as x0"
+            )
+        self._first = saved.entry("constr"), self._first[1]
+        return point
 
     def first_state(self) -> State:
         state = super().first_state()

@@ -9,7 +9,6 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.constraints.iterates import RowIterates
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import RowPoint
-from sparsetr.hessians.site import Site
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import LEAST_SHARE

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.arrays import EPS, Vector
+from sparsetr.runs.records import Reader
+from sparsetr.arrays import Arrays, EPS, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.curvature import CHEAP, UserCurvature
 from sparsetr.callbacks.objective import IGNORES_X, FitGradient, UserObjective
@@ -72,8 +73,16 @@ class Assembly:
         return Work() if self.options.subproblem == "auto" else Work(self.options.subproblem)
 
     def start(self, x: Vector, *known: Any) -> Point:
-        """The first point of a run, or of a resumed one. The arguments are those of `UserObjective.start`."""
+        """The first point of a run. The arguments are those of `UserObjective.start`."""
         return self.objective.start(x, *known)
+
+    def marks(self, state: State) -> Arrays:
+        """What a checkpoint needs, besides f and the bounds, to tell this problem from another."""
+        return {}
+
+    def restart(self, state: State, saved: Reader, x: Vector, *known: Any) -> Point:
+        """`start` for a run that takes up this state, with a check of its marks."""
+        return self.start(x, *known)
 
     def first_state(self) -> State:
         problem, free, space = self.problem, self.free, self.space

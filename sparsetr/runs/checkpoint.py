@@ -19,7 +19,7 @@ from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 
 FORMAT = "sparsetr checkpoint"
-VERSION = 3
+VERSION = 4
 
 
 def fingerprint(box: Box) -> int:

@@ -46,12 +46,12 @@ def save(assembly: Assembly, state: State) -> None:
     if (path := assembly.options.checkpoint) is None:
         return
     arrays = flattened(replace(state, point=None, history=None)) | flattened(Terms.of(assembly), "terms")  # type: ignore[arg-type]
-    arrays |= {"x": assembly.free.point(state.point.x), "fun": state.point.f, "jac": state.point.full_gradient}
+    arrays |= {"x": assembly.free.point(state.point.x), "fun": state.point.own.f, "jac": state.point.full_gradient}
     arrays |= {
         "history": np.array(state.history, dtype=HISTORY),
         "bounds": checkpoint.fingerprint(assembly.problem.box),
     }
-    checkpoint.write(path, arrays, assembly.space.ranks)
+    checkpoint.write(path, arrays | assembly.marks(state), assembly.space.ranks)
 
 
 def resumed_state(assembly: Assembly) -> State:
@@ -62,13 +62,16 @@ def resumed_state(assembly: Assembly) -> State:
         arrays = checkpoint.read(path, space.ranks)
         x = _saved_point(assembly, arrays)
         saved = Reader(migrated(arrays, x, space.weights), lenient=arrays["version"] < checkpoint.VERSION)
-        state = saved.record(State, point=None, counts=objective.counts, history=saved.entry("history").tolist())
+        if (constrained := "constr" in arrays) != bool(assembly.problem.constraints):
+            raise ValueError(f"resume: {path} is from a problem {'with' if constrained else 'without'} constraints")
+        history = saved.entry("history").tolist()
+        state = saved.record(assembly.state_kind, point=None, counts=objective.counts, history=history)
         f, gradient, terms = saved.value(float, "fun"), saved.entry("jac"), saved.record(Terms, "terms")
         objective.counts.add(*asdict(saved.record(Counts, "counts")).values())
     if assembly.squares is not None and state.fit is not None:
         assembly.squares.resume(state.fit)
     state = replace(state, slope_steps=assembly.begin_differences(state.slope_steps, state.spans.size))
-    point = objective.start(x, gradient if state.slope_steps else None, f)
+    point = assembly.restart(state, saved, x, gradient if state.slope_steps else None, f)
     # The one check that the function is the same. A change of f in the last digits is no mismatch.
     if abs(point.f - f) > 1e-6 * max(abs(f), min(state.fall, 1.0)):
         raise ValueError(

@@ -14,6 +14,7 @@ LAYERS = [
     "pde",
     "api",
     "diagnosis",
+    "constraints",
     "fitting",
     "runs",
     "callbacks",
