@@ -14,8 +14,8 @@ from sparsetr.constraints.bordered import Bordered
 from sparsetr.constraints.correction import Correction
 from sparsetr.constraints.curvature import LagrangianSource, RowCurvature
 from sparsetr.constraints.duals import Duals
-from sparsetr.constraints.feasibility import Feasibility, typical_moves, typical_sizes
-from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.feasibility import Feasibility, typical_sizes
+from sparsetr.constraints.iterates import RowIterates, typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
 from sparsetr.constraints.rows import Calls, Rows

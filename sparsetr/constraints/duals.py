@@ -22,6 +22,7 @@ BOLDEST = 100.0
 SHRINKING = 0.3
 # An early update must cut the energy of the steps to this share of the greatest of the last few.
 DESCENT, REMEMBERED = 0.9, 3
+FIRST_PATIENCE = 3
 
 
 @dataclass(slots=True)
@@ -42,6 +43,8 @@ class Duals:
         Of the latest steps that led to an update: their gain, plus that of the update.
     least, stuck
         The least violation at an update, and the updates since it was last halved.
+    cuts, patience
+        The steps that rows or bounds have cut short of late, and how many call for an interior solve.
     """
 
     multipliers: Vector
@@ -54,6 +57,8 @@ class Duals:
     energies: list[float] = field(default_factory=list)
     least: float = np.inf
     stuck: int = 0
+    cuts: int = 0
+    patience: int = FIRST_PATIENCE
     columns: list[ColumnSteps] = field(default_factory=list)
 
     @classmethod
@@ -100,6 +105,16 @@ class Duals:
         self.multipliers, self.energies = self.estimate, [*self.energies, energy][-REMEMBERED:]
         halved = violation <= self.least / 2
         self.least, self.stuck = (violation, 0) if halved else (self.least, self.stuck + 1)
+
+    def count(self, cut: bool) -> None:
+        self.cuts = self.cuts + 1 if cut else max(self.cuts - 1, 0)
+
+    @property
+    def blocked(self) -> bool:
+        return self.cuts >= self.patience
+
+    def unblock(self, helped: bool) -> None:
+        self.cuts, self.patience = 0, self.patience * (1 if helped else 2)
 
     def adopt(self) -> None:
         self.multipliers = self.estimate

@@ -6,12 +6,10 @@ from math import comb
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
-from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.iterates import RowIterates, typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import RowPoint
-from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.spans import LEAST_SHARE
 from sparsetr.solver.objective import Point
 
 # A row is met to this share of `tol`, since a violation is what a user sees first; and never finer than the second.
@@ -30,10 +28,6 @@ def typical_sizes(
     return jacobian.reach(moves), violations, space.dot(np.abs(plain.g), moves)
 
 
-def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
-    return np.minimum(np.maximum(spans, least), box.upper - box.lower)
-
-
 @dataclass(frozen=True)
 class Feasibility:
     iterates: RowIterates
@@ -43,7 +37,7 @@ class Feasibility:
         """`typical_sizes` at the iterate."""
         point, source = self.iterates.point, self.iterates.source
         violations = source.lagrangian.rows.violations(point.values)
-        return typical_sizes(source.space, self._moves(), point.plain, point.jacobian, violations)
+        return typical_sizes(source.space, self.iterates.moves(), point.plain, point.jacobian, violations)
 
     def violation(self, values: Vector | None = None) -> float:
         """The greatest residual, as a share of its row's size."""
@@ -60,7 +54,7 @@ class Feasibility:
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))
         size = np.abs(point.x)  # An offset in x is no reason to be lenient.
-        moves = share * typical_moves(self.iterates.source.box, np.minimum(size, 100 * spans.travel), self._least())
+        moves = share * typical_moves(self.iterates.source.box, np.minimum(size, 100 * spans.travel), self.iterates.least_moves())
         allowed = point.jacobian.reach(moves + 8 * EPS * size) + 8 * EPS * np.abs(point.values)
         return bool(np.all(residuals <= allowed))
 
@@ -72,7 +66,7 @@ class Feasibility:
             return False
         pull = point.jacobian.pulled(point.y)
         room = np.where(pull > 0, point.x - source.box.lower, source.box.upper - point.x)
-        return bool(source.space.dot(np.abs(pull), np.minimum(room, OUT_OF_REACH * self._moves())) < price / 2)
+        return bool(source.space.dot(np.abs(pull), np.minimum(room, OUT_OF_REACH * self.iterates.moves())) < price / 2)
 
     def measure_noise(self) -> None:
         """Sample the rows along a short line."""
@@ -81,7 +75,7 @@ class Feasibility:
         if rows.linear:
             return
         above, below = source.box.upper - point.x, point.x - source.box.lower
-        step = NOISE_SPACING * np.maximum(np.abs(point.x), self._least()) * (0.5 + source.space.random(seed=9))
+        step = NOISE_SPACING * np.maximum(np.abs(point.x), self.iterates.least_moves()) * (0.5 + source.space.random(seed=9))
         step = np.where(above >= below, 1.0, -1.0) * np.minimum(step, np.maximum(above, below) / 16)
         for k in range(1, 2 * NOISE_ORDER):
             x = source.box.clip(point.x + k * step)
@@ -92,11 +86,3 @@ class Feasibility:
         differences = np.diff(samples, NOISE_ORDER, axis=0)
         deviation = np.sqrt(np.mean(differences**2, axis=0) / comb(2 * NOISE_ORDER, NOISE_ORDER))
         source.lagrangian.duals.know(np.nan_to_num(6 * deviation, posinf=0.0))
-
-    def _least(self) -> Vector:
-        """No variable's move is less than a share of the typical one, in units."""
-        return LEAST_SHARE * self.iterates.state.sizes.length * self.iterates.source.space.weights**-0.5
-
-    def _moves(self) -> Vector:
-        spans = self.iterates.state.spans
-        return typical_moves(self.iterates.source.box, np.maximum(spans.size, np.abs(self.iterates.point.x)), self._least())

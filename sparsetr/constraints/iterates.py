@@ -2,7 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+from functools import partial
+
 import numpy as np
+from sparsetr.constraints.interior import Inside, Interior
+from sparsetr.steps.central import Solve
+from sparsetr.linalg.box import Box
+from sparsetr.linalg.spans import LEAST_SHARE
 
 from sparsetr.arrays import Vector
 from sparsetr.constraints.curvature import LagrangianSource
@@ -13,7 +19,11 @@ from sparsetr.hessians.recall import Aids
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.objective import Point
 from sparsetr.solver.referee import Trial
-from sparsetr.steps.model import ScaledModel
+from sparsetr.steps.model import ScaledModel, Subproblem
+
+
+def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
+    return np.minimum(np.maximum(spans, least), box.upper - box.lower)
 
 
 @dataclass(frozen=True)
@@ -24,14 +34,36 @@ class RowIterates(Iterates):
     def point(self) -> RowPoint:
         return self.source.points[-1]
 
-    def curvature(self) -> tuple[Curvature, Aids]:
-        return self.penalised(*super().curvature(), self.point.y)
+    def subproblem(self) -> Subproblem:
+        """Where Newton's steps keep running into rows, an interior method finds which of them act."""
+        duals = self.source.lagrangian.duals
+        if duals.blocked and self.point.jacobian.preconditioned:
+            found = self._from_inside()
+            duals.unblock(found is not None)
+            if found is not None:
+                self.state.resize(max(self.state.radius, found.size))
+                return found
+        return super().subproblem()
 
-    def penalised(self, hessian: Curvature, aids: Aids, y: Vector) -> tuple[Curvature, RowAids]:
-        """With the penalty of the equalities, and of the rows that these multipliers show to be acting."""
-        lagrangian, units = self.source.lagrangian, self.state.knowledge.units
+    def moves(self) -> Vector:
+        """How far each variable typically moves."""
+        return typical_moves(self.source.box, np.maximum(self.state.spans.size, np.abs(self.point.x)), self.least_moves())
+
+    def least_moves(self) -> Vector:
+        """No variable's move is less than a share of the typical one, in units."""
+        return LEAST_SHARE * self.state.sizes.length * self.source.space.weights**-0.5
+
+    def curvature(self) -> tuple[Curvature, Aids]:
+        return self.penalised(*super().curvature(), self.acting_weights(self.point.y))
+
+    def acting_weights(self, y: Vector) -> Vector:
+        """The penalties of the equalities, and of the rows that these multipliers show to be acting."""
+        lagrangian = self.source.lagrangian
         lower, upper = lagrangian.rows.sides
-        penalty = Penalty(self.point.jacobian, lagrangian.duals.penalties * ((y != 0) | (lower == upper)))
+        return lagrangian.duals.penalties * ((y != 0) | (lower == upper))
+
+    def penalised(self, hessian: Curvature, aids: Aids, weights: Vector) -> tuple[Curvature, RowAids]:
+        units, penalty = self.state.knowledge.units, Penalty(self.point.jacobian, weights)
 
         def stiffness() -> Vector:
             if aids.recall is not None and aids.recall.memory.scaled:
@@ -59,3 +91,27 @@ class RowIterates(Iterates):
         old, source = self.point, self.source
         source.points[:] = [source.lagrangian.rated(old.plain, old.values, old.jacobian)]
         self.state.change_objective(source.space, source.box, self.point)
+
+    def _from_inside(self) -> Inside | None:
+        """The least of the model under the linearised rows, whose multipliers then become the run's."""
+        model, point, lagrangian = self.model(), self.point, self.source.lagrangian
+        duals, sides, aids = lagrangian.duals, lagrangian.rows.sides, model.aids
+        assert isinstance(aids, RowAids) and aids.hessian is not None
+        plain = replace(model, g=point.plain.g, hessian=aids.hessian, aids=aids.plain)
+
+        def solver_for(shift: Vector, weights: Vector) -> Solve:
+            hessian, aids = self.penalised(plain.hessian, plain.aids, weights)
+            return partial(self.planner.solution, replace(plain, hessian=hessian, aids=aids, shift=shift))
+
+        found = Interior(plain, point.jacobian, point.values, sides, duals, self.moves()).solve(solver_for)
+        if found is None:
+            return None
+        duals.hear(found[1])
+        duals.adopt()
+        self.rate_anew()
+        s, model = found[0], self.model()
+        values = point.values + point.jacobian.times(s)
+        slope, curvature = plain.hessian.terms(plain.g, s)
+        value = slope + curvature / 2 + np.sum(duals.charges(values, sides) - duals.charges(point.values, sides))
+        slope = model.space.dot(model.g, s)
+        return Inside(model, s, slope, 2 * (value - slope)) if slope < 0 and value < 0 else None

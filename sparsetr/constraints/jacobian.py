@@ -67,6 +67,11 @@ class RowJacobian:
         lengths = [rows.stop - rows.start for rows in self.slices]
         return np.repeat([isinstance(block, Implicit) for block in self.blocks], lengths)
 
+    @property
+    def preconditioned(self) -> bool:
+        """Whether a preconditioner can take account of every row, whatever its weight."""
+        return not self.implicit.any()
+
     def entries(self, chosen: Indices) -> Matrix:
         """The rows of this mask, of which none may be implicit. They are dense if all their blocks are."""
         parts = [

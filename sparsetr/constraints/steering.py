@@ -39,7 +39,7 @@ class Steering(Remedies):
         moved = last is not None and trial is not None and trial.point is not None
         if TRACE and trial is not None:
             w=self.stepper.walks[0]; p=self.iterates.point
-            print(f"{self.state.nit:3} f={p.plain.f:.10g} V={self.feasibility.violation():.1e} lev={self._duals.level:.0e}/{self.feasibility.sizes()[2]:.0e} G={-trial.step.value:.0e} D={self._duals.gain(w.estimate):.0e} r={trial.ratio:.2f} sh={last.share:.0e} len={trial.step.length/last.model.natural_radius():.0e} {trial.step.kind.name} {'solved'*w.solved} act={np.count_nonzero(p.y)} nf={self.state.counts.nfev} cg={self.state.work.iterations} {self.state.work.preconditioner} e={last.model.hessian.error:.0e} {verdict and verdict.name}")
+            print(f"{self.state.nit:3} f={p.plain.f:.10g} V={self.feasibility.violation():.1e} lev={self._duals.level:.0e}/{self.feasibility.sizes()[2]:.0e} G={-trial.step.value:.0e} D={self._duals.gain(w.estimate):.0e} r={trial.ratio:.2f} sh={last.share:.0e} len={trial.step.length/last.model.natural_radius():.0e} {trial.step.kind.name} {'solved'*w.solved}{'cut'*int(w.cut)} {type(last).__name__} act={np.count_nonzero(p.y)} nf={self.state.counts.nfev} cg={self.state.work.iterations} {self.state.work.preconditioner} e={last.model.hessian.error:.0e} {verdict and verdict.name}")
         if verdict is None:
             if moved and last is not None and trial is not None:
                 self._after_step(self.stepper.walks[0], last, trial)
@@ -55,6 +55,7 @@ class Steering(Remedies):
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
         duals.hear(walk.estimate)
+        duals.count(walk.cut)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
         solved = walk.solved and trial.ratio >= POOR
         roomy = subproblem.first.newton or self.state.radius >= model.natural_radius()
@@ -72,7 +73,7 @@ class Steering(Remedies):
         elif dual <= RATE * -trial.change:
             duals.adopt()
             if dual <= SOFT * primal: duals.soften(feasibility.sizes()[2])
-        elif trial.step.length >= self.stepper.radii[0] / 2 and dual > duals.gain(start.y):
+        elif walk.confined and dual > duals.gain(start.y):
             duals.stiffen(10.0)
         else:
             return

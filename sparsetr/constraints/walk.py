@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.constraints.duals import Duals, Sides
+from sparsetr.constraints.interior import Inside
 from sparsetr.constraints.iterates import RowIterates
 from sparsetr.constraints.penalty import RowAids
 from sparsetr.hessians.site import Site
@@ -27,7 +28,8 @@ MOST_LEGS, LAST_LEG = 30, 1e-3
 class Walk:
     """A step, with what the linearised rows come to at its end, and the multipliers that it suggests.
 
-    It is `solved` if it went to about the model's minimum. If not, its last leg has `left` so much of its promise.
+    It is `solved` if it went to about the model's minimum. If not, its last leg has `left` so much of its promise,
+    and it may have been `cut` short by a row or a bound, or `confined` by the radius.
     """
 
     step: Step
@@ -35,6 +37,8 @@ class Walk:
     estimate: Vector
     solved: bool
     left: float
+    cut: bool = False
+    confined: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,16 +47,20 @@ class RowStepper(Stepper):
 
     iterates: RowIterates
     walks: list[Walk] = field(default_factory=list)
-    radii: list[float] = field(default_factory=list)
 
     def step(self, subproblem: Subproblem, radius: float) -> Step:
         values = self.iterates.point.values
+        if isinstance(subproblem, Inside):
+            step = subproblem.ready()
+            end = values + self.iterates.point.jacobian.times(step.vector)
+            self.walks[:] = [Walk(step, end, self._duals[0].multipliers, solved=True, left=0.0)]
+            return step if step.length <= radius else step.within(radius)
         walk = self._leg(subproblem, super().step(subproblem, radius), values, radius)
         if walk.step.kind is Kind.STRETCHED and not walk.solved:
             walk = self._leg(subproblem, self._plain.step(subproblem, radius), values, radius)
         if self.is_cheap(subproblem):
             walk = self.onward(subproblem, walk, radius, self._unfinished(subproblem, walk, values))
-        self.walks[:], self.radii[:] = [walk], [radius]
+        self.walks[:] = [replace(walk, confined=walk.step.length >= radius / 2)]
         return walk.step
 
     def is_cheap(self, subproblem: Subproblem) -> bool:
@@ -120,7 +128,8 @@ class RowStepper(Stepper):
             # The bounds bend a step away from Newton's direction, and the penalty would magnify that.
             end = start + jacobian.times(subproblem.first.vector)
         estimate = duals.acting(end, sides) if not rows.any() else duals.acting(values, sides)
-        return Walk(replace(step, whole=step.whole and share == 1), values, estimate, solved, max(promise + step.value, 0.0))
+        step, left = replace(step, whole=step.whole and share == 1), max(promise + step.value, 0.0)
+        return Walk(step, values, estimate, solved, left, cut=not solved and (share < 1 or step.jammed))
 
     def _model_at(self, model: ScaledModel, walk: Walk, box: Box) -> ScaledModel:
         """The quadratic piece on which the walk ends, about that end."""
@@ -129,7 +138,7 @@ class RowStepper(Stepper):
         y = duals.acting(walk.values, sides)
         g = point.jacobian.pulled(y, point.plain.g + aids.hessian.product(s))
         site = Site(model.space, box, self.iterates.state.spans, box.clip(model.x + s), g)
-        hessian, aids = self.iterates.penalised(aids.hessian, aids.plain, y)
+        hessian, aids = self.iterates.penalised(aids.hessian, aids.plain, self.iterates.acting_weights(y))
         return ScaledModel.at(site, hessian, aids, model.sizes, model.stiffness, 0.0)
 
 

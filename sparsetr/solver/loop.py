@@ -31,10 +31,10 @@ class Solver:
 
     def iterate(self) -> None:
         """One pass through Fig. 4, whose steps the numbers are."""
-        state, start = self.state, self.state.point
+        state = self.state
 
         subproblem = self.iterates.subproblem()  # 1. The model (4.5), and its linear solve.
-        model = subproblem.model
+        model, start = subproblem.model, state.point
 
         proposal = self.stepper.propose(subproblem, state.radius, state.rejected)  # 2. A step that stays inside.
         self.stopping.note(model, proposal.step)

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.linalg.space import Space
 from sparsetr.steps.model import ScaledModel
 
 # Solves (H + diag(shift))s = b for one shift. It gives None if it meets negative curvature.
@@ -22,6 +23,53 @@ GAP, ESTIMATE_GAP = 1e-4, 0.1
 MOST_ITERATIONS = 40
 # The share of the way to the boundary that an iteration may go.
 TO_BOUNDARY = 0.99
+# Row 0 of a pair is for the lower bounds and row 1 for the upper.
+SIGN = np.array([[1.0], [-1.0]])
+
+
+class Barrier:
+    """The distances to the bounds and their multipliers z, on Mehrotra's way to where all their products vanish.
+
+    `infeasibility` is the share that remains of the first residual of the linear equations.
+    """
+
+    def __init__(self, space: Space, distance: Vector, gap: float) -> None:
+        self._space, self._pairs, self.infeasibility = space, 2 * space.global_size, 1.0
+        self.distance, self.z = distance, gap / self._pairs / distance
+
+    @property
+    def gap(self) -> float:
+        return self._products(self.distance, self.z)
+
+    @property
+    def shift(self) -> Vector:
+        """What the bounds add to the diagonal of the Hessian."""
+        return (self.z / self.distance).sum(axis=0)
+
+    def advance(self, solve: Callable[[Vector | float], Vector | None]) -> tuple[float, Vector] | None:
+        """The share taken of the next move, and that move. `solve` gives Newton's move under an added force."""
+        distance, z, gap = self.distance, self.z, self.gap
+        if (move := solve(0.0)) is None:
+            return None
+        change = -z - z * SIGN * move / distance
+        share = min(1.0, self._longest(move, change))
+        centring = (self._products(distance + share * SIGN * move, z + share * change) / gap) ** 3
+        target = (centring * gap / self._pairs - share * SIGN * move * change) / distance
+        if (move := solve((SIGN * target).sum(axis=0))) is None:
+            return None
+        change = target - z - z * SIGN * move / distance
+        share = min(1.0, TO_BOUNDARY * self._longest(move, change))
+        self.z, self.distance = z + share * change, distance + share * SIGN * move
+        self.infeasibility *= 1 - share
+        return share, move
+
+    def _products(self, distance: Vector, z: Vector) -> float:
+        return self._space.dot(distance[0], z[0]) + self._space.dot(distance[1], z[1])
+
+    def _longest(self, move: Vector, change: Vector) -> float:
+        """The largest share of a move that keeps distances and multipliers positive."""
+        shares = np.maximum(-SIGN * move / self.distance, -change / self.z)
+        return 1 / max(1e-3, self._space.largest(np.maximum(shares, 0.0)))
 
 
 def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vector], Solve]) -> Vector | None:
@@ -29,41 +77,24 @@ def central_step(model: ScaledModel, newton: Vector, solver_for: Callable[[Vecto
     space, g = model.space, model.g
     unit = space.weights**-0.5
     reach = space.extent(newton) * unit
-    # Row 0 is for the lower bounds and row 1 for the upper. A far bound is brought in to keep all finite.
-    sign = np.array([[1.0], [-1.0]])
+    # A far bound is brought in to keep all finite.
     room = np.stack([model.x - model.box.lower, model.box.upper - model.x])
     room = np.minimum(room, 1e3 * reach + model.sizes.length * unit)
     inset = np.minimum(reach, room.sum(axis=0) / 4)
     s = np.clip(0.0, inset - room[0], room[1] - inset)
     gradient = g + model.hessian.product(s)
-    distance = room + sign * s
-    pairs = 2 * space.global_size
-    z = (space.dot(np.abs(gradient), inset) + abs(space.dot(g, newton))) / pairs / distance
+    barrier = Barrier(space, room + SIGN * s, space.dot(np.abs(gradient), inset) + abs(space.dot(g, newton)))
+    accuracy = max(GAP, ESTIMATE_GAP * model.hessian.error)
 
-    def complementarity(distance: Vector, z: Vector) -> float:
-        return space.dot(distance[0], z[0]) + space.dot(distance[1], z[1])
+    def under(force: Vector | float) -> Vector | None:
+        return solve(force - gradient)
 
-    def longest(move: Vector, change: Vector) -> float:
-        """The largest share of a move that keeps distances and multipliers positive."""
-        return 1 / max(1e-3, space.largest(np.maximum(np.maximum(-sign * move / distance, -change / z), 0.0)))
-
-    infeasibility, accuracy = 1.0, max(GAP, ESTIMATE_GAP * model.hessian.error)
     for _ in range(MOST_ITERATIONS):
-        gap = complementarity(distance, z)
-        if infeasibility <= accuracy and gap <= -accuracy * space.dot(g + gradient, s) / 2:
+        if barrier.infeasibility <= accuracy and barrier.gap <= -accuracy * space.dot(g + gradient, s) / 2:
             break
-        solve = solver_for((z / distance).sum(axis=0))
-        if (move := solve(-gradient)) is None:
+        solve = solver_for(barrier.shift)
+        if (taken := barrier.advance(under)) is None:
             return None
-        change = -z - z * sign * move / distance
-        share = min(1.0, longest(move, change))
-        centring = (complementarity(distance + share * sign * move, z + share * change) / gap) ** 3
-        target = (centring * gap / pairs - share * sign * move * change) / distance
-        if (move := solve((sign * target).sum(axis=0) - gradient)) is None:
-            return None
-        change = target - z - z * sign * move / distance
-        share = min(1.0, TO_BOUNDARY * longest(move, change))
-        s, z, distance = s + share * move, z + share * change, distance + share * sign * move
+        s = s + taken[0] * taken[1]
         gradient = g + model.hessian.product(s)
-        infeasibility *= 1 - share
     return s if space.finite(s) else None

@@ -22,11 +22,12 @@ class Accuracy:
 
     scale: float
     negligible: float
+    finest: float = TIGHTEST
 
     def tolerance(self, size: float, strong: bool) -> float:
         """The relative residual at which a CG iterate of norm `size` is good enough."""
         if size > self.negligible:
-            return min(LOOSEST, max(TIGHTEST, np.sqrt(size / self.scale)))
+            return min(LOOSEST, max(self.finest, np.sqrt(size / self.scale)))
         # The run may end on this step, so what the solve has left out must be negligible too.
         if strong:
             return min(LOOSEST, self.negligible / (size * STRONG_DOUBT))

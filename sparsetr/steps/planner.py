@@ -97,6 +97,12 @@ class Planner:
         self.work.iterations += solved.iterations
         return solved.cg.s
 
+    def solution(self, model: ScaledModel, b: Vector) -> Vector | None:
+        """An accurate solution of (H + C)s = b, or None if it meets negative curvature."""
+        solved = self._newton.solve(replace(model, force=b), np.inf, Accuracy(np.inf, 0.0, CENTRAL_TOLERANCE))
+        self.work.iterations += solved.iterations
+        return None if solved.reason is Exit.NEGATIVE_CURVATURE else solved.cg.s
+
     def negative_curvature(self, model: ScaledModel, secant_steps: int) -> Vector | None:
         """A direction of negative curvature of H + C, if a CG solve with a random right-hand side meets one.
 
