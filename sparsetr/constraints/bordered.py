@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.constraints.penalty import LOW_RANK, RowAids
+from sparsetr.constraints.penalty import LOW_RANK, Penalty, RowAids
 from sparsetr.inputs.matrices import as_matrix
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
-from sparsetr.preconditioners.choice import Choice
+from sparsetr.preconditioners.choice import PLAIN, Choice
 from sparsetr.preconditioners.factors import definite_inverse
 
 # H + C may be singular where the rows alone hold x. This share of their diagonal limits the digits that then cancel.
@@ -22,14 +22,31 @@ FIRM = 1e-9
 
 
 class Bordered(Choice):
+    _whole: tuple[Preconditioner, Vector, Inverse] | None = None
+
     def inverse(self, preconditioner: Preconditioner, system: System) -> Inverse:
         aids = system.aids
         assert isinstance(aids, RowAids)
-        if aids.rest is None or not aids.rest.explicit.any():
+        if aids.rest is None or not (aids.rest.explicit.any() or aids.rest.jacobian.inverse):
             return super().inverse(preconditioner, system)
-        root, space = aids.rest.root, aids.rest.jacobian.space
-        system = replace(system, shift=system.shift + FIRM * aids.rest.diagonal)
-        inverse = super().inverse(preconditioner, system)
+        if self._whole is None or self._whole[0] is not preconditioner or self._whole[1] is not system.shift:
+            self.release()
+            self._whole = preconditioner, system.shift, self._with(aids.rest, preconditioner, system)
+        return self._whole[2]
+
+    def release(self) -> None:
+        super().release()
+        self._whole = None
+
+    def _with(self, rest: Penalty, preconditioner: Preconditioner, system: System) -> Inverse:
+        root, space, matrix = rest.root, rest.jacobian.space, system.aids.matrix
+        system = replace(system, shift=system.shift + FIRM * rest.diagonal)
+        if rest.jacobian.inverse is None or preconditioner is PLAIN:
+            inverse = super().inverse(preconditioner, system)
+        else:
+            inverse = rest.jacobian.inverse(rest.weights, system.shift + (np.abs(matrix.diagonal) if matrix else 0.0))
+        if not rest.explicit.any():
+            return inverse
         filled = space.total(root.nnz if issparse(root) else root.size)[0]
         if root.shape[0] * space.global_size <= LOW_RANK * max(space.global_size, filled):
             return _by_woodbury(space, inverse, root.toarray() if issparse(root) else root)

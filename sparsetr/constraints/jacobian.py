@@ -3,6 +3,7 @@
 Over MPI each rank holds its own columns. A vector with an entry for each row is whole, and the same, on every rank.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,18 +13,28 @@ from scipy.sparse import csr_array, issparse, vstack
 
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.linalg.space import Space
+from sparsetr.preconditioners.base import Inverse
 
 # The random products from which the sizes of an operator's rows are estimated.
 ROW_PROBES = 3
 
 
+class Invertible(ABC):
+    """An operator J that knows the problem well enough to precondition its Newton systems."""
+
+    @abstractmethod
+    def penalised_inverse(self, weights: Vector, shift: Vector) -> Inverse:
+        """About the inverse of H + diag(shift) + J'diag(weights)J. The shift of a fixed variable is infinite."""
+
+
 @dataclass(frozen=True)
 class Implicit:
-    """Rows that are known only by their products."""
+    """Rows that are known only by their products, and perhaps an `Invertible`'s inverse in the free variables."""
 
     rows: int
     times: Callable[[Vector], Vector]
     transposed: Callable[[Vector], Vector]
+    inverse: Callable[[Vector, Vector], Inverse] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,16 @@ class RowJacobian:
     @property
     def preconditioned(self) -> bool:
         """Whether a preconditioner can take account of every row, whatever its weight."""
-        return not self.implicit.any()
+        return not self.implicit.any() or self.inverse is not None
+
+    @cached_property
+    def inverse(self) -> Callable[[Vector, Vector], Inverse] | None:
+        """That of the implicit rows if they are one block, as a function of the weights of all rows and a shift."""
+        implicit = [block for block in self.blocks if isinstance(block, Implicit)]
+        if len(implicit) != 1 or (own := implicit[0].inverse) is None:
+            return None
+        rows = self.implicit
+        return lambda weights, shift: own(weights[rows], shift)
 
     def entries(self, chosen: Indices) -> Matrix:
         """The rows of this mask, of which none may be implicit. They are dense if all their blocks are."""

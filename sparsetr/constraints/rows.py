@@ -13,7 +13,7 @@ from sparsetr.arrays import Matrix, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
-from sparsetr.constraints.jacobian import Implicit, RowJacobian
+from sparsetr.constraints.jacobian import Implicit, Invertible, RowJacobian
 from sparsetr.fitting.model import Bound, complex_step_jacobian
 from sparsetr.hessians.jacobians import ColumnSteps, DifferencedJacobian
 from sparsetr.inputs.constraints import Constraint
@@ -21,6 +21,7 @@ from sparsetr.inputs.matrices import as_rows, entries
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
+from sparsetr.preconditioners.base import Inverse
 
 # An operator with up to this many rows or columns is made a matrix. One solve by CG would take as many products.
 FORMED = 20
@@ -146,7 +147,12 @@ class Block:
             return np.reshape([times(unit) for unit in np.eye(space.size)], (space.size, rows)).T
         if rows <= FORMED:
             return np.reshape([transposed(unit) for unit in np.eye(rows)], (rows, space.size))
-        return Implicit(rows, times, transposed)
+
+        def inverse(weights: Vector, shift: Vector) -> Inverse:
+            whole = matrix.penalised_inverse(weights, free.extend(shift, np.full(columns, np.inf)))
+            return lambda r: free.restrict(whole(free.extend(r)))
+
+        return Implicit(rows, times, transposed, inverse if isinstance(matrix, Invertible) else None)
 
 
 class Rows:

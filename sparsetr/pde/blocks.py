@@ -11,6 +11,9 @@ from sparsetr.errors import EvaluationError
 
 Matrix = Any  # A CSR array or a LinearOperator.
 
+# Far above the round-off of an assembly, and far below a missing triangle.
+MASS_ASYMMETRY = 1e-10
+
 
 class Block:
     """A matrix of partial derivatives, given as a constant or as a function that returns one.
@@ -107,3 +110,21 @@ def finite_vector(name: str, given: Any, size: int | None = None) -> Vector:
         entry = int(np.argmin(np.isfinite(vector)))
         raise ValueError(f"{name}[{entry}] = {vector[entry]} is not finite")
     return vector
+
+
+def mass_matrix(name: str, given: Any, size: int) -> Matrix:
+    """The matrix of an inner product, from weights or a matrix."""
+    if given is None:
+        return sp.identity(size, format="csr")
+    if isinstance(given, LinearOperator):
+        raise TypeError(f"{name} must be weights or a matrix, not a LinearOperator")
+    matrix = finite_matrix(name, given if np.ndim(given) == 2 else sp.diags(finite_vector(name, given, size)))
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} has shape {matrix.shape}, but must have shape {(size, size)}")
+    diagonal = matrix.diagonal()
+    entry = int(np.argmin(diagonal))
+    if diagonal[entry] < 0 or (diagonal[entry] == 0 and name == "control_mass"):
+        raise ValueError(f"{name} is not positive: entry {entry} of its diagonal is {diagonal[entry]}")
+    if abs(matrix - matrix.T).max() > MASS_ASYMMETRY * diagonal.max():
+        raise ValueError(f"{name} is not symmetric: give both triangles")
+    return matrix

@@ -12,6 +12,7 @@ Leaving the second derivatives of c out of L gives the Gauss-Newton product.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -19,21 +20,19 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import norm
-from scipy.optimize import OptimizeResult
+from scipy.optimize import NonlinearConstraint, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.callbacks.curvature import cheap_products
 from sparsetr.errors import EvaluationError
-from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector
+from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
 from sparsetr.pde.equation import Jacobian, SolveCounts, StateEquation
+from sparsetr.pde.limits import SparseStateJacobian, StateJacobian
 
 LinearSolver = Literal["direct", "amg"] | Callable[[Any], LinearOperator]
-
-# Far above the round-off of an assembly, and far below a missing triangle.
-MASS_ASYMMETRY = 1e-10
 
 
 @dataclass
@@ -123,7 +122,7 @@ class ReducedProblem:
                 raise TypeError(f"{name} must be a function of (y, u, p), since it is linear in the adjoint p")
         if not callable(linear_solver) and linear_solver not in ("direct", "amg"):
             raise ValueError(f"linear_solver must be 'direct', 'amg' or a function, not {linear_solver!r}")
-        self.metric = metric
+        self.metric, self._factorising = metric, linear_solver == "direct"
         self._J, self._J_y, self._J_u = J, J_y, J_u
         self._y0 = finite_vector("y0", y0)
         self._c_y, self._c_u = Block("c_y", c_y, "yy"), Block("c_u", c_u, "yu")
@@ -178,7 +177,7 @@ class ReducedProblem:
             raise ValueError(f"alpha must be a finite number, at least zero, not {alpha!r}")
         desired = finite_vector("target", target, states)
         forcing = 0.0 if source is None else finite_vector("source", source, states)
-        M, R = _mass("state_mass", state_mass, states), alpha * _mass("control_mass", control_mass, controls)
+        M, R = mass_matrix("state_mass", state_mass, states), alpha * mass_matrix("control_mass", control_mass, controls)
         return cls(
             c=lambda y, u: A @ y - B @ u - forcing,
             c_y=A,
@@ -221,16 +220,14 @@ class ReducedProblem:
     def hessp(self, u: ArrayLike, v: ArrayLike) -> Vector:
         """Return the Hessian of `fun` at `u`, or its Gauss-Newton part, times `v`, for two solves."""
         point = self._points["hessp"] = self._at(u, trusting=True)
-        direction = as_vector("v", v, point.u.size)
-        second = self._second_derivatives(point)
-        change = {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction}
-        response = {"y": np.zeros(point.y.size), "u": np.zeros(point.u.size)}
-        for block, matrix in second:
-            rows, columns = block.axes[0], block.axes[1]
-            response[rows] += matrix @ change[columns]
-            if rows != columns:
-                response[columns] += transposed(block.name, matrix, change[rows])
-        return response["u"] - transposed("c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True))
+        return _product(point, self._second_derivatives(point), as_vector("v", v, point.u.size))
+
+    def state_limits(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> NonlinearConstraint:
+        """Return the constraint ``lower <= state(u) <= upper``, for `constraints` in `solve`.
+
+        Each limit is one number, or has an entry for each state, which may be infinite.
+        """
+        return NonlinearConstraint(self.state, lower, upper, jac=self._state_jacobian, hess=self._state_hessian)
 
     def solve(self, u0: ArrayLike, bounds: Any = None, **options: Any) -> OptimizeResult:
         """Minimise the reduced objective within bounds on the control.
@@ -293,20 +290,33 @@ class ReducedProblem:
             point.second = [(block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second]
         return point.second
 
+    def _state_jacobian(self, u: Vector) -> StateJacobian:
+        point = self._points["jac"] = self._at(u, trusting=True)
+        second = {block.name: matrix for block, matrix in self._second_derivatives(point)}
+        if not (self._factorising and sp.issparse(point.jacobian.matrix) and sp.issparse(point.c_u)):
+            return StateJacobian(point.jacobian, point.c_u)
+        own = _diagonal(second.get("J_yy"), point.y.size), _diagonal(second.get("J_uu"), point.u.size)
+        return SparseStateJacobian(point.jacobian, point.c_u, own)
 
-def _mass(name: str, given: Any, size: int) -> Matrix:
-    """The matrix of an inner product, from weights or a matrix."""
-    if given is None:
-        return sp.identity(size, format="csr")
-    if isinstance(given, LinearOperator):
-        raise TypeError(f"{name} must be weights or a matrix, not a LinearOperator")
-    matrix = finite_matrix(name, given if np.ndim(given) == 2 else sp.diags(finite_vector(name, given, size)))
-    if matrix.shape != (size, size):
-        raise ValueError(f"{name} has shape {matrix.shape}, but must have shape {(size, size)}")
-    diagonal = matrix.diagonal()
-    entry = int(np.argmin(diagonal))
-    if diagonal[entry] < 0 or (diagonal[entry] == 0 and name == "control_mass"):
-        raise ValueError(f"{name} is not positive: entry {entry} of its diagonal is {diagonal[entry]}")
-    if abs(matrix - matrix.T).max() > MASS_ASYMMETRY * diagonal.max():
-        raise ValueError(f"{name} is not symmetric: give both triangles")
-    return matrix
+    def _state_hessian(self, u: Vector, v: Vector) -> LinearOperator:
+        """That of v'y(u), which is the reduced objective of J = v'y."""
+        point = self._at(u, trusting=True)
+        blocks = [block for block, _ in self._second_derivatives(point) if block.name[0] == "c"]
+        adjoint = point.jacobian.solve(-v, transposed=True) if blocks else v
+        second = [(block, block.at(point.y, point.u, adjoint)) for block in blocks]
+        return LinearOperator((u.size, u.size), partial(_product, point, second) if blocks else np.zeros_like, dtype=float)
+
+
+def _product(point: _Point, second: list[tuple[Block, Matrix]], direction: Vector) -> Vector:
+    change = {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction}
+    response = {"y": np.zeros(point.y.size), "u": np.zeros(point.u.size)}
+    for block, matrix in second:
+        rows, columns = block.axes[0], block.axes[1]
+        response[rows] += matrix @ change[columns]
+        if rows != columns:
+            response[columns] += transposed(block.name, matrix, change[rows])
+    return response["u"] - transposed("c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True))
+
+
+def _diagonal(block: Matrix, size: int) -> Vector:
+    return np.zeros(size) if block is None or isinstance(block, LinearOperator) else np.abs(block.diagonal())
