@@ -11,7 +11,7 @@ from sparsetr.runs.records import Reader
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.constraints.bordered import Bordered
-from sparsetr.constraints.correction import Correction
+from sparsetr.constraints.correction import Correction, Unsearched
 from sparsetr.constraints.curvature import LagrangianSource, RowCurvature
 from sparsetr.constraints.duals import Duals
 from sparsetr.constraints.feasibility import Feasibility, typical_sizes
@@ -110,8 +110,11 @@ class RowAssembly(Assembly):
         iterates = RowIterates(lagrangian, source, planner, options.ftol, state)
         stepper = RowStepper(planner, state.centring, state.stretch, iterates)
         steering = Steering(lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol))
+        solver = self.around(iterates)
+        if not rows.linear:
+            solver = replace(solver, backtracking=Unsearched(**vars(solver.backtracking)))
         return replace(
-            self.around(iterates), stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper, steering.feasibility), remedies=steering
+            solver, stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper, steering.feasibility), remedies=steering
         )
 
     def snapshot(self, state: State) -> OptimizeResult:

@@ -58,6 +58,7 @@ class Duals:
     least: float = np.inf
     stuck: int = 0
     cuts: int = 0
+    pull: float = 0.0
     patience: int = FIRST_PATIENCE
     columns: list[ColumnSteps] = field(default_factory=list)
 
@@ -115,6 +116,9 @@ class Duals:
 
     def unblock(self, helped: bool) -> None:
         self.cuts, self.patience = 0, self.patience * (1 if helped else 2)
+
+    def damp(self, pull: float) -> None:
+        self.pull = pull
 
     def adopt(self) -> None:
         self.multipliers = self.estimate

@@ -49,7 +49,7 @@ class Interior:
         violations = np.abs(values - self._t)
         self._owed = violations @ np.abs(duals.acting(values, sides))
         self._tolerable = max((violations / duals.sizes).max() / 10, CLOSED)
-        low, high = model.step_limits(MARGIN)
+        low, high = model.step_limits(float(os.environ.get("MAR",1e-8)))
         room = np.hstack([[-low, high], np.array([self._t - sides[0], sides[1] - self._t])[:, self._loose]])
         typical = np.concatenate([moves, (duals.sizes + violations)[self._loose]])
         room = np.minimum(room, FURTHEST * typical)

@@ -1,6 +1,6 @@
 """Steps 1 and 4 of Fig. 4 with rows: the model has their penalty, and the memory learns without it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from functools import partial
 
@@ -12,14 +12,15 @@ from sparsetr.linalg.spans import LEAST_SHARE
 
 from sparsetr.arrays import Vector
 from sparsetr.constraints.curvature import LagrangianSource
+from sparsetr.constraints.damping import damped_step
 from sparsetr.constraints.lagrangian import RowPoint
-from sparsetr.constraints.penalty import Penalty, RowAids, penalised
+from sparsetr.constraints.penalty import LOW_RANK, Penalty, RowAids, penalised
 from sparsetr.hessians.curvature import Curvature
 from sparsetr.hessians.recall import Aids
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.objective import Point
 from sparsetr.solver.referee import Trial
-from sparsetr.steps.model import ScaledModel, Subproblem
+from sparsetr.steps.model import Direction, ScaledModel, Subproblem
 
 
 def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
@@ -29,6 +30,7 @@ def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
 @dataclass(frozen=True)
 class RowIterates(Iterates):
     source: LagrangianSource
+    systems: list[ScaledModel] = field(default_factory=list)
 
     @property
     def point(self) -> RowPoint:
@@ -92,6 +94,23 @@ class RowIterates(Iterates):
         source.points[:] = [source.lagrangian.rated(old.plain, old.values, old.jacobian)]
         self.state.change_objective(source.space, source.box, self.point)
 
+    def _solved(self, model: ScaledModel) -> Subproblem:
+        subproblem, radius, duals = super()._solved(model), self.state.radius, self.source.lagrangian.duals
+        self.systems[:] = [model]
+        crowded = np.count_nonzero(self.acting_weights(self.point.y)) > LOW_RANK and self.point.jacobian.preconditioned
+        if not crowded or subproblem.exact or subproblem.ready() is not None:
+            return subproblem
+        if subproblem.first.newton and subproblem.length <= radius:
+            return subproblem
+        radius = radius if radius < np.inf else model.natural_radius()
+        guess = (duals.pull or duals.scale / model.natural_radius()) / radius
+        if (found := damped_step(model, radius, guess, self.planner.solution)) is None:
+            return subproblem
+        self.systems[0], s, shift = found
+        duals.damp(shift * radius)
+        curvature = model.hessian.terms(model.g, s)[1] + model.space.dot(s, s, model.shift)
+        return self.planner.along(model, Direction(s, curvature, newton=False))
+
     def _from_inside(self) -> Inside | None:
         """The least of the model under the linearised rows, whose multipliers then become the run's."""
         model, point, lagrangian = self.model(), self.point, self.source.lagrangian
@@ -110,6 +129,7 @@ class RowIterates(Iterates):
         duals.adopt()
         self.rate_anew()
         s, model = found[0], self.model()
+        self.systems[:] = [model]
         values = point.values + point.jacobian.times(s)
         slope, curvature = plain.hessian.terms(plain.g, s)
         value = slope + curvature / 2 + np.sum(duals.charges(values, sides) - duals.charges(point.values, sides))
