@@ -4,85 +4,67 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsetr.constraints.damping import damped
+from sparsetr.constraints.feasibility import Feasibility
 from sparsetr.constraints.lagrangian import Lagrangian
-from sparsetr.constraints.walk import RowStepper
+from sparsetr.constraints.walk import RowStepper, Walk
+from sparsetr.solver.backtracking import Backtracking
 from sparsetr.solver.bending import Bending
 from sparsetr.solver.referee import GOOD, POOR, Sample
 from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem
-from sparsetr.solver.backtracking import Backtracking
-from sparsetr.constraints.interior import Inside
 
-MOST_RETURNS = 3
 import os
 E=lambda k,d: float(os.environ.get(k,d))
-CAP=1.0;RETURNS=int(E("RET",4));TRIG=E("TRIG",GOOD);SLACK=E("SLACK",0.5)
+CAP=E("CAP",1.0);MOST_RETURNS=int(E("RET",4));TRIG=E("TRIG",GOOD);SLACK=E("SLACK",0.5)
+
+
+@dataclass(frozen=True)
+class Unsearched(Backtracking):
+    """Where rows bend, a disappointing step is corrected, not shortened."""
+
+    def sample(self, subproblem: Subproblem, proposal) -> Sample:
+        return Sample(proposal.step, proposal.x, self.objective.value(proposal.x))
 
 
 @dataclass(frozen=True)
 class Correction(Bending):
     objective: Lagrangian
     stepper: RowStepper
-    feasibility: "Feasibility"
+    feasibility: Feasibility
 
     def improved(self, subproblem: Subproblem, sample: Sample) -> Sample:
-        """The walk goes on from the rows' true values at its end, if that promises to save the step."""
-        model, step, start, rows = subproblem.model, sample.step, self.state.point.f, self.objective.rows
-        feasibility = self.feasibility
-        sample = self._corrected(subproblem, sample)
-        if np.isfinite(sample.f) and not rows.linear and sample.point is None:
-            if feasibility.violation(self.objective.latest[1]) > max(CAP, 2 * feasibility.violation()):
-                return replace(sample, trusted=False)
-        return sample
-
-    def _corrected(self, subproblem: Subproblem, sample: Sample) -> Sample:
-        model, step, start, rows = subproblem.model, sample.step, self.state.point.f, self.objective.rows
-        if rows.linear or step.kind in (Kind.STRETCHED, Kind.BACKTRACKED):
+        """The corrected sample. One that has strayed far from the rows is not trusted, whatever f gains there."""
+        if self.objective.rows.linear or sample.point is not None:
             return sample
-        if not self.stepper.is_cheap(subproblem) or isinstance(subproblem, Inside):
-            return self._returned(model, sample)
-        walk, duals = self.stepper.walks[0], self.objective.duals
-        for _ in range(MOST_RETURNS):
-            if not start + POOR * step.value < sample.f < np.inf or not -step.value > 1e3 * self.state.allowance:
-                break
-            # From here the value of the walk counts from f at the sample.
-            stray = replace(walk, step=replace(sample.step, slope=0.0, curvature=0.0, length=0.0), values=self.objective.latest[1])
-            back = self.stepper.onward(subproblem, stray, step.length / 2)
-            if not sample.f + back.step.value < start + GOOD * POOR * step.value:
-                break
-            x = model.box.clip(model.x + back.step.vector)
-            slope = model.space.dot(model.g, x - model.x)
-            bent = Step(back.step.vector, slope, 2 * (step.value - slope), Kind.BENT, step.length, step.whole)
-            sample = Sample(bent, x, self.objective.value(x))
+        sample, violation = self._returned(subproblem.model, self.stepper.walks[0], sample), self.feasibility.violation
+        if np.isfinite(sample.f) and violation(self.objective.latest[1]) > max(CAP, 2 * violation()):
+            return replace(sample, trusted=False)
         return sample
 
-    def _returned(self, model: ScaledModel, sample: Sample) -> Sample:
+    def _returned(self, model: ScaledModel, walk: Walk, sample: Sample) -> Sample:
         """Cancel what the rows' bends add to the gradient, with the system that gave the step."""
-        step, start, iterates = sample.step, self.state.point.f, self.stepper.iterates
+        step, start, iterates, system = sample.step, self.state.point.f, self.stepper.iterates, None
         duals, sides, jacobian = self.objective.duals, self.objective.rows.sides, iterates.point.jacobian
-        aim = self.stepper.walks[0].values
-        for _ in range(RETURNS):
-            if not start + TRIG * step.value < sample.f < np.inf or not -step.value > 1e3 * self.state.allowance:
+        if step.kind is Kind.STRETCHED or not -step.value > 1e3 * self.state.allowance:
+            return sample
+        for _ in range(MOST_RETURNS):
+            if not start + TRIG * step.value < sample.f < np.inf:
                 break
-            values = self.objective.latest[1]
-            excess = duals.acting(values, sides) - duals.acting(aim, sides)
-            if not sample.f - excess @ (values - aim) / 2 < start + POOR * step.value + SLACK * (sample.f - start):
+            values, lost = self.objective.latest[1], sample.f - start - step.value
+            excess = duals.acting(values, sides) - duals.acting(walk.values, sides)
+            if not np.sum(excess**2 / duals.penalties) / 2 > SLACK * lost:
                 break
-            back = iterates.planner.solution(iterates.systems[0], -jacobian.pulled(excess))
-            if back is None or not model.norm(back) <= step.length / 2:
+            system = system or self.stepper.system_at_end(model, walk)
+            back = iterates.planner.solution(system, -jacobian.pulled(excess))
+            if back is None or not model.norm(back) <= E("LEN",0.5) * step.length:
                 break
-            s = model.path_step(sample.step.vector + back, 1.0, False, MARGIN)
+            s = model.path_step(sample.step.vector + back, 1.0, False, MARGIN / 10)
             x = model.box.clip(model.x + s)
             slope, last = model.space.dot(model.g, x - model.x), sample
             bent = replace(step, vector=s, slope=slope, curvature=2 * (step.value - slope), kind=Kind.BENT)
             sample = Sample(bent, x, self.objective.value(x))
-            if not sample.f < last.f and last.f < start:
-                return replace(last, f=self.objective.value(last.x))  # The gradient is asked for only at the latest point.
-            if not sample.f - start - step.value < (last.f - start - step.value) / 2:
+            if last.f < start and not sample.f < last.f:  # The gradient is asked for only at the latest point.
+                return replace(last, f=self.objective.value(last.x))
+            if not sample.f - start - step.value < lost / 2:
                 break
         return sample
-
-
-@dataclass(frozen=True)
-class Unsearched(Backtracking):
-    def _disappoints(self, subproblem: Subproblem, step: Step, f: float) -> bool:
-        return False

@@ -66,7 +66,8 @@ class Duals:
     def first(cls, reach: Vector, violations: Vector, change: float) -> "Duals":
         """`reach` and `change` are those of the rows and of f over a typical move."""
         zero, sizes = np.zeros(reach.size), np.maximum(reach, np.abs(violations) / BOLDEST)
-        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change)
+        import os; B=max(1,reach.size/20)**float(os.environ.get("PW",0))*(float(os.environ.get("PB",1)) if reach.size>20 else 1)
+        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change * B, change, FIRST_PRICE * B)
 
     @property
     def penalties(self) -> Vector:

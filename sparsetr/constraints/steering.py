@@ -21,6 +21,7 @@ ASTRAY = 0.3
 # Updates that fail to halve the violation: after so many the rows' noise is measured, and after so many the run ends.
 PUZZLING, FUTILE = 3, 60
 import os
+GN=int(os.environ.get("GN",0));GM=int(os.environ.get("GM",20));CONF=10.0
 SOFT=float(os.environ.get("SOFT",1e-3))
 TRACE = os.environ.get("TRACE")
 
@@ -54,6 +55,13 @@ class Steering(Remedies):
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
+        self._steer(walk, subproblem, trial)
+        if GN and duals.sizes.size > GM and not (walk.solved and GN == 1):
+            duals.hear(duals.multipliers)
+
+    def _steer(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
+        duals, model, feasibility = self._duals, subproblem.model, self.feasibility
+        start = self.iterates.source.points[0]
         duals.hear(walk.estimate)
         duals.count(walk.cut)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
@@ -74,7 +82,7 @@ class Steering(Remedies):
             duals.adopt()
             if dual <= SOFT * primal: duals.soften(feasibility.sizes()[2])
         elif walk.confined and dual > duals.gain(start.y):
-            duals.stiffen(10.0)
+            duals.stiffen(CONF)
         else:
             return
         self.iterates.rate_anew()

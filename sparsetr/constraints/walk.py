@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.constraints.damping import damped
 from sparsetr.constraints.duals import Duals, Sides
 from sparsetr.constraints.interior import Inside
 from sparsetr.constraints.iterates import RowIterates
@@ -39,6 +40,7 @@ class Walk:
     left: float
     cut: bool = False
     confined: bool = False
+    cheap: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class RowStepper(Stepper):
             walk = self._leg(subproblem, self._plain.step(subproblem, radius), values, radius)
         if self.is_cheap(subproblem):
             walk = self.onward(subproblem, walk, radius, self._unfinished(subproblem, walk, values))
-        self.walks[:] = [replace(walk, confined=walk.step.length >= radius / 2)]
+        self.walks[:] = [replace(walk, confined=walk.step.length >= radius / 2, cheap=self.is_cheap(subproblem))]
         return walk.step
 
     def is_cheap(self, subproblem: Subproblem) -> bool:
@@ -86,6 +88,13 @@ class RowStepper(Stepper):
             whole = leg.step.whole
             walk = replace(leg, step=Step(s, slope, 2 * (value - slope), Kind.RELAXED, length, whole, step.jammed))
         return walk
+
+    def system_at_end(self, model: ScaledModel, walk: Walk) -> ScaledModel:
+        """A definite system for small moves from the end of the walk. That of a single solve by CG is at hand."""
+        if not walk.cheap and not self._changing(self.iterates.point.values, walk.values).any():
+            return self.iterates.systems[0]
+        end, s = self._model_at(model, walk, model.box), walk.step.vector
+        return damped(end, max(-2 * model.space.dot(end.g, s) / model.norm(s) ** 2, 0.0))
 
     @property
     def _plain(self) -> Stepper:
