@@ -36,7 +36,11 @@ def with_ipopt(program):
 
 
 def slsqp(program):
-    options = {"bounds": program.bounds, "constraints": program.constraints(1), "options": {"ftol": 1e-10, "maxiter": 3000}}
+    options = {
+        "bounds": program.bounds,
+        "constraints": program.constraints(1),
+        "options": {"ftol": 1e-10, "maxiter": 3000},
+    }
     result = scipy.optimize.minimize(program.fun, program.x0, jac=program.jac, method="SLSQP", **options)
     return result.x, result.success, result.status
 
@@ -102,7 +106,10 @@ def main():
         solved, success, cost = (np.array([row[key] for row in rows]) for key in ("solved", "success", "cost"))
         ratios = ""
         if "Ipopt" in runs:
-            both, theirs = solved & [row["solved"] for row in runs["Ipopt"]], np.array([r["cost"] for r in runs["Ipopt"]])
+            both, theirs = (
+                solved & [row["solved"] for row in runs["Ipopt"]],
+                np.array([r["cost"] for r in runs["Ipopt"]]),
+            )
             ratios = f"{cost[both].sum() / theirs[both].sum():.2f}, {np.exp(np.log(cost / theirs)[both].mean()):.2f}"
         counts = solved.sum(), (solved & success).sum(), (success & ~solved).sum(), cost.sum()
         print(f"| {solver} | {' | '.join(map(str, counts))} | {ratios} |")

@@ -90,7 +90,9 @@ def portfolio(size=2000):
 
 def isotonic(size=5000):
     data = np.sqrt(np.linspace(0, 1, size)) + np.random.default_rng(1).normal(0, 0.1, size)
-    return _quadratic(sparse.eye_array(size), -data, np.zeros(size), Bounds(0, 1), LinearConstraint(_differences(size), 0))
+    return _quadratic(
+        sparse.eye_array(size), -data, np.zeros(size), Bounds(0, 1), LinearConstraint(_differences(size), 0)
+    )
 
 
 def convex_fit(size=500):

@@ -17,7 +17,6 @@ from sparsetr.fitting.losses import Loss
 from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
 from sparsetr.fitting.residuals import SumOfSquares
 from sparsetr.hessians.jacobians import DifferencedJacobian
-
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import NEED_ENTRIES

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.runs.records import Reader
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.constraints.bordered import Bordered
@@ -15,7 +14,8 @@ from sparsetr.constraints.correction import Correction, Unsearched
 from sparsetr.constraints.curvature import LagrangianSource, RowCurvature
 from sparsetr.constraints.duals import Duals
 from sparsetr.constraints.feasibility import Feasibility, typical_sizes
-from sparsetr.constraints.iterates import RowIterates, typical_moves
+from sparsetr.constraints.inside import InsideIterates
+from sparsetr.constraints.iterates import typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
 from sparsetr.constraints.rows import Calls, Rows
@@ -27,6 +27,7 @@ from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.team import Team
 from sparsetr.options import Options
 from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.records import Reader
 from sparsetr.solver.loop import Solver
 from sparsetr.solver.objective import Point
 from sparsetr.solver.state import State
@@ -84,8 +85,10 @@ class RowAssembly(Assembly):
         assert self._first is not None
         (values, jacobian), size = self._first, state.spans.size
         moves = typical_moves(self.free.box, size, np.where(size > 0, 0.0, 1.0))
-        reach, violations, change = typical_sizes(self.space, moves, state.point, jacobian, self._rows.violations(values))
-        duals = Duals.first(reach, violations, change or max(abs(state.point.f), 1.0))
+        reach, violations, change = typical_sizes(
+            self.space, moves, state.point, jacobian, self._rows.violations(values)
+        )
+        duals = Duals.first(reach, violations, change or max(abs(state.point.f), 1.0), self._rows.linear)
         return RowState(**{field.name: getattr(state, field.name) for field in fields(State)}, duals=duals)
 
     def solver(self, state: State) -> Solver:
@@ -107,14 +110,17 @@ class RowAssembly(Assembly):
                 given = replace(given, stand_in=curvature.assembled_part)
         plain, planner = self.curvature_parts(state, given)
         source: LagrangianSource = LagrangianSource(**vars(plain), lagrangian=lagrangian, points=[point])
-        iterates = RowIterates(lagrangian, source, planner, options.ftol, state)
+        iterates = InsideIterates(lagrangian, source, planner, options.ftol, state)
         stepper = RowStepper(planner, state.centring, state.stretch, iterates)
         steering = Steering(lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol))
         solver = self.around(iterates)
         if not rows.linear:
             solver = replace(solver, backtracking=Unsearched(**vars(solver.backtracking)))
         return replace(
-            solver, stepper=stepper, bending=Correction(lagrangian, iterates, state, stepper, steering.feasibility), remedies=steering
+            solver,
+            stepper=stepper,
+            bending=Correction(lagrangian, iterates, state, stepper, steering.feasibility),
+            remedies=steering,
         )
 
     def snapshot(self, state: State) -> OptimizeResult:
@@ -144,6 +150,11 @@ class RowAssembly(Assembly):
 
     def _colouring(self) -> Colouring | None:
         n = self.space.size
-        if self._automatic and self.problem.hess_sparsity is None and 0 < n <= RECOVERED and self.space.ranks.count == 1:
+        if (
+            self._automatic
+            and self.problem.hess_sparsity is None
+            and 0 < n <= RECOVERED
+            and self.space.ranks.count == 1
+        ):
             return full_colouring(n)
         return super()._colouring()

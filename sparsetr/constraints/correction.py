@@ -4,25 +4,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsetr.constraints.damping import damped
 from sparsetr.constraints.feasibility import Feasibility
 from sparsetr.constraints.lagrangian import Lagrangian
-from sparsetr.constraints.walk import RowStepper, Walk
+from sparsetr.constraints.walk import RowStepper
 from sparsetr.solver.backtracking import Backtracking
 from sparsetr.solver.bending import Bending
-from sparsetr.solver.referee import GOOD, POOR, Sample
-from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem
+from sparsetr.solver.referee import GOOD, Sample
+from sparsetr.steps.model import MARGIN, Kind, Subproblem
+from sparsetr.steps.stepper import Proposal
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-CAP=E("CAP",1.0);MOST_RETURNS=int(E("RET",4));TRIG=E("TRIG",GOOD);SLACK=E("SLACK",0.5)
+MOST_RETURNS = 4
+# A step is not trusted if it doubles a violation and makes it more than this many times the size of its row.
+STRAYED = 1.0
 
 
 @dataclass(frozen=True)
 class Unsearched(Backtracking):
     """Where rows bend, a disappointing step is corrected, not shortened."""
 
-    def sample(self, subproblem: Subproblem, proposal) -> Sample:
+    def sample(self, subproblem: Subproblem, proposal: Proposal) -> Sample:
         return Sample(proposal.step, proposal.x, self.objective.value(proposal.x))
 
 
@@ -36,27 +36,28 @@ class Correction(Bending):
         """The corrected sample. One that has strayed far from the rows is not trusted, whatever f gains there."""
         if self.objective.rows.linear or sample.point is not None:
             return sample
-        sample, violation = self._returned(subproblem.model, self.stepper.walks[0], sample), self.feasibility.violation
-        if np.isfinite(sample.f) and violation(self.objective.latest[1]) > max(CAP, 2 * violation()):
+        sample, violation = self._returned(subproblem, sample), self.feasibility.violation
+        if np.isfinite(sample.f) and violation(self.objective.latest[1]) > max(STRAYED, 2 * violation()):
             return replace(sample, trusted=False)
         return sample
 
-    def _returned(self, model: ScaledModel, walk: Walk, sample: Sample) -> Sample:
+    def _returned(self, subproblem: Subproblem, sample: Sample) -> Sample:
         """Cancel what the rows' bends add to the gradient, with the system that gave the step."""
+        model, walk = subproblem.model, self.stepper.walks[0]
         step, start, iterates, system = sample.step, self.state.point.f, self.stepper.iterates, None
         duals, sides, jacobian = self.objective.duals, self.objective.rows.sides, iterates.point.jacobian
         if step.kind is Kind.STRETCHED or not -step.value > 1e3 * self.state.allowance:
             return sample
         for _ in range(MOST_RETURNS):
-            if not start + TRIG * step.value < sample.f < np.inf:
+            if not start + GOOD * step.value < sample.f < np.inf:
                 break
             values, lost = self.objective.latest[1], sample.f - start - step.value
             excess = duals.acting(values, sides) - duals.acting(walk.values, sides)
-            if not np.sum(excess**2 / duals.penalties) / 2 > SLACK * lost:
+            if not np.sum(excess**2 / duals.penalties) > lost:
                 break
-            system = system or self.stepper.system_at_end(model, walk)
+            system = system or self.stepper.system_at_end(subproblem)
             back = iterates.planner.solution(system, -jacobian.pulled(excess))
-            if back is None or not model.norm(back) <= E("LEN",0.5) * step.length:
+            if back is None or not model.norm(back) <= step.length / 2:
                 break
             s = model.path_step(sample.step.vector + back, 1.0, False, MARGIN / 10)
             x = model.box.clip(model.x + s)

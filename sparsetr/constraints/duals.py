@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
+from sparsetr.constraints.inroads import Inroads
 from sparsetr.hessians.jacobians import ColumnSteps
 
 Sides: TypeAlias = tuple[Vector, Vector]
@@ -22,7 +23,6 @@ BOLDEST = 100.0
 SHRINKING = 0.3
 # An early update must cut the energy of the steps to this share of the greatest of the last few.
 DESCENT, REMEMBERED = 0.9, 3
-FIRST_PATIENCE = 3
 
 
 @dataclass(slots=True)
@@ -43,8 +43,6 @@ class Duals:
         Of the latest steps that led to an update: their gain, plus that of the update.
     least, stuck
         The least violation at an update, and the updates since it was last halved.
-    cuts, patience
-        The steps that rows or bounds have cut short of late, and how many call for an interior solve.
     """
 
     multipliers: Vector
@@ -53,21 +51,19 @@ class Duals:
     noise: Vector
     level: float
     scale: float
+    inroads: Inroads
     floor: float = FIRST_PRICE
     energies: list[float] = field(default_factory=list)
     least: float = np.inf
     stuck: int = 0
-    cuts: int = 0
-    pull: float = 0.0
-    patience: int = FIRST_PATIENCE
     columns: list[ColumnSteps] = field(default_factory=list)
 
     @classmethod
-    def first(cls, reach: Vector, violations: Vector, change: float) -> "Duals":
+    def first(cls, reach: Vector, violations: Vector, change: float, linear: bool) -> "Duals":
         """`reach` and `change` are those of the rows and of f over a typical move."""
         zero, sizes = np.zeros(reach.size), np.maximum(reach, np.abs(violations) / BOLDEST)
-        import os; B=max(1,reach.size/20)**float(os.environ.get("PW",0))*(float(os.environ.get("PB",1)) if reach.size>20 else 1)
-        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change * B, change, FIRST_PRICE * B)
+        inroads = Inroads(np.inf) if linear else Inroads()
+        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change, inroads)
 
     @property
     def penalties(self) -> Vector:
@@ -108,18 +104,8 @@ class Duals:
         halved = violation <= self.least / 2
         self.least, self.stuck = (violation, 0) if halved else (self.least, self.stuck + 1)
 
-    def count(self, cut: bool) -> None:
-        self.cuts = self.cuts + 1 if cut else max(self.cuts - 1, 0)
-
-    @property
-    def blocked(self) -> bool:
-        return self.cuts >= self.patience
-
-    def unblock(self, helped: bool) -> None:
-        self.cuts, self.patience = 0, self.patience * (1 if helped else 2)
-
-    def damp(self, pull: float) -> None:
-        self.pull = pull
+    def set_level(self, level: float) -> None:
+        self.level = level
 
     def adopt(self) -> None:
         self.multipliers = self.estimate

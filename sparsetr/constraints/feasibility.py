@@ -8,7 +8,6 @@ import numpy as np
 from sparsetr.arrays import EPS, Vector
 from sparsetr.constraints.iterates import RowIterates, typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
-from sparsetr.constraints.lagrangian import RowPoint
 from sparsetr.linalg.space import Space
 from sparsetr.solver.objective import Point
 
@@ -54,7 +53,9 @@ class Feasibility:
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))
         size = np.abs(point.x)  # An offset in x is no reason to be lenient.
-        moves = share * typical_moves(self.iterates.source.box, np.minimum(size, 100 * spans.travel), self.iterates.least_moves())
+        moves = share * typical_moves(
+            self.iterates.source.box, np.minimum(size, 100 * spans.travel), self.iterates.least_moves()
+        )
         allowed = point.jacobian.reach(moves + 8 * EPS * size) + 8 * EPS * np.abs(point.values)
         return bool(np.all(residuals <= allowed))
 
@@ -75,7 +76,11 @@ class Feasibility:
         if rows.linear:
             return
         above, below = source.box.upper - point.x, point.x - source.box.lower
-        step = NOISE_SPACING * np.maximum(np.abs(point.x), self.iterates.least_moves()) * (0.5 + source.space.random(seed=9))
+        step = (
+            NOISE_SPACING
+            * np.maximum(np.abs(point.x), self.iterates.least_moves())
+            * (0.5 + source.space.random(seed=9))
+        )
         step = np.where(above >= below, 1.0, -1.0) * np.minimum(step, np.maximum(above, below) / 16)
         for k in range(1, 2 * NOISE_ORDER):
             x = source.box.clip(point.x + k * step)

@@ -3,97 +3,111 @@
 Newton's steps on the augmented Lagrangian find the acting rows a few at a time if these hang together, as the rows of
 a monotone fit do. This finds them all in a few dozen solves, and evaluates no f.
 
-Each inequality gets a slack t that lies within its limits, and every row asks that c + Js - t = (y - m) / r. That is
-the augmented Lagrangian with a great penalty r, which exists even if the rows contradict each other. Once t and y are
-eliminated, the systems are the loop's own, H + C + J'RJ, with other diagonals.
+Each inequality gets a slack t that lies within its limits, and every row asks that c + Js = t. In each Newton system a
+row gives a little, as under a great penalty. Once t and y are eliminated, that system is the loop's own, H + C + J'RJ,
+with other diagonals.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
 from sparsetr.constraints.duals import Duals, Sides
-from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.inroads import Inroads
+from sparsetr.constraints.lagrangian import RowPoint
 from sparsetr.linalg.space import Space
-from sparsetr.steps.boxed import Boxed
 from sparsetr.steps.central import SIGN, Barrier, Solve
 from sparsetr.steps.model import ScaledModel
-from sparsetr.steps.stepper import MARGIN
-import os
-TRACE=os.environ.get("TRACE")
 
-# The level of r, in changes of f over a typical move. A greater one would leave H no digits beside J'RJ.
-RIGID = float(os.environ.get("RIGID",1e10))
+SolverFor: TypeAlias = Callable[[Vector, Vector], Solve]
+
+# The level of that penalty, and the first duality gap, in changes of f over a typical move.
+RIGID, FIRST_GAP = 1e10, 10.0
 # The start is this many typical moves from the limits, and the step is at most the second many.
-INSET, FURTHEST = float(os.environ.get("INSET",0.1)), float(os.environ.get("FAR",100.0))
-# It ends when the duality gap is this share of what the step is worth, or after so many iterations.
-CLOSED, LONGEST = float(os.environ.get("CLOSED",1e-11)), 80
+INSET, FURTHEST = 0.1, 100.0
+# The step leaves this share of each distance to a bound.
+CLEARANCE = 1e-8
+# It ends when the gap is this share of the step's worth; for a long step among curved rows, at most the second.
+CLOSED, ROUGHEST, LONGEST = 1e-11, 1e-2, 80
+# Negative curvature is met by at least this boost. It stays in the model if the step is so many reaches long.
+LEAST_BOOST, WILD = 1e-6, 10.0
 
 
-class Inside(Boxed):
-    """The step of an interior solve. Its slope and curvature give the value of the piecewise model."""
+@dataclass(frozen=True)
+class Solution:
+    """The step and its multipliers, with its span and the model's damping as `Inroads` defines them."""
+
+    s: Vector
+    y: Vector
+    span: float
+    damping: float
 
 
 class Interior:
     """`model` is that of the plain Lagrangian. A move is that of s, then of the slacks."""
 
-    def __init__(
-        self, model: ScaledModel, jacobian: RowJacobian, values: Vector, sides: Sides, duals: Duals, moves: Vector
-    ) -> None:
-        self._model, self._jacobian, self._values, self._sizes = model, jacobian, values, duals.sizes
-        space, self._loose = model.space, sides[0] < sides[1]
-        change = max(space.dot(np.abs(model.g), moves), duals.level / RIGID)
-        self._give = duals.level / (RIGID * change) / duals.penalties
-        self._t = np.clip(values, *sides)
+    def __init__(self, model: ScaledModel, point: RowPoint, sides: Sides, duals: Duals, moves: Vector) -> None:
+        space, values = model.space, point.values
+        self._model, self._point, self._sizes, self._moves = model, point, duals.sizes, moves
+        self._change = max(space.dot(np.abs(model.g), moves), duals.level / RIGID)
+        self._give = duals.level / (RIGID * self._change) / duals.penalties
+        self._t, self._loose = np.clip(values, *sides), sides[0] < sides[1]
         violations = np.abs(values - self._t)
-        self._owed = violations @ np.abs(duals.acting(values, sides))
-        self._tolerable = max((violations / duals.sizes).max() / 10, CLOSED)
-        low, high = model.step_limits(float(os.environ.get("MAR",1e-8)))
+        self._owed, self._tolerable = violations @ np.abs(point.y), max((violations / duals.sizes).max() / 2, CLOSED)
+        low, high = model.step_limits(CLEARANCE)
         room = np.hstack([[-low, high], np.array([self._t - sides[0], sides[1] - self._t])[:, self._loose]])
         typical = np.concatenate([moves, (duals.sizes + violations)[self._loose]])
         room = np.minimum(room, FURTHEST * typical)
         inset = np.minimum(INSET * typical, room.sum(axis=0) / 4)
         start = np.clip(0.0, inset - room[0], room[1] - inset)
-        self._barrier = Barrier(Space(np.ones(start.size), space.ranks), room + SIGN * start, change)
+        self._barrier = Barrier(Space(np.ones(start.size), space.ranks), room + SIGN * start, FIRST_GAP * self._change)
         self._s, self._y = start[: space.size], duals.multipliers.copy()
         self._t[self._loose] += start[space.size :]
         self._y[self._loose] = -(SIGN * self._barrier.z).sum(axis=0)[space.size :]
-        self._change, self._moves = change, moves
 
-    def solve(self, solver_for: Callable[[Vector, Vector], Solve]) -> tuple[Vector, Vector] | None:
-        """The step and its multipliers. `solver_for` takes the diagonals C and R."""
-        model, barrier, space, damping = self._model, self._barrier, self._model.space, 0.0
-        curved = self._change / space.global_size / self._moves**2
-        last = np.inf
+    def solve(self, solver_for: SolverFor, inroads: Inroads) -> Solution | None:
+        """None if it cannot even halve the violation. `solver_for` takes the diagonals C and R."""
+        model, barrier, space, damping = self._model, self._barrier, self._model.space, inroads.damping
+        curved, last, boost, known = self._change / space.global_size / self._moves**2, np.inf, 0.0, 0.0
         for _ in range(LONGEST):
-            gradient = model.g + model.hessian.product(self._s)
-            residual = self._values + self._jacobian.times(self._s) - self._t
-            error = np.abs(residual / self._sizes).max()
-            worth = abs(space.dot(model.g + gradient, self._s)) / 2 + self._owed
-            if TRACE: print(f"   ipm gap={barrier.gap:.1e} inf={barrier.infeasibility:.1e} err={error:.1e} worth={worth:.1e} d={damping:.0e} y={abs(self._y).max():.1e}")
+            s, span = self._s, self._span()
+            gradient = model.g + model.hessian.product(s)
+            residual = self._point.values + self._point.jacobian.times(s) - self._t
+            error, gain = np.abs(residual / self._sizes).max(), abs(space.dot(model.g + gradient, s)) / 2
+            rough, solution = min(span**2, ROUGHEST) * (inroads.reach < np.inf), Solution(s, self._y, span, damping)
+            if barrier.gap <= rough * gain and max(barrier.infeasibility, error / self._tolerable) ** 2 <= rough:
+                return solution
             if barrier.infeasibility <= CLOSED and not EPS < error < last / 2:
                 if error > self._tolerable:
                     return None
-                if barrier.gap <= CLOSED * worth + EPS * self._change:
-                    return self._s, self._y
-            if self._advance(solver_for, gradient + damping * curved * self._s, damping * curved, residual):
-                last = error
+                if barrier.gap <= CLOSED * (gain + self._owed) + EPS * self._change:
+                    return solution
+            if not self._advance(solver_for, gradient + damping * curved * s, (damping + boost) * curved, residual):
+                boost = max(8 * boost, known / 4, damping, LEAST_BOOST)
+            elif boost and self._span() > WILD * inroads.reach:
+                last, known, damping, boost = error, boost, damping + boost, 0.0
             else:
-                damping = max(10 * damping, 1e-3)
-        return (self._s, self._y) if barrier.gap <= np.sqrt(CLOSED) * worth and error <= self._tolerable else None
+                last, known, boost = error, boost or known, boost / 4 * (boost > LEAST_BOOST / 1e3)
+        nearly = barrier.gap <= np.sqrt(CLOSED) * (gain + self._owed) and error <= self._tolerable
+        return solution if nearly else None
 
-    def _advance(self, solver_for: Callable[[Vector, Vector], Solve], gradient: Vector, damping: Vector, residual: Vector) -> bool:
-        """One iteration. It fails if a solve meets negative curvature."""
-        jacobian, loose, n, shift = self._jacobian, self._loose, self._s.size, self._barrier.shift
-        y, give, play = self._y, self._give, np.zeros(self._y.size)
+    def _span(self) -> float:
+        space, moved = self._model.space, self._s / self._moves
+        return float(np.sqrt(space.dot(moved, moved) / space.global_size))
+
+    def _advance(self, solver_for: SolverFor, gradient: Vector, added: Vector, residual: Vector) -> bool:
+        """One iteration, with a diagonal `added` to H. It fails if a solve meets negative curvature."""
+        jacobian, loose, n, shift = self._point.jacobian, self._loose, self._s.size, self._barrier.shift
+        y, give, play, rise = self._y, self._give, np.zeros(self._y.size), np.zeros(self._y.size)
         play[loose] = 1 / shift[n:]
         weights = 1 / (give + play)
-        solve = solver_for(shift[:n] + damping, weights)
-        rise = np.zeros(y.size)
+        solve = solver_for(shift[:n] + added, weights)
 
-        def under(force: Vector | float) -> Vector | None:
-            force, owing = np.broadcast_to(force, shift.shape), residual - play * y
+        def under(given: Vector | float) -> Vector | None:
+            force, owing = np.broadcast_to(given, shift.shape), residual - play * y
             owing[loose] -= play[loose] * force[n:]
             if (move := solve(force[:n] - jacobian.pulled(y + weights * owing, gradient))) is None:
                 return None

@@ -137,7 +137,9 @@ class Block:
             if x is not None:
                 self.return_to(x)
             try:
-                image = self._calls.caller.call(matrix.rmatvec, (y.copy(),), partial(as_vector, name=name, size=columns))
+                image = self._calls.caller.call(
+                    matrix.rmatvec, (y.copy(),), partial(as_vector, name=name, size=columns)
+                )
             except NotImplementedError as error:
                 raise TypeError(f"{name}: its LinearOperator needs rmatvec, the product with J'") from error
             return free.restrict(np.full(columns, np.nan) if image is None else image)

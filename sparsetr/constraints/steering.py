@@ -4,14 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetr.arrays import EPS, Vector
+from sparsetr.arrays import EPS
 from sparsetr.constraints.duals import BOLDEST, Duals
 from sparsetr.constraints.feasibility import Feasibility
-from sparsetr.constraints.iterates import RowIterates
+from sparsetr.constraints.inroads import FIRST_PATIENCE
+from sparsetr.constraints.inside import Inside, InsideIterates
+from sparsetr.constraints.penalty import LOW_RANK
 from sparsetr.constraints.walk import RowStepper, Walk
+from sparsetr.hessians.curvature import RELIABLE
 from sparsetr.solver.referee import POOR, Trial
 from sparsetr.solver.remedies import Remedies
-from sparsetr.solver.status import Ending, Status
+from sparsetr.solver.status import Ending
 from sparsetr.steps.model import Subproblem
 
 # The share of its error that an update should leave in the multipliers. After exact solves it falls with the step.
@@ -20,15 +23,13 @@ RATE, BEST_EXACT_RATE = 0.1, 1e-5
 ASTRAY = 0.3
 # Updates that fail to halve the violation: after so many the rows' noise is measured, and after so many the run ends.
 PUZZLING, FUTILE = 3, 60
-import os
-GN=int(os.environ.get("GN",0));GM=int(os.environ.get("GM",20));CONF=10.0
-SOFT=float(os.environ.get("SOFT",1e-3))
-TRACE = os.environ.get("TRACE")
+# The level may fall if an update of the multipliers is worth less than this share of the step.
+SOFT = 1e-3
 
 
 @dataclass(frozen=True)
 class Steering(Remedies):
-    iterates: RowIterates
+    iterates: InsideIterates
     stepper: RowStepper
     feasibility: Feasibility
 
@@ -37,12 +38,14 @@ class Steering(Remedies):
         return self.iterates.source.lagrangian.duals
 
     def settle(self, verdict: Ending | None, last: Subproblem | None = None, trial: Trial | None = None) -> None:
-        moved = last is not None and trial is not None and trial.point is not None
-        if TRACE and trial is not None:
-            w=self.stepper.walks[0]; p=self.iterates.point
-            print(f"{self.state.nit:3} f={p.plain.f:.10g} V={self.feasibility.violation():.1e} lev={self._duals.level:.0e}/{self.feasibility.sizes()[2]:.0e} G={-trial.step.value:.0e} D={self._duals.gain(w.estimate):.0e} r={trial.ratio:.2f} sh={last.share:.0e} len={trial.step.length/last.model.natural_radius():.0e} {trial.step.kind.name} {'solved'*w.solved}{'cut'*int(w.cut)} {type(last).__name__} act={np.count_nonzero(p.y)} nf={self.state.counts.nfev} cg={self.state.work.iterations} {self.state.work.preconditioner} e={last.model.hessian.error:.0e} {verdict and verdict.name}")
+        if last is not None and trial is not None:
+            self._count(last, trial)
         if verdict is None:
-            if moved and last is not None and trial is not None:
+            if isinstance(last, Inside):
+                self._reweigh()
+                if not self._duals.inroads.due:
+                    self.iterates.harden()
+            elif last is not None and trial is not None and trial.point is not None:
                 self._after_step(self.stepper.walks[0], last, trial)
         elif verdict in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT) or self.feasibility.met():
             super().settle(verdict, last)
@@ -51,6 +54,22 @@ class Steering(Remedies):
         else:
             self._short_of_rows(verdict, last)
         self._duals.keep([differences.steps for differences in self.iterates.source.lagrangian.rows.differenced])
+
+    def _count(self, subproblem: Subproblem, trial: Trial) -> None:
+        """Among many curved rows, one Newton step that fails is enough to call for an interior solve."""
+        iterates, inroads, walk = self.iterates, self._duals.inroads, self.stepper.walks[0]
+        curved = not iterates.source.lagrangian.rows.linear and subproblem.model.hessian.error < RELIABLE
+        if isinstance(subproblem, Inside):
+            again, solution = curved and self._duals.sizes.size > LOW_RANK, subproblem.solution
+            inroads.judge(solution.span, solution.damping, trial.ratio, again)
+        elif (
+            curved
+            and np.count_nonzero(iterates.acting_weights(iterates.point.y)) > LOW_RANK
+            and not (trial.point and walk.solved)
+        ):
+            inroads.count(FIRST_PATIENCE)
+        elif trial.point is not None:
+            inroads.count(int(walk.cut))
 
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
@@ -63,7 +82,6 @@ class Steering(Remedies):
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
         duals.hear(walk.estimate)
-        duals.count(walk.cut)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
         solved = walk.solved and trial.ratio >= POOR
         roomy = subproblem.first.newton or self.state.radius >= model.natural_radius()
@@ -80,7 +98,8 @@ class Steering(Remedies):
             return
         elif dual <= RATE * -trial.change:
             duals.adopt()
-            if dual <= SOFT * primal: duals.soften(feasibility.sizes()[2])
+            if dual <= SOFT * primal:
+                duals.soften(feasibility.sizes()[2])
         elif walk.confined and dual > duals.gain(start.y):
             duals.stiffen(CONF)
         else:

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.constraints.damping import damped
 from sparsetr.constraints.duals import Duals, Sides
-from sparsetr.constraints.interior import Inside
+from sparsetr.constraints.inside import Inside
 from sparsetr.constraints.iterates import RowIterates
 from sparsetr.constraints.penalty import RowAids
 from sparsetr.hessians.site import Site
@@ -40,7 +39,6 @@ class Walk:
     left: float
     cut: bool = False
     confined: bool = False
-    cheap: bool = True
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class RowStepper(Stepper):
             walk = self._leg(subproblem, self._plain.step(subproblem, radius), values, radius)
         if self.is_cheap(subproblem):
             walk = self.onward(subproblem, walk, radius, self._unfinished(subproblem, walk, values))
-        self.walks[:] = [replace(walk, confined=walk.step.length >= radius / 2, cheap=self.is_cheap(subproblem))]
+        self.walks[:] = [replace(walk, confined=walk.step.length >= radius / 2)]
         return walk.step
 
     def is_cheap(self, subproblem: Subproblem) -> bool:
@@ -84,17 +82,23 @@ class RowStepper(Stepper):
             going = self._unfinished(subproblem, leg, walk.values) and (
                 not leg.solved or leg.step.value < LAST_LEG * value
             )
-            slope, length = model.space.dot(model.g, s), max(step.length, min(step.length + leg.step.length, model.norm(s)))
+            slope, length = (
+                model.space.dot(model.g, s),
+                max(step.length, min(step.length + leg.step.length, model.norm(s))),
+            )
             whole = leg.step.whole
             walk = replace(leg, step=Step(s, slope, 2 * (value - slope), Kind.RELAXED, length, whole, step.jammed))
         return walk
 
-    def system_at_end(self, model: ScaledModel, walk: Walk) -> ScaledModel:
-        """A definite system for small moves from the end of the walk. That of a single solve by CG is at hand."""
-        if not walk.cheap and not self._changing(self.iterates.point.values, walk.values).any():
+    def system_at_end(self, subproblem: Subproblem) -> ScaledModel:
+        """A definite system for small moves from the end of the latest walk. That of a single solve is at hand."""
+        model, walk = subproblem.model, self.walks[0]
+        single = not self.is_cheap(subproblem) and not self._changing(self.iterates.point.values, walk.values).any()
+        if isinstance(subproblem, Inside) or (single and subproblem.first.newton):
             return self.iterates.systems[0]
         end, s = self._model_at(model, walk, model.box), walk.step.vector
-        return damped(end, max(-2 * model.space.dot(end.g, s) / model.norm(s) ** 2, 0.0))
+        pull = max(-model.space.dot(end.g, s) / model.norm(s) ** 2, 0.0)  # The multiplier of the trust region.
+        return replace(end, shift=end.shift + 2 * pull * end.region)
 
     @property
     def _plain(self) -> Stepper:
@@ -125,12 +129,16 @@ class RowStepper(Stepper):
         change = jacobian.times(step.vector)
         share = 1.0
         if (rows := self._changing(start, start + change)).any():
-            share, value = _least_along(step, duals.part(rows), (sides[0][rows], sides[1][rows]), start[rows], change[rows])
+            share, value = _least_along(
+                step, duals.part(rows), (sides[0][rows], sides[1][rows]), start[rows], change[rows]
+            )
             slope, vector = share * step.slope, share * step.vector
             step = replace(step, vector=vector, slope=slope, curvature=2 * (value - slope), length=share * step.length)
         values = end = start + share * change
         first, model = subproblem.first, subproblem.model
-        promise = first.curvature / 2 if first.newton else model.space.dot(model.force, first.vector) - first.curvature / 2
+        promise = (
+            first.curvature / 2 if first.newton else model.space.dot(model.force, first.vector) - first.curvature / 2
+        )
         overshot = rows.any() and step.kind is Kind.STRETCHED
         solved = bool(step.whole and -step.value >= promise / 2 and subproblem.length <= radius and not overshot)
         if solved and subproblem.first.vector is not step.vector and share == 1:

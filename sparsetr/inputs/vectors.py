@@ -72,7 +72,10 @@ def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
 
 def as_sides(lower: Any, upper: Any, size: int, name: str, items: str) -> tuple[Vector, Vector]:
     """The lower and upper limits of `size` items."""
-    lower, upper = _side(lower, f"{name}: lower", -np.inf, size, items), _side(upper, f"{name}: upper", np.inf, size, items)
+    lower, upper = (
+        _side(lower, f"{name}: lower", -np.inf, size, items),
+        _side(upper, f"{name}: upper", np.inf, size, items),
+    )
     if (crossed := lower > upper).any():
         i = np.argmax(crossed)
         raise ValueError(f"{name}: lower[{i}] = {lower[i]} is above upper[{i}] = {upper[i]}")

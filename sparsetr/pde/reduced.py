@@ -177,7 +177,10 @@ class ReducedProblem:
             raise ValueError(f"alpha must be a finite number, at least zero, not {alpha!r}")
         desired = finite_vector("target", target, states)
         forcing = 0.0 if source is None else finite_vector("source", source, states)
-        M, R = mass_matrix("state_mass", state_mass, states), alpha * mass_matrix("control_mass", control_mass, controls)
+        M, R = (
+            mass_matrix("state_mass", state_mass, states),
+            alpha * mass_matrix("control_mass", control_mass, controls),
+        )
         return cls(
             c=lambda y, u: A @ y - B @ u - forcing,
             c_y=A,
@@ -304,7 +307,9 @@ class ReducedProblem:
         blocks = [block for block, _ in self._second_derivatives(point) if block.name[0] == "c"]
         adjoint = point.jacobian.solve(-v, transposed=True) if blocks else v
         second = [(block, block.at(point.y, point.u, adjoint)) for block in blocks]
-        return LinearOperator((u.size, u.size), partial(_product, point, second) if blocks else np.zeros_like, dtype=float)
+        return LinearOperator(
+            (u.size, u.size), partial(_product, point, second) if blocks else np.zeros_like, dtype=float
+        )
 
 
 def _product(point: _Point, second: list[tuple[Block, Matrix]], direction: Vector) -> Vector:

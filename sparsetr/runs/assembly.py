@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.runs.records import Reader
-from sparsetr.arrays import Arrays, EPS, Vector
+from sparsetr.arrays import EPS, Arrays, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.curvature import CHEAP, UserCurvature
 from sparsetr.callbacks.objective import IGNORES_X, FitGradient, UserObjective
@@ -23,6 +22,7 @@ from sparsetr.linalg.spans import Spans
 from sparsetr.linalg.team import Team
 from sparsetr.options import Options
 from sparsetr.preconditioners.choice import Choice
+from sparsetr.runs.records import Reader
 from sparsetr.runs.result import final_result, snapshot
 from sparsetr.solver.backtracking import Backtracking
 from sparsetr.solver.bending import Bending
@@ -132,7 +132,9 @@ class Assembly:
         tol, option = max(options.tol, 4 * EPS), options.preconditioner
         own = self._user.preconditioner(option) if callable(option) else option
         choice = self.choice_kind(own, state.selection, stand_in=given.stand_in is not None)
-        source = HessianSource(lambda: state.nit + state.work.iterations, space, box, state.spans, given, state.knowledge)
+        source = HessianSource(
+            lambda: state.nit + state.work.iterations, space, box, state.spans, given, state.knowledge
+        )
         return source, Planner(options.subproblem, self._automatic, given.of_fit, tol, choice, state.work)
 
     def around(self, iterates: Iterates) -> Solver:
