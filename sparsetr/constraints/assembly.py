@@ -135,7 +135,7 @@ class RowAssembly(Assembly):
         )
         return result
 
-    def result(self, state: State, ending: Ending) -> OptimizeResult:
+    def result(self, state: State, ending: Ending, pressure: Vector | None = None) -> OptimizeResult:
         point = state.point
         assert isinstance(point, RowPoint) and isinstance(state, RowState) and state.duals is not None
         result = super().result(state, ending, self.free.extend(point.g, point.full_gradient))

@@ -11,8 +11,9 @@ from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.linalg.space import Space
 from sparsetr.solver.objective import Point
 
-# A row is met to this share of `tol`, since a violation is what a user sees first; and never finer than the second.
-STRICTER, FINEST = 0.01, 1e-13
+# A row is met to this share of `tol`, since a violation is what a user sees first. Exact solves gain several digits a
+# step, so with them it is the second. It is never finer than the third.
+STRICTER, STRICTEST, FINEST = 0.01, 1e-4, 1e-13
 # The rows cannot be met if the price of the violation is this many times any change of f, and the first-order
 # estimate of the way to a feasible point is this many typical moves.
 PROHIBITIVE, OUT_OF_REACH = 1e8, 1e6
@@ -48,7 +49,8 @@ class Feasibility:
     def met(self) -> bool:
         """Whether each residual is within what a move of a tiny share of x would change, or within the noise."""
         point, lagrangian, spans = self.iterates.point, self.iterates.source.lagrangian, self.iterates.state.spans
-        duals, share = lagrangian.duals, max(STRICTER * self.tol, FINEST)
+        exact = self.iterates.planner.work.method == "exact"
+        duals, share = lagrangian.duals, max((STRICTEST if exact else STRICTER) * self.tol, FINEST)
         residuals = np.abs(duals.residuals(point.values, lagrangian.rows.sides)) - duals.noise
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))

@@ -65,7 +65,7 @@ class RowJacobian:
         """About the most that each row changes if the variables move this far: |J| times `moves`."""
         signs = [np.where(self.space.random(10 + k) < 0.5, -1.0, 1.0) for k in range(ROW_PROBES * self.implicit.any())]
         parts = [
-            np.max([np.abs(block.times(sign * moves)) for sign in (1.0, *signs)], axis=0)
+            np.max([np.abs(block.times(sign * moves)) for sign in (np.ones(1), *signs)], axis=0)
             if isinstance(block, Implicit)
             else abs(block) @ moves
             for block in self.blocks

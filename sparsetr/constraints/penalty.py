@@ -88,7 +88,7 @@ class Penalised(Curvature):
 
     def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
         slope, curvature = self._base.terms(g, s)
-        return slope, curvature + self._penalty.weights @ self._image(s) ** 2
+        return slope, curvature + float(self._penalty.weights @ self._image(s) ** 2)
 
     def unrecorded(self) -> Curvature:
         return Penalised(self._base.unrecorded(), self._penalty)

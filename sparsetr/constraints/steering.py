@@ -74,13 +74,6 @@ class Steering(Remedies):
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
-        self._steer(walk, subproblem, trial)
-        if GN and duals.sizes.size > GM and not (walk.solved and GN == 1):
-            duals.hear(duals.multipliers)
-
-    def _steer(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
-        duals, model, feasibility = self._duals, subproblem.model, self.feasibility
-        start = self.iterates.source.points[0]
         duals.hear(walk.estimate)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
         solved = walk.solved and trial.ratio >= POOR
@@ -101,7 +94,7 @@ class Steering(Remedies):
             if dual <= SOFT * primal:
                 duals.soften(feasibility.sizes()[2])
         elif walk.confined and dual > duals.gain(start.y):
-            duals.stiffen(CONF)
+            duals.stiffen(10.0)
         else:
             return
         self.iterates.rate_anew()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices, Vector
 from sparsetr.constraints.duals import Duals, Sides
 from sparsetr.constraints.inside import Inside
 from sparsetr.constraints.iterates import RowIterates
@@ -119,7 +119,7 @@ class RowStepper(Stepper):
         held = leg.step.kind is not Kind.STRAIGHT or model.space.dot(s, s, model.shift) > -LAST_LEG * leg.step.value
         return subproblem.exact and leg.step.whole and held
 
-    def _changing(self, start: Vector, end: Vector) -> Vector:
+    def _changing(self, start: Vector, end: Vector) -> Indices:
         duals, sides = self._duals
         return (np.sign(duals.acting(start, sides)) != np.sign(duals.acting(end, sides))) & (sides[0] < sides[1])
 

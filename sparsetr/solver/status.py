@@ -77,7 +77,8 @@ class Ending(Enum):
     )
     INFEASIBLE = (
         Status.INFEASIBLE,
-        "The constraints cannot be met: x is a point of least violation. If they are not convex, another start may help.",
+        "The constraints cannot be met: x is a point of least violation. "
+        "If they are not convex, another start may help.",
     )
     UNMET = (
         Status.STALLED,
