@@ -56,7 +56,16 @@ class InsideIterates(RowIterates):
     def _change(self) -> float:
         return self.source.space.dot(np.abs(self.point.plain.g), self.moves()) or self.source.lagrangian.duals.scale
 
+    def _temper(self) -> None:
+        """Shrink the estimate if that balances the gradient better. A wild one would bend the model, and breed more."""
+        point, space, box, duals = self.point, self.source.space, self.source.box, self.source.lagrangian.duals
+        free = np.minimum(self.moves(), np.minimum(point.x - box.lower, box.upper - point.x))
+        pull = free * point.jacobian.pulled(duals.estimate)
+        if 2 * (along := -space.dot(free * point.plain.g, pull)) < (square := space.dot(pull, pull)):
+            duals.hear(max(along, 0.0) / square * duals.estimate)
+
     def _from_inside(self) -> Inside | None:
+        self._temper()
         model, point, lagrangian = self.model(), self.point, self.source.lagrangian
         duals, aids, inroads = lagrangian.duals, model.aids, lagrangian.duals.inroads
         assert isinstance(aids, RowAids) and aids.hessian is not None
