@@ -38,3 +38,13 @@ def ipopt(fun, jac, hessian, x0, bounds, rows, jacobian, lower, upper, **options
         solver.add_option(*option)
     x, report = solver.solve(x0)
     return x, report["status"] in (0, 1), report["status"]
+
+
+def ipopt_on_quadratic(H, c, x0, bounds, row):
+    """The minimiser of c'x + x'Hx / 2 under a `LinearConstraint`."""
+    H, A = sparse.csr_array(H), sparse.csr_array(row.A)
+    calls = lambda x: x @ (H @ x / 2 + c), lambda x: H @ x + c, lambda x, v, factor: factor * H
+    constant = dict.fromkeys(["hessian_constant", "jac_c_constant", "jac_d_constant"], "yes")
+    x, success, status = ipopt(*calls, x0, bounds, lambda x: A @ x, lambda x: A, row.lb, row.ub, **constant)
+    assert success, status
+    return x

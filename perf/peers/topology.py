@@ -1,0 +1,46 @@
+"""What topology optimisation is usually done with. Both take f, its gradient, x0 in [0, 1] and one linear row."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+# The customary move limit, and the change of any density below which the method stops.
+MOVE, SETTLED = 0.2, 0.01
+
+
+def optimality_criteria(fun, jac, x0, row):
+    """Bendsoe's update, with the settings of Andreassen and others (2011)."""
+    x, change, weights = x0, np.inf, row.A[0]
+    while change > SETTLED:
+        fun(x)
+        merit, low, high = x * np.sqrt(-jac(x) / weights), np.maximum(x - MOVE, 0), np.minimum(x + MOVE, 1)
+
+        def updated(log_price, merit=merit, low=low, high=high):
+            return np.clip(merit * np.exp(-log_price), low, high)
+
+        new = updated(brentq(lambda log_price: weights @ updated(log_price) - row.ub[0], -50, 50))
+        x, change = new, np.abs(new - x).max()
+    return x
+
+
+def moving_asymptotes(fun, jac, x0, row):
+    """NLopt's MMA, to a relative change in f of 1e-7. Both functions are scaled to about 100, as it needs."""
+    import nlopt
+
+    scale = 100 / fun(x0)
+
+    def objective(x, gradient):
+        gradient[:] = scale * jac(x)
+        return scale * fun(x)
+
+    def excess(x, gradient):
+        gradient[:] = 100 * row.A[0]
+        return 100 * float(row.A[0] @ x - row.ub[0])
+
+    solver = nlopt.opt(nlopt.LD_MMA, x0.size)
+    solver.set_lower_bounds(0.0)
+    solver.set_upper_bounds(1.0)
+    solver.set_min_objective(objective)
+    solver.add_inequality_constraint(excess, 1e-6)
+    solver.set_ftol_rel(1e-7)
+    solver.set_maxeval(3000)
+    return solver.optimize(x0)
