@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 from sparsetr.adapters.pyadjoint import minimize
 
@@ -127,3 +128,36 @@ def test_a_bound_in_another_space_and_a_mesh_as_a_control_are_refused():
         minimize(functional, bounds=(0, field("1", space_of(2))))
     with pytest.raises(TypeError, match="control 0: pyadjoint cannot turn"):
         minimize(da.ReducedFunctional(functional.functional, da.Control(da.UnitSquareMesh(4, 4))))
+
+
+def test_a_spill_in_a_river_is_traced_back_from_its_plume():
+    space = space_of(cells=10)
+    c, v, flow = df.TrialFunction(space), df.TestFunction(space), df.as_vector([1.0, 0.2])
+
+    def plume(spill):
+        now = da.Function(space)
+        now.assign(spill)
+        for _ in range(4):
+            step = (c * v + 0.05 * (inner(flow, grad(c)) * v + 0.02 * inner(grad(c), grad(v)))) * dx
+            da.solve(step == now * v * dx, later := da.Function(space))
+            now = later
+        return now
+
+    truth, spill = field("1e-6 * fmax(0, 1 - 20 * (pow(x[0] - 0.3, 2) + pow(x[1] - 0.4, 2)))", space), field("0", space)
+    with da.stop_annotating():
+        seen = plume(truth)
+    control = da.Control(spill)
+    result = minimize(da.ReducedFunctional(da.assemble((plume(spill) - seen) ** 2 * dx), control), bounds=(0, None))
+    assert result.success and distance(result.x, truth) < 1e-10
+
+
+def test_a_steel_bar_of_given_volume_is_thickest_where_its_load_is_greatest():
+    mesh = da.UnitIntervalMesh(40)
+    cells, nodes = df.FunctionSpace(mesh, "DG", 0), df.FunctionSpace(mesh, "P", 1)
+    area, stretch, u, v = field("1e-4", cells), da.Function(nodes), df.TrialFunction(nodes), df.TestFunction(nodes)
+    control, held = da.Control(area), da.DirichletBC(nodes, 0.0, "near(x[0], 0)")
+    da.solve(2e11 * area * u.dx(0) * v.dx(0) * dx == 1e4 * v * dx, stretch, held)
+    volume = LinearConstraint(df.assemble(df.TestFunction(cells) * dx).get_local(), ub=1e-4)
+    functional = da.ReducedFunctional(da.assemble(1e4 * stretch * dx), control)
+    result = minimize(functional, bounds=(1e-7, 1e-3), constraints=volume)
+    assert result.success and distance(result.x, field("2e-4 * (1 - x[0])", cells)) < 1e-9

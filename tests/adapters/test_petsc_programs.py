@@ -21,7 +21,8 @@ def run(ranks, *arguments, cwd):
 
 
 def test_the_adapters_tests_hold_on_two_ranks():
-    run(2, "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/adapters/test_petsc.py", cwd=ROOT)
+    files = "tests/adapters/test_petsc.py", "tests/adapters/test_petsc_fields.py"
+    run(2, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *files, cwd=ROOT)
 
 
 @pytest.mark.parametrize(("ranks", "options", "name"), [(3, [], "gamg"), (1, ["-pc_type", "hypre"], "hypre")])

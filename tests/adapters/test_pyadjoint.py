@@ -240,3 +240,29 @@ def test_what_is_no_reduced_functional_is_refused():
 
 def test_a_spent_budget_is_no_success():
     assert minimize(rosenbrock(), maxiter=2).status is sparsetr.Status.MAX_ITERATIONS
+
+
+def test_an_epidemics_rates_are_recovered_from_its_cases():
+    def cases(contacts, recovery, seeds):
+        well, ill = 1e6 - seeds, seeds
+        for _ in range(40):
+            new = contacts * well * ill / 1e6
+            well, ill = well - new, ill + new - recovery * ill
+            yield ill
+
+    rates = [AdjFloat(0.3), AdjFloat(0.2), AdjFloat(100.0)]
+    controls = [Control(rate) for rate in rates]
+    misses = [ill / seen - 1.0 for ill, seen in zip(cases(*rates), cases(0.5, 0.15, 20.0), strict=True)]
+    functional = ReducedFunctional(sum(miss * miss for miss in misses), controls)
+    result = minimize(functional, bounds=(0, [1, 1, 1e4]))
+    assert result.success and result.x == pytest.approx([0.5, 0.15, 20], rel=1e-6) and is_at(functional, result)
+
+
+def test_a_tin_of_a_litre_meets_a_constraint_on_the_flat_vector():
+    radius, height = AdjFloat(10.0), AdjFloat(1.0)
+    controls = [Control(radius), Control(height)]
+    functional = ReducedFunctional(2 * np.pi * radius * (radius + height), controls)
+    litre = {"type": "ineq", "fun": lambda x: np.pi * x[0] ** 2 * x[1] - 1000}
+    result = minimize(functional, bounds=(0.1, None), constraints=litre)
+    best = (500 / np.pi) ** (1 / 3)
+    assert result.success and result.x == pytest.approx([best, 2 * best], rel=1e-6) and is_at(functional, result)
