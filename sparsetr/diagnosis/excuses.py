@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsetr.diagnosis.findings import Finding
-from sparsetr.diagnosis.integrals import GROSS, Balance, slight_error
+from sparsetr.diagnosis.integrals import GROSS, Balance, adaptive_error, slight_error
 
 # The error of a loose solve may be this many times its departure from linearity.
 LOOSE = 10.0
@@ -52,6 +52,7 @@ def reconsidered(findings: list[Finding], lines: list[Traverse], n: int) -> list
             found[finding.name] = _inexact(finding, finding.error) if finding.error <= min(allowed, GROSS) else finding
             continue
         balances = [line.balance(name) for line in lines]
+        allowed += adaptive_error(balances) * (finding.factor is None)
         if all(balance.is_scatter(allowed) for balance in balances):
             found[name] = _inexact(finding, max(balance.accuracy for balance in balances))
         elif name != "jac" and "wrong" not in (found["jac"].verdict, found[f"{name} symmetry"].verdict):

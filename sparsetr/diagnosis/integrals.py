@@ -16,6 +16,9 @@ from sparsetr.arrays import Vector
 PIECES, PIECE_LENGTH = 8, 0.04
 # An error is put down to an inexact model up to this many times its scatter, but never beyond the second figure.
 SCATTERS, GROSS = 2.0, 0.05
+# An adaptive integrator is smooth between changes of its steps, so its error is up to this many times the largest
+# scatter on any line. That excuses no more than the second figure, a few times the usual default tolerance.
+KINKED, ADAPTIVE = 30.0, 3e-3
 # A stationary iteration leaves no scatter. This error is put down to one, unless it is this share of a single entry.
 SMOOTH_ERROR, ONE_ENTRY = 1e-4, 0.01
 
@@ -50,6 +53,11 @@ class Balance:
         """Whether both the claim and its error clearly change along the line."""
         least = 10 * self.scatter + SMOOTH_ERROR * self.accuracy
         return bool(np.ptp(self.slopes) > least and np.ptp(self.errors) > least)
+
+
+def adaptive_error(balances: list[Balance]) -> float:
+    """The relative error that a model with this much scatter may owe to steps or a mesh that adapt to x."""
+    return min(KINKED * max(balance.scatter for balance in balances), ADAPTIVE)
 
 
 def slight_error(n: int) -> float:

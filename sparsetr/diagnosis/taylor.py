@@ -17,6 +17,8 @@ ORDER = 2
 FEWEST_STEPS = ORDER + 3
 # A claim is wrong when it is this many uncertainties off. The uncertainty is a sample, not a bound.
 SAFETY = 30.0
+# Fewer will do for an error beyond `RESOLVED`, or single precision would hide a slip of several per cent.
+GROSS_SAFETY = 6.0
 # An estimate supports a claim that lies within this many of its uncertainties.
 SUPPORT = 3.0
 # An estimate says something only when its uncertainty is below this share of the slope.
@@ -67,11 +69,13 @@ def compare_slope(claimed: float, terms: float, steps: Vector, changes: Vector, 
     tolerance = RANDOM_TOLERANCE * terms + BIAS_TOLERANCE * abs(claimed) + SAFETY * EPS * curvature
 
     errors = np.abs(estimates - claimed)
-    wrong = errors[best] > SAFETY * uncertainties[best] + tolerance
+    gross = relative[best] <= RESOLVED and errors[best] > RESOLVED * size
+    safety = GROSS_SAFETY if gross else SAFETY
+    wrong = errors[best] > safety * uncertainties[best] + tolerance
     if wrong:
         # A function can have one slope over long steps and another over short ones: a smoothed kink does,
         # and so does a simulation that ignores a change below its tolerance. To match either is no fluke.
-        sharp = SAFETY * uncertainties < errors[best]
+        sharp = safety * uncertainties < errors[best]
         witnesses = np.flatnonzero(sharp & (errors <= SUPPORT * uncertainties + tolerance))
         if witnesses.size:
             wrong, best = False, witnesses[np.argmin(uncertainties[witnesses])]

@@ -133,3 +133,9 @@ def test_an_inexact_derivative_is_not_wrong(model):
 @pytest.mark.parametrize("model", [classifier, aquifer, reactor, epicentre])
 def test_a_slip_in_an_inexact_derivative_is_wrong(model):
     assert not sparsetr.check_derivatives(**model(slip=True)).ok
+
+
+@pytest.mark.parametrize("rates", [[0.3, 0.9], [0.5, 0.2], [2.0, 1.0], [5.0, 0.1]])
+def test_an_adaptive_integrator_is_approximate_wherever_its_steps_fall(rates):
+    [right], [slip] = (sparsetr.check_derivatives(**reactor(slip) | {"x": rates}).tests for slip in (False, True))
+    assert (right.verdict, slip.verdict) == ("approximate", "wrong") and right.error < 1e-3
