@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, OptimizeResult
 import sparsetr
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.pyadjoint_controls import FlatControls
-from sparsetr.adapters.pyadjoint_tape import TapeModel, communicator, has_second_derivatives
+from sparsetr.adapters.pyadjoint_tape import TapeModel, borrowed, communicator, has_second_derivatives
 from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.arrays import Vector
 from sparsetr.inputs.shapes import converted
@@ -53,7 +53,7 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
     if not options.get("stateful", True):
         raise ValueError("stateful: a tape gives derivatives only where it was last evaluated, so this must be true")
     functional = _unwrapped(reduced_functional)
-    with pyadjoint.stop_annotating():
+    with borrowed(functional, pyadjoint):
         comm = communicator(functional)
         controls = FlatControls(functional.controls, comm)
         model, start = TapeModel(functional, controls, comm), controls.current()

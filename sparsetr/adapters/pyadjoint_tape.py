@@ -3,7 +3,9 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +52,26 @@ def has_second_derivatives(functional: Any, base: type) -> bool:
         return False
     kinds = {type(block) for block in blocks_of(functional)}
     return all(replaces(kind, "evaluate_tlm") and replaces(kind, "evaluate_hessian") for kind in kinds)
+
+
+@contextmanager
+def borrowed(functional: Any, pyadjoint: Any) -> Iterator[None]:
+    """Meanwhile nothing is annotated, and products of floats have the right second derivative."""
+    with ExitStack() as stack:
+        stack.enter_context(pyadjoint.stop_annotating())
+        while pyadjoint.annotate_tape():  # pyadjoint 2023 counts pauses against each `continue_annotation`.
+            stack.enter_context(pyadjoint.stop_annotating())
+        for block in blocks_of(functional):
+            if type(block) is getattr(pyadjoint.adjfloat, "MulBlock", None):
+                block.evaluate_hessian_component = partial(_of_product, block.get_dependencies())
+                stack.callback(delattr, block, "evaluate_hessian_component")
+        yield
+
+
+def _of_product(factors: Any, inputs: Any, hessians: Any, adjoints: Any, variable: Any, index: int, *_: Any) -> float:
+    """The second-order adjoint of a factor. Up to 2025.4, pyadjoint's own may take that factor for the other."""
+    tangent = factors[1 - index].tlm_value or 0.0
+    return float(hessians[0]) * float(inputs[1 - index]) + float(adjoints[0]) * float(tangent)
 
 
 class TapeModel:

@@ -158,7 +158,7 @@ def test_resumed_run_repeats_the_unbroken_one(tmp_path):
         ({"x0": jnp.ones(2), "bounds": [(0, 1), (0, 2)]}, ValueError, "may mean a pair for each"),
         ({"x_scale": {"a": 1}}, ValueError, "x_scale['b']['first'] is missing"),
         ({"metric": {"a": 0, "b": 1}}, ValueError, "metric['a'][0] = 0.0 is not positive"),
-        ({"jac": jax.grad(distance)}, TypeError, "differentiates fun itself"),
+        ({"jac": jax.grad(distance)}, TypeError, "takes it from automatic differentiation"),
         ({"maxiter": -1}, ValueError, "maxiter"),
     ],
 )

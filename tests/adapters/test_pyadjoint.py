@@ -266,3 +266,13 @@ def test_a_tin_of_a_litre_meets_a_constraint_on_the_flat_vector():
     result = minimize(functional, bounds=(0.1, None), constraints=litre)
     best = (500 / np.pi) ** (1 / 3)
     assert result.success and result.x == pytest.approx([best, 2 * best], rel=1e-6) and is_at(functional, result)
+
+
+def test_nothing_is_annotated_however_often_annotation_was_continued(tape):
+    functional = rosenbrock()
+    blocks = len(tape.get_blocks())
+    pyadjoint.continue_annotation()
+    result = minimize(functional, bounds=BOUNDS)
+    pyadjoint.pause_annotation()
+    assert result.success and len(tape.get_blocks()) == blocks
+    assert not any("evaluate_hessian_component" in getattr(block, "__dict__", ()) for block in tape.get_blocks())
