@@ -82,6 +82,7 @@ def test_bounds_may_be_functions_expressions_and_constants():
 
 
 def test_functions_and_constants_mix():
+    df.parameters["dof_ordering_library"] = "Boost"  # On two ranks, SCOTCH may fail on the space of a Constant.
     space = space_of()
     f, level, pair, target = da.Function(space), da.Constant(0.0), da.Constant((0.0, 0.0)), field("x[0]", space)
     controls = [da.Control(level), da.Control(f), da.Control(pair)]
