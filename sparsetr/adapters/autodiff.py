@@ -1,6 +1,5 @@
 """`minimize` for a model that differentiates itself, and whose variables are a structure of arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
-from sparsetr.adapters.layout import Layout
+from sparsetr.adapters.limits import Constrainable, Product, flattened, scaled_product
 from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.adapters.rounding import Rounding
 from sparsetr.api.minimize import minimize
@@ -18,15 +17,13 @@ from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import from_sides
 from sparsetr.options import Options
 
-Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
 # f counts as unchanged within this share of its value, or of its first: a few digits above float32's noise.
 UNMOVED = 1e-4
 
 
-class Differentiable(Protocol):
+class Differentiable(Constrainable, Protocol):
     """What an adapter knows of its library. Every point is flat, and already rounded."""
 
-    layout: Layout
     start: Vector
 
     def prepare(self, products: bool) -> bool:
@@ -51,10 +48,7 @@ class Linearisation:
     mended: bool = False
 
     def times(self, v: Vector) -> Vector | None:
-        # v may be of any size. At one halfway from 1 to x's, neither v nor Hv is likely to leave the type's range.
-        power = np.frexp(np.abs(self.point).max())[1] // 2 - np.frexp(np.abs(v).max())[1]
-        product = self.product and self.product(np.ldexp(v, power))
-        return None if product is None else np.ldexp(product, -power)
+        return None if self.product is None else scaled_product(self.product, self.point, v)
 
 
 class Evaluations:
@@ -153,6 +147,7 @@ def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: di
     for name, extra in (("hess", args), ("hess_approx", args), ("preconditioner", ())):
         if callable(given := options.get(name)) and not is_operator(given):
             options[name] = lambda x, *rest, given=given, extra=extra: given(shown(x), *rest, *extra)
+    options["constraints"] = flattened(options.get("constraints"), model, rounding.seen)
     if model.prepare(products=hessp is None and options.get("hess") is None):
         options["hessp"] = evaluations.hessp
     box, options = from_sides(rounding.lower, rounding.upper), relaying(options, dress)

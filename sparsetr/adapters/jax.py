@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.adapters.autodiff import Product, solve
+from sparsetr.adapters.autodiff import solve
 from sparsetr.adapters.layout import Layout, Leaf, Trees, label
 from sparsetr.adapters.libraries import library
+from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
@@ -38,8 +40,9 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
         and None or a key that is left out means no bound. Arrays broadcast.
     **options
         Those of `sparsetr.minimize`, apart from `jac`. `x_scale` and `metric` may be pytrees, and every function
-        gets x as one. ``hessp=False`` asks for gradients alone, which takes less memory. Matrices and
-        `constraints` act on the flat vector: the leaves in the order of ``jax.tree.leaves``, each row by row.
+        gets x as one. ``hessp=False`` asks for gradients alone, which takes less memory. A nonlinear
+        constraint without a `jac` gets JAX's. Matrices act on the flat vector: the leaves in the order of
+        ``jax.tree.leaves``, each row by row.
 
     Returns
     -------
@@ -97,6 +100,30 @@ class _JaxModel:
 
     def shown(self, point: Vector) -> Any:
         return self.tree(point)
+
+    def argument(self, point: Vector) -> Any:
+        return self.tree(point)
+
+    def jacobian(self, fun: Callable[[Any], Any]) -> Callable[[Vector], Any]:
+        blocks = self._jax.jit(self._jax.jacrev(partial(self._rows, fun)))
+        return lambda point: np.hstack([np.reshape(block, (len(block), -1)) for block in blocks(self._arrays(point))])
+
+    def curvature(self, fun: Callable[[Any], Any]) -> Callable[[Vector, Vector], Product]:
+        jax = self._jax
+        compiled = jax.jit(lambda x, y, v: jax.jvp(jax.grad(lambda x: y @ self._rows(fun, x)), (x,), (v,))[1])
+
+        def product(point: Vector, y: Vector, v: Vector) -> Vector | None:
+            with suppress(Exception):  # A missing rule shows as any kind of error.
+                return self.layout.join(compiled(self._arrays(point), y, self._arrays(v)))
+            return None
+
+        return lambda point, y: partial(product, point, y)
+
+    def _rows(self, fun: Callable[[Any], Any], x: list[Any]) -> Any:
+        try:
+            return self._jax.numpy.asarray(fun(self._structure.unflatten(x))).ravel()
+        except self._jax.errors.JAXTypeError as error:
+            raise TypeError("constraints: JAX cannot trace a fun. Write it to suit jit, or give its jac") from error
 
     def _arrays(self, flat: Any) -> list[Any]:
         parts = zip(self.layout.split(flat), self._types, self._places, strict=True)

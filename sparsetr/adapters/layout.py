@@ -79,6 +79,10 @@ class Layout:
             view[...] = self._trees.host(array)
         return flat
 
+    def hosted(self, value: Any) -> Any:
+        """One of the library's arrays, or a list of them, for NumPy to read."""
+        return [self.hosted(each) for each in value] if isinstance(value, list | tuple) else self._trees.host(value)
+
     def entry(self, name: str, index: int) -> str:
         """An entry of the flat vector, as the user would write it."""
         leaf, part = next(pair for pair in zip(self.leaves, self.slices, strict=True) if index < pair[1].stop)

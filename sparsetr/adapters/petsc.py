@@ -97,7 +97,7 @@ def _start(petsc: Any, tao: Any, x: Any) -> Any:
     if np.dtype(petsc.ScalarType).kind == "c":
         raise TypeError("this PETSc is built for complex numbers, and minimising needs real ones")
     if any(tao.getAttr(name) is not None for name in TAO_CONSTRAINTS):
-        raise ValueError("tao: it has constraints other than bounds, which the adapter does not read")
+        raise ValueError("tao: it has constraints other than bounds, which are not read; pass them as constraints=")
     if x is None and not (x := tao.getSolution()):
         raise ValueError("x: pass the start, or give it to tao.setSolution")
     if not isinstance(x, petsc.Vec) or not x:

@@ -5,20 +5,24 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, ValuesView
 from contextlib import contextmanager
+from functools import partial
 from math import isfinite
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from sparsetr.adapters.autodiff import Product, solve
+from sparsetr.adapters.autodiff import solve
 from sparsetr.adapters.layout import Layout, Leaf, Route, Trees, label
 from sparsetr.adapters.libraries import library
+from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
 
 __all__ = ["minimize"]
+
+UNRECORDED = "constraints: autograd has no record of a fun. Write it in PyTorch, or give its jac"
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
@@ -45,9 +49,9 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
         ``dict(module.named_parameters())``.
     **options
         Those of `sparsetr.minimize`, apart from `jac`. `x_scale` and `metric` may have the structure of x0, and
-        every function gets x in it. ``hessp=False`` asks for gradients alone, which takes less memory. Matrices
-        and `constraints` act on the flat vector: the tensors in their order in x0, each row by row, without the
-        frozen ones.
+        every function gets x in it. ``hessp=False`` asks for gradients alone, which takes less memory. A
+        nonlinear constraint gets x as `fun` does, and without a `jac` gets autograd's. Matrices act on the flat
+        vector: the tensors in their order in x0, each row by row, without the frozen ones.
 
     Returns
     -------
@@ -119,15 +123,9 @@ class _TorchModel:
         return products
 
     def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
-        self._load(point)
-        tensors = {
-            route: self._live[route] if route in self._live else self._like(route, part).requires_grad_()
-            for route, part in zip(self._variables, self.layout.split(point), strict=True)
-        }
-        inputs = list(tensors.values())
+        x, inputs = self._recorded(point)
         for tensor in inputs:
             tensor.grad = None
-        x = _rebuilt(self._tree, self._given | tensors) if self._module is None else self._module
         f = self._fun(*self._args) if self._closure else self._fun(x, *self._args)
         value = self._number(f)
         if any(tensor.grad is not None for tensor in inputs):  # It has called backward, which frees the graph.
@@ -150,6 +148,51 @@ class _TorchModel:
         self._best = point
         self._load(point)
         return self._filled(point, lambda frozen, kind: frozen.detach())
+
+    def argument(self, point: Vector) -> Any:
+        return self._recorded(point, track=False)[0]
+
+    def jacobian(self, fun: Callable[[Any], Any]) -> Callable[[Vector], Any]:
+        grad = partial(self._torch.autograd.grad, retain_graph=True, allow_unused=True)
+
+        def matrix(point: Vector) -> Any:
+            rows, inputs = self._rows(fun, point)
+            return [self._joined(grad(row, inputs)) for row in rows]
+
+        return matrix
+
+    def curvature(self, fun: Callable[[Any], Any]) -> Callable[[Vector, Vector], Product]:
+        def products(point: Vector, y: Vector) -> Product:
+            rows, inputs = self._rows(fun, point)
+            if self._has_custom_function(rows):
+                return lambda v: None
+            gradient = self._torch.autograd.grad(rows, inputs, rows.new_tensor(y), create_graph=True, allow_unused=True)
+            return partial(self._product, point, inputs, gradient)
+
+        return products
+
+    def _rows(self, fun: Callable[[Any], Any], point: Vector) -> tuple[Any, list[Any]]:
+        """A constraint's values with their graph, and the variables."""
+        x, inputs = self._recorded(point)
+        try:
+            parts = answer if isinstance(answer := fun(x), list | tuple) else [answer]
+        except RuntimeError as error:
+            if "numpy()" not in str(error):
+                raise
+            raise TypeError(UNRECORDED) from error
+        if not all(getattr(part, "requires_grad", False) for part in parts):
+            raise TypeError(UNRECORDED)
+        return self._torch.stack(list(parts)).ravel(), inputs
+
+    def _recorded(self, point: Vector, track: bool = True) -> tuple[Any, list[Any]]:
+        """The x for the user's functions, and the tensors in it that are variables."""
+        self._load(point)
+        tensors = {
+            route: self._live[route] if route in self._live else self._like(route, part).requires_grad_(track)
+            for route, part in zip(self._variables, self.layout.split(point), strict=True)
+        }
+        x = _rebuilt(self._tree, self._given | tensors) if self._module is None else self._module
+        return x, list(tensors.values())
 
     def _product(self, point: Vector, inputs: list[Any], gradient: Any, v: Vector) -> Vector | None:
         parts = zip(gradient, self._variables, self.layout.split(v), strict=True)

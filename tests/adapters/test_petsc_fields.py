@@ -52,3 +52,13 @@ def test_a_blister_of_given_volume_meets_a_constraint_on_the_ranks_slices(form, 
     result = petsc.minimize(tao, problem.x, constraints=constraint)
     assert result.success and problem.error() < 1e-6 and result.v[0] == pytest.approx([0.01], rel=1e-5)
     assert result.preconditioner == "gamg"
+
+
+def test_a_stiff_ball_on_an_elastic_bed_touches_it_where_it_dents_it():
+    """A Pasternak foundation, in metres. Outside the contact its dent decays as exp(-|x| / reach)."""
+    reach, radius, depth, (x, h) = 0.02, 0.5, 1e-3, np.linspace(-0.3, 0.3, 6001, retstep=True)
+    K = 5e7 * sp.diags([-1.0, 2 + (h / reach) ** 2, -1.0], [-1, 0, 1], shape=(6001, 6001)) / h
+    problem = quadratic(K, 0 * x, 0 * x)
+    result = petsc.minimize(problem.tao(), problem.x, bounds=(problem.vec(depth - x**2 / 2 / radius), None))
+    touching = x[gathered(result.active_mask) == -1]
+    assert result.success and touching.max() == pytest.approx(np.sqrt(reach**2 + 2 * radius * depth) - reach, abs=h)

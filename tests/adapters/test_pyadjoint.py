@@ -276,3 +276,13 @@ def test_nothing_is_annotated_however_often_annotation_was_continued(tape):
     pyadjoint.pause_annotation()
     assert result.success and len(tape.get_blocks()) == blocks
     assert not any("evaluate_hessian_component" in getattr(block, "__dict__", ()) for block in tape.get_blocks())
+
+
+def test_a_forest_is_cut_down_to_its_best_stock_and_felled_at_the_end():
+    shares = [AdjFloat(0.2) for _ in range(12)]
+    controls, stock, timber = [Control(share) for share in shares], AdjFloat(9e4), 0.0
+    for share in shares:
+        timber, left = timber + share * stock, (1.0 - share) * stock
+        stock = left + 0.4 * left * (1.0 - left / 1e5)
+    result = minimize(ReducedFunctional(-timber, controls), bounds=(0, 1))
+    assert result.success and result.x == pytest.approx([4 / 9, *[1 / 6] * 10, 1], rel=1e-6)

@@ -1,4 +1,4 @@
-"""The PyTorch adapter, with its defaults and in float32, on models from several fields."""
+"""The PyTorch adapter, with its defaults and mostly in float32, on models from several fields."""
 
 import numpy as np
 import pytest
@@ -68,11 +68,38 @@ def test_stars_are_deconvolved_from_photon_counts_through_the_fft():
     assert result.success and result.fun == pytest.approx(least_in_float64(deviance, start, 0, np.inf), rel=1e-4)
 
 
-def test_a_die_of_greatest_entropy_meets_constraints_on_the_flat_vector():
-    faces = np.arange(1, 7)
-    moments = {"type": "eq", "fun": lambda p: [p.sum() - 1, p @ faces - 4.5]}
+def test_a_die_of_greatest_entropy_meets_constraints_on_its_list_of_tensors():
+    def misses(parts, mean):
+        p = torch.cat([part.ravel() for part in parts])
+        return [p.sum() - 1, p @ torch.arange(1.0, 7) - mean]
+
+    faces, moments = np.arange(1, 7), {"type": "eq", "fun": misses, "args": [4.5]}
     start = [torch.full((2, 2), 0.1), torch.full((2,), 0.1)]
     result = minimize(lambda ps: sum((p * p.log()).sum() for p in ps), start, bounds=(0, 1), constraints=moments)
     rate = scipy.optimize.brentq(lambda r: np.exp(r * faces) @ (faces - 4.5), 0, 1)
     found = torch.cat([p.ravel() for p in result.x]).numpy()
     assert result.success and found == pytest.approx(np.exp(rate * faces) / np.exp(rate * faces).sum(), abs=1e-4)
+
+
+def test_a_filter_of_unit_gain_rejects_the_most_noise():
+    noise = torch.randn(2000, generator=torch.Generator().manual_seed(0)).double().diff()[None]
+    taps = torch.nn.Conv1d(1, 1, 9, bias=False).double()
+    torch.nn.init.ones_(taps.weight)
+    gain = scipy.optimize.NonlinearConstraint(lambda module: module(noise.new_ones(1, 9)), 1, 1)
+    result = minimize(lambda module: module(noise).square().mean(), taps, constraints=gain)
+    windows = noise[0].unfold(0, 9, 1)
+    best = torch.linalg.solve(windows.T @ windows, torch.ones(9).double())
+    assert result.success and taps.weight.ravel().tolist() == pytest.approx((best / best.sum()).tolist(), abs=1e-7)
+
+
+def test_the_ratings_of_a_league_are_recovered_from_its_wins():
+    truth = torch.linspace(1000, 2800, 50)
+
+    def odds(ratings):
+        return (ratings[:, None] - ratings) * np.log(10) / 400
+
+    def surprise(ratings):
+        return torch.nn.functional.binary_cross_entropy_with_logits(odds(ratings), odds(truth).sigmoid())
+
+    result = minimize(surprise, torch.full((50,), 1500), bounds=(1000, 2800))
+    assert result.success and (result.x - truth).abs().max() < 1

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import cg
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, softmax, xlogy
 
 import sparsetr
 
@@ -139,3 +139,33 @@ def test_a_slip_in_an_inexact_derivative_is_wrong(model):
 def test_an_adaptive_integrator_is_approximate_wherever_its_steps_fall(rates):
     [right], [slip] = (sparsetr.check_derivatives(**reactor(slip) | {"x": rates}).tests for slip in (False, True))
     assert (right.verdict, slip.verdict) == ("approximate", "wrong") and right.error < 1e-3
+
+
+def test_a_markov_chains_rates_in_fortran_order_are_its_jumps_over_its_waits():
+    rng = np.random.default_rng(4)
+    jumps, waits = np.asfortranarray(rng.poisson(2.0, (6, 6)) * (1 - np.eye(6))), np.logspace(-3, 4, 6)[:, None]
+    result = sparsetr.minimize(
+        lambda q: np.sum(q * waits - xlogy(jumps, q)),
+        np.ones((6, 6), order="F"),
+        jac=lambda q: waits - jumps / np.where(jumps > 0, q, 1),
+        bounds=(0, np.where(np.eye(6), 0, np.inf)),
+    )
+    assert result.success and result.x * waits == pytest.approx(jumps, abs=1e-6)
+
+
+def orbit(slip):
+    """Radial speeds of a star, with Kepler's equation solved by bisection to 1e-5."""
+    phases = np.linspace(0.2, 6, 15)
+
+    def both(p):
+        size, e = p
+        angles = np.array([scipy.optimize.bisect(lambda a, m: a - e * np.sin(a) - m, 0, 7, (m,), 1e-5) for m in phases])
+        misses, turns = size * np.cos(angles) - np.cos(phases), np.sin(angles) / (1 if slip else 1 - e * np.cos(angles))
+        return misses @ misses / 2, [misses @ np.cos(angles), -size * misses @ (np.sin(angles) * turns)]
+
+    return {"fun": both, "x": [1.5, 0.4], "jac": True, "bounds": [(0, 9), (0, 0.9)]}
+
+
+def test_a_root_by_bisection_raises_no_alarm_and_passes_no_slip():
+    [right], [slip] = (sparsetr.check_derivatives(**orbit(slip)).tests for slip in (False, True))
+    assert right.verdict in ("ok", "approximate") and slip.verdict in ("wrong", "inconclusive")
