@@ -96,7 +96,7 @@ def lbfgsb(both, start, bounds, run: Run, endless: bool) -> None:
     scipy.optimize.minimize(counted, flat(start), jac=True, bounds=scipy.optimize.Bounds(*bounds), **options)
 
 
-def adapted(adapter, watched, start, args, bounds, run: Run, endless: bool) -> None:
+def adapted(adapter, watched, start, args, bounds, run: Run, endless: bool, **options) -> None:
     """`watched(heard)` is the objective, with a call of `heard` in each forward sweep. An adjoint follows each."""
     forward = []
 
@@ -104,7 +104,8 @@ def adapted(adapter, watched, start, args, bounds, run: Run, endless: bool) -> N
         run.sweeps = 2 * (len(forward) + intermediate_result.nhev)
         run.callback(intermediate_result)
 
-    result = adapter.minimize(watched(lambda: forward.append(1)), start, args, bounds=bounds, callback=callback)
+    options = ({} if endless else options) | {"bounds": bounds, "callback": callback}
+    result = adapter.minimize(watched(lambda: forward.append(1)), start, args, **options)
     assert result.success, result.message
     run.sweeps = 2 * (len(forward) + result.nhev)
 
@@ -120,9 +121,9 @@ def jax_waveform(example) -> Contest:
         f, gradient = compiled(x.reshape(start.shape), *on_device)
         return float(f), flat(gradient)
 
-    def compiling(solver, run, endless):
+    def compiling(solver, run, endless, **options):
         jax.clear_caches()
-        solver(run, endless)
+        solver(run, endless, **options)
 
     def watched(heard):
         return lambda *inputs: jax.debug.callback(heard) or example["objective"](*inputs)
@@ -171,11 +172,18 @@ def simpeg_inversion(example) -> Contest:
             for name in names:
                 del vars(simulation)[name]
 
-    def ours(run, endless):
+    def ours(run, endless, **options):
         curvature = {"hessp": lambda m, v: total.deriv2(m, v, phi.fields), "hess_approx": beta * prior.deriv2(start)}
         with counting(run):
             result = sparsetr.minimize(
-                phi, start, jac=True, bounds=bounds, stateful=True, callback=run.callback, **curvature
+                phi,
+                start,
+                jac=True,
+                bounds=bounds,
+                stateful=True,
+                callback=run.callback,
+                **curvature,
+                **({} if endless else options),
             )
         assert result.success, result.message
 
@@ -205,6 +213,7 @@ def rows(name: str):
     contest = EXAMPLES[name](runpy.run_path(str(PERF.parent / "examples" / f"{name}.py")))
     gc.freeze()  # SimPEG collects garbage at every point, and should not pay for the other libraries' objects.
     most, solvers, start = MOST_SWEEPS[name], contest.solvers, flat(contest.start)
+    solvers = {"sparsetr": solvers["sparsetr"], f"with ftol={GAP:g}": partial(solvers["sparsetr"], ftol=GAP)} | solvers
     first, first_slope = contest.both(start)[0], contest.slope(start)
     ends = {title: timed(solver, Run(most), endless=False) for title, solver in solvers.items()}
     least = min(run.least for run in ends.values())
