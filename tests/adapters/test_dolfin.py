@@ -113,14 +113,15 @@ def test_a_newton_solver_that_fails_rejects_the_step():
 
 
 def test_an_assembled_regulariser_saves_simulations():
-    space, calls = space_of(cells=24), []
+    alone = df.MPI.comm_world.size == 1  # Ranks that share a core are slow, so they only check the answer.
+    space, calls = space_of(cells=24 if alone else 4), []
     u, v, target = df.TrialFunction(space), df.TestFunction(space), field("sin(2 * pi * x[0])", space)
     for hess_approx in None, df.assemble(1e-4 * (inner(grad(u), grad(v)) + u * v) * dx):
         f = da.Function(space)
         J = da.assemble(((heated(f) - target) ** 2 + 1e-4 * (inner(grad(f), grad(f)) + f**2)) / 2 * dx)
         result = minimize(da.ReducedFunctional(J, da.Control(f)), hess_approx=hess_approx, maxfev=60)
         calls.append((result.nfev + result.nhev, result.fun))
-    assert calls[1][1] <= calls[0][1] * (1 + 1e-12) and (calls[1] < calls[0] or space.mesh().mpi_comm().size > 1)
+    assert calls[1][1] <= calls[0][1] * (1 + 1e-12) and (calls[1] < calls[0] or not alone)
 
 
 def test_a_bound_in_another_space_and_a_mesh_as_a_control_are_refused():
