@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetr.arrays import EPS
+from sparsetr.arrays import EPS, SINGLE_EPS
 from sparsetr.hessians.curvature import RELIABLE
 from sparsetr.solver.noise import TRIFLING
 from sparsetr.solver.objective import Point
@@ -106,6 +106,8 @@ class Stall:
 
     def _biased(self, model: ScaledModel, line: Line) -> bool:
         """Whether f jumps, or slopes down by a real part of the fall so far in a way that the gradient hides."""
+        if line.still and abs(line.slope) * line.span <= SINGLE_EPS * abs(self.state.point.f):
+            return False  # Single precision would hide the whole change.
         least = max(self.state.allowance, NEGLIGIBLE * _fall_so_far(model))
         return bool(line.broken or (line.bias and line.true_gain > least))
 
