@@ -46,7 +46,9 @@ def volume():
             theirs, x = timed(lambda given=given: ipopt_on_quadratic(*given))
             peer = [theirs, theirs / seconds, problem.fun(x) / result.fun - 1]
         rows.append([grid, free, seconds, seconds / free, float(abs(row.A @ result.x - row.ub)[0]), *peer])
-    print_table(["grid", "free, s", "limited, s", "ratio", "error of the row", "Ipopt, s", "ratio", "its excess f"], rows)
+    print_table(
+        ["grid", "free, s", "limited, s", "ratio", "error of the row", "Ipopt, s", "ratio", "its excess f"], rows
+    )
 
 
 def topology():

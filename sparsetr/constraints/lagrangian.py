@@ -87,10 +87,15 @@ class Lagrangian:
             differences.keep(self.rows.calls.free.point(x))
 
     def sharpen(self, point: Point, wanting: bool, noise: float) -> RowPoint | None:
+        """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
         assert isinstance(point, RowPoint)
-        rows, plain = self.rows, self._objective.sharpen(point.plain, wanting, noise)
+        rows, plain = self.rows, self._objective.sharpen(point.plain, True, noise)
         parts = zip(rows.blocks, rows.slices, strict=True)
-        sharper = [block.sharpen(point.x, point.values[own], wanting) for block, own in parts if point.y[own].any()]
+        sharper = [
+            block.sharpen(point.x, point.values[own], self.duals.sizes[own])
+            for block, own in parts
+            if point.y[own].any()
+        ]
         jacobian = rows.jacobian(point.x, point.values) if any(sharper) else None
         if plain is None and jacobian is None:
             return None

@@ -82,12 +82,14 @@ class Block:
         failed = matrix is None or not (isinstance(matrix, Implicit) or np.isfinite(entries(matrix)).all())
         return None if self._calls.space.any(failed) else matrix
 
-    def sharpen(self, x: Vector, values: Vector, wanting: bool) -> bool:
+    def sharpen(self, x: Vector, values: Vector, sizes: Vector) -> bool:
         """Whether differences have found better steps."""
         if self.differences is None:
             return False
         self._at = None
-        return self.differences.sharpen(self._probed, self._calls.free.point(x), values, wanting)
+        return self.differences.sharpen(
+            self._probed, self._calls.free.point(x), values, True, float(np.linalg.norm(sizes))
+        )
 
     def return_to(self, x: Vector) -> None:
         """Put a stateful model back at x."""

@@ -25,6 +25,8 @@ ASTRAY = 0.3
 PUZZLING, FUTILE = 3, 60
 # The level may fall if an update of the multipliers is worth less than this share of the step.
 SOFT = 1e-3
+# A step that gains less than this many roundings of f says nothing of the level that the rows need.
+BLURRED = 1e3
 
 
 @dataclass(frozen=True)
@@ -74,15 +76,22 @@ class Steering(Remedies):
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
+        if self._outgrown():
+            self._reweigh()
+            return
         duals.hear(walk.estimate)
         primal, dual = -walk.step.value, duals.gain(walk.estimate)
+        if dual <= self.state.allowance and feasibility.met():
+            return
         solved = walk.solved and trial.ratio >= POOR
+        blurred = primal <= BLURRED * self.state.allowance
         roomy = subproblem.first.newton or self.state.radius >= model.natural_radius()
         if feasibility.violation() > max(ASTRAY, feasibility.violation(start.values)):
             duals.stiffen(10.0)
+        elif blurred and not feasibility.met():
+            self._update(primal + dual, BOLDEST)
+            return
         elif (solved and duals.descends(primal + dual)) or (roomy and primal + walk.left <= dual):
-            if feasibility.met() and dual <= self.state.allowance:
-                return
             exact = subproblem.exact and not model.hessian.error
             rate = np.clip(subproblem.share, BEST_EXACT_RATE, RATE) if exact else RATE
             self._update(primal + dual, np.sqrt(dual / (primal + walk.left)) / rate)
@@ -91,13 +100,18 @@ class Steering(Remedies):
             return
         elif dual <= RATE * -trial.change:
             duals.adopt()
-            if dual <= SOFT * primal:
+            if dual <= SOFT * primal and not blurred:
                 duals.soften(feasibility.sizes()[2])
         elif walk.confined and dual > duals.gain(start.y):
             duals.stiffen(10.0)
         else:
             return
         self.iterates.rate_anew()
+
+    def _outgrown(self) -> bool:
+        """Whether a row has become far steeper than its size says, as after a start where it was flat."""
+        linear = self.iterates.source.lagrangian.rows.linear
+        return not linear and bool(np.any(self.feasibility.sizes()[0] > BOLDEST * self._duals.sizes))
 
     def _short_of_rows(self, verdict: Ending, last: Subproblem | None) -> None:
         """The loop can do no more under these multipliers, and the rows are not met."""

@@ -146,16 +146,17 @@ class DifferencedJacobian:
             steps.floor = np.minimum(steps.floor, np.maximum(reach, 1e-99))
         return step, values
 
-    def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool) -> bool:
+    def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool, scale: float = 0.0) -> bool:
         """Before a run ends at x, look for better steps. False if there are none to be had.
 
-        `wanting` says that the gradient's error matters. A column of zeros is never taken on trust.
+        `wanting` says that the gradient's error matters. A column of zeros is never taken on trust. `scale` is the
+        size of values that are meant to vanish.
         """
         before, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         if wanting and np.any(np.abs(x - self.steps.sharpened_at) > 100 * before):
             self.steps.scheme, self.steps.sharpened_at = "3-point", x.copy()
             self.steps.relative = np.maximum(self.steps.relative, STEPS["3-point"])
-            self._search(fun, x, residuals, self._free, LONGEST * size)
+            self._search(fun, x, residuals, self._free, LONGEST * size, scale)
             self.steps.iterate = None
             return True
         if not self.steps.dead.any() or np.all(np.abs(x - self.steps.revived_at) <= 100 * before):
@@ -164,7 +165,7 @@ class DifferencedJacobian:
         self.steps.revived_at = x.copy()
         hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.dead, self._free)
         longest = np.where(hidden, FARTHEST * np.maximum(size, 1.0), LONGEST * size)
-        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest) < 1)):
+        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest, scale) < 1)):
             self.steps.iterate = None
         return revived
 
@@ -175,13 +176,17 @@ class DifferencedJacobian:
             np.minimum(step, room * (WIDTH_USED if self.steps.untried else 0.25)), 2 * np.spacing(np.abs(x))
         )
 
-    def _search(self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector) -> Vector:
+    def _search(
+        self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector, scale: float = 0.0
+    ) -> Vector:
         """Give these columns the step that agrees best with one ten times as long. Return that disagreement."""
         first, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         longest = np.minimum(longest, (self._box.upper - self._box.lower) / 8)
         start = self._quotients(fun, x, residuals, first, columns)
         best, least = first.copy(), np.ones(x.size)
-        factor = np.where(self._norms(start) * first <= VIOLENT * np.linalg.norm(residuals), 10.0, 0.1)
+        factor = np.where(
+            self._norms(start) * first <= VIOLENT * max(float(np.linalg.norm(residuals)), scale), 10.0, 0.1
+        )
         for direction in (factor, 1 / factor):
             step, values = first, start
             active = columns & (least > COLUMN_AGREEMENT[self.steps.scheme]) & ((best == first) | (least > 0.1))
