@@ -86,9 +86,16 @@ def attempt(solver, name):
     except (TimeoutError, ValueError) as error:
         x, success, status = np.full_like(program.x0, np.nan), False, type(error).__name__
     signal.alarm(0)
-    cost, (violation, residual) = len(program.points), errors(program, x)
+    cost, lost = len(program.points), not np.isfinite(x).all()
+    violation, residual = (np.inf, np.inf) if lost else errors(program, x)
     solved = bool(violation <= FEASIBLE and residual <= STATIONARY)
-    row = {"solved": solved, "success": bool(success), "cost": cost, "status": status, "f": program.fun(x)}
+    row = {
+        "solved": solved,
+        "success": bool(success),
+        "cost": cost,
+        "status": status,
+        "f": np.nan if lost else program.fun(x),
+    }
     return row | {"violation": violation, "residual": residual}
 
 

@@ -18,7 +18,7 @@ from sparsetr.constraints.inside import InsideIterates
 from sparsetr.constraints.iterates import typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
-from sparsetr.constraints.rows import Calls, Rows
+from sparsetr.constraints.rows import Calls, ConstraintSet
 from sparsetr.constraints.steering import Steering
 from sparsetr.constraints.walk import RowStepper
 from sparsetr.hessians.colouring import Colouring, full_colouring
@@ -50,7 +50,7 @@ class RowAssembly(Assembly):
     def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
         super().__init__(problem, options, caller, team)
         calls = Calls(self.objective, self.free, self.space, caller, options.stateful)
-        self._rows = Rows(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
+        self._rows = ConstraintSet(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
         self._first: tuple[Vector, RowJacobian] | None = None
 
     def start(self, x: Vector, *known: Any) -> Point:

@@ -12,7 +12,7 @@ from sparsetr.callbacks.curvature import MatrixReader
 from sparsetr.checks import is_operator
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
-from sparsetr.constraints.rows import Block
+from sparsetr.constraints.rows import RowBlock
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.matrices import AssembledHessian, assembled
 from sparsetr.hessians.products import ProductHessian
@@ -45,7 +45,7 @@ class RowCurvature:
 
     def __init__(self, of_f: Callable[[Vector], Curvature], source: Callable[[], LagrangianSource]) -> None:
         self._of_f, self._source = of_f, source
-        self._readers: dict[Block, MatrixReader] = {}
+        self._readers: dict[RowBlock, MatrixReader] = {}
         self._held: tuple[Vector, Vector, Curvature, AssembledHessian | None] | None = None
 
     def whole(self, x: Vector) -> Curvature:
@@ -77,7 +77,7 @@ class RowCurvature:
         error = max(part.error for part in parts)
         return ProductHessian(space, lambda v: np.sum([part.product(v) for part in parts], axis=0), error), matrix
 
-    def _given(self, block: Block, x: Vector, y: Vector) -> Curvature:
+    def _given(self, block: RowBlock, x: Vector, y: Vector) -> Curvature:
         calls, name = self._source().lagrangian.rows.calls, f"{block.constraint.name}: hess"
         free, space = calls.free, calls.space
         reader = self._readers.setdefault(block, MatrixReader(name, free, space))

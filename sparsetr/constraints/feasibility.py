@@ -6,6 +6,7 @@ from math import comb
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
+from sparsetr.constraints.duals import FIRST_PRICE
 from sparsetr.constraints.iterates import RowIterates, typical_moves
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.linalg.space import Space
@@ -19,6 +20,8 @@ STRICTER, STRICTEST, FINEST = 0.01, 1e-4, 1e-13
 PROHIBITIVE, OUT_OF_REACH = 1e8, 1e6
 # The noise of the rows is measured at points this share of x apart, by differences of this order.
 NOISE_SPACING, NOISE_ORDER = 1e-5, 4
+# Within so many times their noise the rows are nearly met, and that noise may then move a multiplier by this share.
+NEARLY, SWAMPING = 1e3, 1e-3
 
 
 def typical_sizes(
@@ -70,6 +73,16 @@ class Feasibility:
         pull = point.jacobian.pulled(point.y)
         room = np.where(pull > 0, point.x - source.box.lower, source.box.upper - point.x)
         return bool(source.space.dot(np.abs(pull), np.minimum(room, OUT_OF_REACH * self.iterates.moves())) < price / 2)
+
+    def bearable(self) -> float:
+        """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
+        iterates, space, duals = self.iterates, self.iterates.source.space, self.iterates.source.lagrangian.duals
+        violations = iterates.source.lagrangian.rows.violations(iterates.point.values)
+        if not duals.noise.any() or np.any(np.abs(violations) > NEARLY * (duals.noise + EPS * duals.sizes)):
+            return np.inf
+        moves, stiffness = iterates.moves(), np.nan_to_num(iterates.state.knowledge.units.stiffness)
+        change = max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)
+        return (change or duals.scale) * max(SWAMPING / float(np.max(duals.noise / duals.sizes)), FIRST_PRICE)
 
     def measure_noise(self) -> None:
         """Sample the rows along a short line."""

@@ -7,7 +7,7 @@ from sparsetr.solver.referee import GOOD, POOR
 # An interior solve is due after this many cut steps. Each failure doubles the number.
 FIRST_PATIENCE = 3
 # The reach of the first step among curved rows.
-FIRST_REACH = 0.3
+FIRST_SPAN = 0.3
 # The damping starts from the first of these, changes by at most the second a step, and ends below the third.
 FIRST_DAMPING, DAMPING_FACTOR, NO_DAMPING = 1e-4, 10.0, 1e-9
 
@@ -26,7 +26,7 @@ class Inroads:
         The steps that have been cut short of late, and how many call for an interior solve.
     """
 
-    reach: float = FIRST_REACH
+    reach: float = FIRST_SPAN
     damping: float = 0.0
     cuts: int = 0
     patience: int = FIRST_PATIENCE

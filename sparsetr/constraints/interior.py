@@ -29,9 +29,9 @@ RIGID, FIRST_GAP = 1e10, 10.0
 # The start is this many typical moves from the limits, and the step is at most the second many.
 INSET, FURTHEST = 0.1, 100.0
 # The step leaves this share of each distance to a bound.
-CLEARANCE = 1e-8
+BERTH = 1e-8
 # It ends when the gap is this share of the step's worth; for a long step among curved rows, at most the second.
-CLOSED, ROUGHEST, LONGEST = 1e-11, 1e-2, 80
+CLOSED, ROUGHEST, MOST_SOLVES = 1e-11, 1e-2, 80
 # Negative curvature is met by at least this boost. It stays in the model if the step is so many reaches long.
 LEAST_BOOST, WILD = 1e-6, 10.0
 
@@ -57,7 +57,7 @@ class Interior:
         self._t, self._loose = np.clip(values, *sides), sides[0] < sides[1]
         violations = np.abs(values - self._t)
         self._owed, self._tolerable = violations @ np.abs(point.y), max((violations / duals.sizes).max() / 2, CLOSED)
-        low, high = model.step_limits(CLEARANCE)
+        low, high = model.step_limits(BERTH)
         room = np.hstack([[-low, high], np.array([self._t - sides[0], sides[1] - self._t])[:, self._loose]])
         typical = np.concatenate([moves, (duals.sizes + violations)[self._loose]])
         room = np.minimum(room, FURTHEST * typical)
@@ -72,7 +72,7 @@ class Interior:
         """None if it cannot even halve the violation. `solver_for` takes the diagonals C and R."""
         model, barrier, space, damping = self._model, self._barrier, self._model.space, inroads.damping
         curved, last, boost, known = self._change / space.global_size / self._moves**2, np.inf, 0.0, 0.0
-        for _ in range(LONGEST):
+        for _ in range(MOST_SOLVES):
             s, span = self._s, self._span()
             gradient = model.g + model.hessian.product(s)
             residual = self._point.values + self._point.jacobian.times(s) - self._t

@@ -8,7 +8,7 @@ from sparsetr.arrays import Vector
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.constraints.duals import Duals
 from sparsetr.constraints.jacobian import RowJacobian
-from sparsetr.constraints.rows import Rows
+from sparsetr.constraints.rows import ConstraintSet
 from sparsetr.solver.objective import Point
 
 
@@ -36,7 +36,7 @@ class RowPoint(Point):
 class Lagrangian:
     """An `Objective`. It calls `fun` first, since the constraints of a stateful model may rest on that."""
 
-    def __init__(self, objective: UserObjective, rows: Rows, duals: Duals) -> None:
+    def __init__(self, objective: UserObjective, rows: ConstraintSet, duals: Duals) -> None:
         self._objective, self.rows, self.duals = objective, rows, duals
         self._latest: tuple[float, Vector] = np.nan, duals.sizes
         self.newest: RowPoint | None = None

@@ -38,7 +38,7 @@ class Calls:
     stateful: bool
 
 
-class Block:
+class RowBlock:
     """One constraint. A call that fails gives NaN or None."""
 
     def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
@@ -159,11 +159,11 @@ class Block:
         return Implicit(rows, times, transposed, inverse if isinstance(matrix, Invertible) else None)
 
 
-class Rows:
+class ConstraintSet:
     """All the constraints. Their sizes are known once they have been evaluated."""
 
     def __init__(self, constraints: Iterable[Constraint], calls: Calls, box: Box, x0: Vector) -> None:
-        self.blocks, self.calls = [Block(constraint, calls, box, x0) for constraint in constraints], calls
+        self.blocks, self.calls = [RowBlock(constraint, calls, box, x0) for constraint in constraints], calls
         self.linear = all(block.linear for block in self.blocks)
 
     @cached_property

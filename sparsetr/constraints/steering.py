@@ -14,7 +14,7 @@ from sparsetr.constraints.walk import RowStepper, Walk
 from sparsetr.hessians.curvature import RELIABLE
 from sparsetr.solver.referee import POOR, Trial
 from sparsetr.solver.remedies import Remedies
-from sparsetr.solver.status import Ending
+from sparsetr.solver.status import Ending, Status
 from sparsetr.steps.model import Subproblem
 
 # The share of its error that an update should leave in the multipliers. After exact solves it falls with the step.
@@ -49,6 +49,8 @@ class Steering(Remedies):
                     self.iterates.harden()
             elif last is not None and trial is not None and trial.point is not None:
                 self._after_step(self.stepper.walks[0], last, trial)
+        elif self._quietened(verdict):
+            self.iterates.start_afresh()
         elif verdict in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT) or self.feasibility.met():
             super().settle(verdict, last)
         elif verdict is Ending.ALL_FIXED:
@@ -113,6 +115,19 @@ class Steering(Remedies):
         linear = self.iterates.source.lagrangian.rows.linear
         return not linear and bool(np.any(self.feasibility.sizes()[0] > BOLDEST * self._duals.sizes))
 
+    def _quietened(self, verdict: Ending) -> bool:
+        """If noise has had a say, lower a level that magnifies that of the rows."""
+        duals, feasibility, noise = self._duals, self.feasibility, self.state.noise
+        if not noise.deviation and verdict.status is not Status.STALLED:
+            return False
+        if not duals.noise.any():
+            feasibility.measure_noise()
+        if not duals.level > 10 * feasibility.bearable():
+            return False
+        noise.forget()
+        self._reweigh()
+        return True
+
     def _short_of_rows(self, verdict: Ending, last: Subproblem | None) -> None:
         """The loop can do no more under these multipliers, and the rows are not met."""
         duals, feasibility, state = self._duals, self.feasibility, self.state
@@ -140,4 +155,5 @@ class Steering(Remedies):
 
     def _reweigh(self) -> None:
         self._duals.reweigh(*self.feasibility.sizes())
+        self._duals.set_level(min(self._duals.level, self.feasibility.bearable()))
         self.iterates.rate_anew()

@@ -20,7 +20,7 @@ from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.factors import definite_inverse
 
 # A weight that vanishes is replaced by one that changes the system by this share.
-FAINT = 1e-3
+STAND_IN = 1e-3
 
 
 class StateJacobian(LinearOperator):
@@ -46,10 +46,10 @@ class SparseStateJacobian(StateJacobian, Invertible):
         W, D = weights + self._own[0], shift + self._own[1]
         if not D.all():
             rough = np.random.default_rng(0).standard_normal(D.size)
-            D[D == 0] = FAINT * (W @ self._matvec(rough) ** 2) / D.size or 1.0
+            D[D == 0] = STAND_IN * (W @ self._matvec(rough) ** 2) / D.size or 1.0
         if not W.all():
             smooth = self._matvec(np.random.default_rng(0).random(D.size) / np.sqrt(D))
-            W[W == 0] = FAINT * (smooth @ smooth) / np.sum(self._rmatvec(smooth) ** 2 / D)
+            W[W == 0] = STAND_IN * (smooth @ smooth) / np.sum(self._rmatvec(smooth) ** 2 / D)
         c_y, c_u = sp.csr_array(self._c_y.matrix), sp.csr_array(self._c_u)
         K = c_y @ sp.diags_array(1 / W) @ c_y.T + c_u @ sp.diags_array(1 / D) @ c_u.T
         inverse = definite_inverse(as_matrix((K + K.T) / 2, "K", None, copy=False), np.zeros(W.size))[0]

@@ -66,6 +66,11 @@ class Noise:
     def note_doubt(self, change: float, length: float) -> None:
         self.doubt, self.doubt_length = change, length
 
+    def forget(self) -> None:
+        """Another function is to be minimised, which has less noise."""
+        self.fun = self.at = 0.0
+        self.forget_gradient()
+
     def forget_gradient(self) -> None:
         """The gradient is now computed in another way."""
         self.jac = self.doubt = self.doubt_length = 0.0

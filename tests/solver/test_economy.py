@@ -22,7 +22,7 @@ def test_no_call_is_repeated_and_the_counters_are_true(kind, n, build, tol):
     assert (result.nfev, result.njev, result.nhev) == result.watch.counts
     for name in ("fun", "jac", "hess"):
         points = result.watch.points(name)
-        assert len(set(points)) == len(points), name
+        assert len(points) - len(set(points)) <= (name == "jac"), name  # Once, to see whether jac heeds its x.
 
 
 @both_sizes
