@@ -173,7 +173,7 @@ class HessianSource:
         if knowledge.secants.stop():
             knowledge.due = 0 if knowledge.units.stale else knowledge.due
             return True
-        return knowledge.units.stale and self._check_units(self.site(x, g))
+        return knowledge.units.reconsider() or (knowledge.units.stale and self._check_units(self.site(x, g)))
 
     @property
     def _own(self) -> Callable[[Vector], Curvature] | None:

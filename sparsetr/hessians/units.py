@@ -38,6 +38,8 @@ class Units:
     diagonal, cramped
         The diagonal that the units were last taken from; and whether a span, which x may since have outgrown, raised
         a weight far above it.
+    blind
+        Whether they date from the start, where a variable had neither curvature nor a span to take a unit from.
     drift, travel
         Without a diagonal: the way that x has gone since the units were checked, and since the start.
     """
@@ -47,6 +49,7 @@ class Units:
     step: Vector | None = None
     diagonal: Vector | None = None
     cramped: bool = False
+    blind: bool = False
     drift: float = np.inf
     travel: float = 0.0
 
@@ -75,8 +78,15 @@ class Units:
         kept = 0.0 if unchanged or self.diagonal is None else WEIGHT_FADE * self.stiffness
         # J'J cannot tell a parameter whose effect has died away from one that starts far too small.
         weights, self.cramped = weights_from_diagonal(site, diagonal, kept, CREDIBLE if of_fit else np.inf)
+        self.blind = self.diagonal is None and site.space.any((diagonal == 0) & (site.spans.size == 0))
         self.diagonal, self.stiffness = diagonal, 1 / self._adopt(site.space, weights)
         return True
+
+    def reconsider(self) -> bool:
+        """Have blind units taken again, now that a step has given spans. A slope of mere noise may have set them."""
+        if again := self.blind and self.step is not None:
+            self.blind, self.cramped = False, True
+        return again
 
     def checked(self, space: Space, weights: Vector | None) -> None:
         """Hear what a check by products has found: better weights, or None."""
