@@ -1,7 +1,7 @@
 """Small constrained problems from CUTEst, beside Ipopt and SLSQP. Each solver stops by itself.
 
 A problem is solved if the last point is feasible to 1e-6, and some multipliers make its KKT residual at most
-1e-4 max(1, |g|). A success is false if it is not. The cost is the count of distinct points at which anything is evaluated.
+1e-4 max(1, |g|). A success is false if it is not. The cost is the count of points at which anything is evaluated.
 """
 
 import argparse

@@ -1,16 +1,21 @@
 """`sparsetr.check_derivatives`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsetr.arrays import Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.diagnosis.checker import Checker
 from sparsetr.diagnosis.findings import DerivativeReport, Finding
+from sparsetr.diagnosis.probes import plan_probes
+from sparsetr.diagnosis.rows import RowCheck
+from sparsetr.inputs.constraints import read_constraints
 from sparsetr.inputs.problem import gradient_function
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, require_finite
@@ -29,6 +34,7 @@ def check_derivatives(
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
     bounds: Any = None,
+    constraints: Any = None,
     comm: Any = None,
     verbose: bool = True,
 ) -> DerivativeReport:
@@ -43,7 +49,8 @@ def check_derivatives(
     ----------
     fun : callable or object
         The objective ``fun(x, *args)``. Or, with no `jac`, an object with the attributes ``fun``, ``jac`` and
-        perhaps ``hess``, ``hessp`` and ``bounds``, such as a `sparsetr.pde.ReducedProblem`.
+        perhaps ``hess``, ``hessp``, ``bounds`` and ``constraints``, such as a
+        `sparsetr.pde.ReducedProblem`.
     x : array_like
         The point to test at. Entries on or outside the bounds are moved just inside. A term that vanishes at
         `x` cannot be tested, so a point with no special structure serves best.
@@ -51,6 +58,9 @@ def check_derivatives(
         As in `sparsetr.minimize`. No callback sees a point outside the bounds, and derivatives are asked for
         only at the point last given to `fun`. If both `hess` and `hessp` are given, both are tested.
         Fixed variables are left out.
+    constraints : optional
+        As in `sparsetr.minimize`. Each that has a `jac` costs as many calls again, of its own functions and of `fun`.
+        A mistake takes more, which find its row.
     verbose : bool, default True
         Whether to print the report. With `comm`, only rank 0 prints.
 
@@ -83,6 +93,7 @@ def check_derivatives(
                 hess = getattr(fun, "hess", None) if hess is None else hess
                 hessp = getattr(fun, "hessp", None) if hessp is None else hessp
                 bounds = getattr(fun, "bounds", None) if bounds is None else bounds
+                constraints = getattr(fun, "constraints", None) if constraints is None else constraints
                 fun, jac = fun.fun, fun.jac
             if (shape := Shape.of(x)) is not None:
                 given = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
@@ -94,6 +105,7 @@ def check_derivatives(
                     raise TypeError(f"{name}: expected a function of x, got {type(value).__name__}")
             point = require_finite(as_vector(x, "x"), "x")
             free = FreeVariables(Box.inside(*as_bounds(bounds, point.size)))
+            rows = read_constraints(constraints, point.size, shape)
         if len(set(ranks.gather((jac is None, *hessians)))) > 1:
             raise ValueError("jac, hess and hessp must be given in the same way on all MPI ranks")
         args = args if isinstance(args, tuple) else (args,)
@@ -101,11 +113,28 @@ def check_derivatives(
         if not ranks.sum(point.size):
             raise ValueError("x is empty: there is nothing to test")
         if space.global_size:
-            objective = UserObjective(fun, jac, args, free, space, caller, Counts())
-            tests = Checker(objective, args, free, space, caller, free.restrict(point)).run(hessians)
+            tests = _findings(fun, jac, hessians, args=args, free=free, space=space, caller=caller, x=point)
+            check = partial(_findings, args=(), free=free, space=space, caller=caller, x=point)
+            inside = free.point(plan_probes(free.restrict(point), free.box, space).x)
+            for constraint in rows:
+                tests += RowCheck(constraint, lambda x: fun(x, *args), check, ranks).findings(inside)
         else:
             tests = [Finding("jac", "inconclusive", 0.0, 0.0, message="The bounds fix every variable.")]
     report = DerivativeReport(tuple(tests))
     if verbose and ranks.rank == 0:
         print(report)
     return report
+
+
+def _findings(
+    fun: Any,
+    jac: Any,
+    hessians: dict[str, Any],
+    args: tuple[Any, ...],
+    free: FreeVariables,
+    space: Space,
+    caller: Caller,
+    x: Vector,
+) -> list[Finding]:
+    objective = UserObjective(fun, jac, args, free, space, caller, Counts())
+    return Checker(objective, args, free, space, caller, free.restrict(x)).run(hessians)

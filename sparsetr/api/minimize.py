@@ -40,7 +40,7 @@ def minimize(
     comm: Any = None,
     **options: Any,
 ) -> OptimizeResult:
-    """Minimise a smooth function subject to bounds, by an interior trust-region reflective method.
+    """Minimise a smooth function within bounds and constraints, by an interior trust-region reflective method.
 
     This also serves as the `method` of `scipy.optimize.minimize`. No callback sees a point outside the box,
     nor on a bound unless the bounds leave no room.
@@ -72,8 +72,9 @@ def minimize(
     bounds : scipy.optimize.Bounds or sequence, optional
         A ``Bounds``, one ``(lower, upper)`` pair for each variable, or the pair ``(lower, upper)`` of
         scalars or arrays. None means no bound, and equal bounds fix a variable.
-    constraints : empty
-        There for SciPy to pass. Any constraint is refused.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of those, optional
+        SciPy's forms. A Jacobian may be dense, sparse, a ``LinearOperator`` or left out, and so may a Hessian. They
+        hold at the end, not on the way. The result then has ``constr_violation`` and the multipliers ``v``.
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
     x_scale : array_like, optional

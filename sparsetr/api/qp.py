@@ -18,7 +18,7 @@ from sparsetr.kernels.vectors import dot
 def solve_qp(
     H: Any, c: ArrayLike, *, bounds: Any = None, x0: ArrayLike | None = None, **options: Any
 ) -> OptimizeResult:
-    """Minimise ``c @ x + x @ H @ x / 2`` subject to bounds.
+    """Minimise ``c @ x + x @ H @ x / 2`` subject to bounds and any constraints.
 
     Parameters
     ----------
@@ -31,7 +31,7 @@ def solve_qp(
     x0 : array_like, optional
         The start. The default is zero, moved inside the bounds.
     **options
-        The options of `minimize`, apart from the derivatives, `args` and `comm`.
+        `constraints` and the other options of `minimize`, apart from the derivatives, `args` and `comm`.
 
     Returns
     -------

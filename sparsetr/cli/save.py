@@ -36,6 +36,8 @@ def save_result(path: str, result: OptimizeResult, record: dict[str, Any]) -> No
         if suffix == ".npz":
             scalars: dict[str, Any] = {name: value for name, value in record.items() if np.isscalar(value)}
             arrays = {name: result[name] for name in ARRAYS if result.get(name) is not None}
+            if "constr" in result:  # The rows of all the constraints, end to end.
+                arrays |= {name: np.concatenate(result[name][: len(result.constr)]) for name in ("constr", "v")}
             np.savez(file, format_version=FORMAT_VERSION, **scalars, **arrays)
         elif suffix == ".npy":
             np.save(file, result.x)

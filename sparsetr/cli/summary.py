@@ -32,6 +32,7 @@ def summary_text(record: dict[str, Any], written: dict[str, str]) -> str:
         "message": record["message"],
         "f": f"{record['fun']:#.15g}",
         "optimality": f"{record['optimality']:.2e}",
+        **({"constraints": f"violated by {record['constr_violation']:.2e}"} if "constr_violation" in record else {}),
         "variables": f"{record['n']:,}: {lower:,} at a lower bound, {upper:,} at an upper bound",
         "iterations": f"{record['nit']}, with {record['cg_niter']} of conjugate gradients",
         "evaluations": f"{record['nfev']} f, {record['njev']} gradient, {record['nhev']} Hessian",

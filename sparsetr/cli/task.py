@@ -18,7 +18,7 @@ from sparsetr.cli.parameters import convert_parameters
 from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
 from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
 
-CHECK_KEYWORDS = ("fun", "args", "jac", "hess", "hessp", "bounds")
+CHECK_KEYWORDS = ("fun", "args", "jac", "hess", "hessp", "bounds", "constraints")
 
 
 @dataclass(frozen=True)

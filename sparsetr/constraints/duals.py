@@ -80,7 +80,7 @@ class Duals:
         return np.maximum(m + r * (values - sides[1]), 0.0) + np.minimum(m + r * (values - sides[0]), 0.0)
 
     def residuals(self, values: Vector, sides: Sides) -> Vector:
-        """(y - m) / r. For each row, that is its violation, or the slack that its multiplier says it should not have."""
+        """(y - m) / r. That is a row's violation, or the slack that its multiplier says it should not have."""
         return np.clip(-self.multipliers / self.penalties, values - sides[1], values - sides[0])
 
     def charges(self, values: Vector, sides: Sides) -> Vector:

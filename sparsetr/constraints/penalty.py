@@ -122,11 +122,11 @@ def penalised(
     if not (acting := np.count_nonzero(penalty.weights)):
         return hessian, own
     explicit, alone = int(np.count_nonzero(penalty.explicit)), space.ranks.count == 1
-    if alone and explicit == acting and (exact or isinstance(hessian, DenseHessian)):
-        if (entries := _entries(hessian)) is not None:
-            root = _dense(penalty.root)
-            whole = DenseHessian(space, entries + root.T @ root, hessian.error)
-            return whole, replace(own, matrix=whole, recall=None)
+    dense = alone and explicit == acting and (exact or isinstance(hessian, DenseHessian))
+    if dense and (entries := _entries(hessian)) is not None:
+        root = penalty.root
+        whole = DenseHessian(space, entries + _dense(root.T @ root), hessian.error)
+        return whole, replace(own, matrix=whole, recall=None)
     if explicit == acting <= LOW_RANK and isinstance(hessian, LowRankHessian):
         return hessian.plus(_dense(penalty.root)), own
     few = explicit <= LOW_RANK and aids.matrix is None

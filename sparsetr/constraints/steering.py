@@ -1,4 +1,4 @@
-"""When the multipliers and the penalties change, and whether a verdict of the loop holds for the constrained problem."""
+"""When the multipliers and the penalties change, and whether a verdict of the loop holds with the rows."""
 
 from dataclasses import dataclass
 

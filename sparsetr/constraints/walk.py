@@ -1,4 +1,4 @@
-"""Step 2 of Fig. 4 with rows. The model is quadratic only between the points where a linearised row starts or stops acting.
+"""Step 2 of Fig. 4 with rows. The model is quadratic only until a linearised row starts or stops acting.
 
 So a step is cut at the least value of the true, piecewise model along it. Where solves cost no call and little time,
 more steps follow on that model, and f is evaluated only at the end of the walk.

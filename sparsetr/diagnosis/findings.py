@@ -17,7 +17,8 @@ class Finding:
     Attributes
     ----------
     name : str
-        ``"jac"``, ``"hess"``, ``"hessp"``, ``"hess symmetry"`` or ``"hessp symmetry"``.
+        ``"jac"``, ``"hess"``, ``"hessp"``, ``"hess symmetry"`` or ``"hessp symmetry"``. Those of a constraint
+        follow its name, as in ``"constraints[1] jac"``.
     verdict : {"ok", "approximate", "wrong", "inconclusive"}
         A derivative is approximate if an inexact model or the Gauss-Newton method explains its error. A test is
         inconclusive when round-off or noise hides the differences that it needs.
@@ -61,8 +62,9 @@ class DerivativeReport:
         return f"<DerivativeReport: {', '.join(f'{test.name} {test.verdict}' for test in self.tests)}>"
 
     def __str__(self) -> str:
-        lines = [f"{'test':<15} {'verdict':<12} {'error':>8} {'uncertainty':>12}"]
-        lines += [f"{t.name:<15} {t.verdict:<12} {t.error:8.1e} {t.uncertainty:12.1e}" for t in self.tests]
+        width = max(15, *(len(test.name) for test in self.tests))
+        lines = [f"{'test':<{width}} {'verdict':<12} {'error':>8} {'uncertainty':>12}"]
+        lines += [f"{t.name:<{width}} {t.verdict:<12} {t.error:8.1e} {t.uncertainty:12.1e}" for t in self.tests]
         messages = [test.message for test in self.tests if test.message]
         return "\n".join(lines + (messages or ["The derivatives agree with the differences."]))
 

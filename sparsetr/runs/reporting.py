@@ -55,8 +55,9 @@ class Reporter:
     def summary(self, result: OptimizeResult) -> None:
         if self._printing:
             print(result.message)
+            violation = f", violation {result.constr_violation:.2e}" if "constr" in result else ""
             print(
-                f"f = {result.fun:.13g}, optimality {result.optimality:.2e}, after {result.nit} iterations, "
+                f"f = {result.fun:.13g}, optimality {result.optimality:.2e}{violation}, after {result.nit} iterations, "
                 f"{result.nfev} values, {result.njev} gradients and {result.nhev} Hessian calls.",
                 flush=True,
             )

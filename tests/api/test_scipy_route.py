@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from scipy.optimize import BFGS, Bounds, LinearConstraint, OptimizeWarning, rosen, rosen_der, rosen_hess
+from scipy.optimize import BFGS, Bounds, OptimizeWarning, rosen, rosen_der, rosen_hess
 from support import assert_solved
 
 import sparsetr
@@ -101,15 +101,6 @@ def stop_at_three(intermediate_result):
 def test_callback_stops_the_run(callback):
     result = minimize(callback=callback)
     assert (result.status, result.nit, result.success) == (Status.CALLBACK_STOP, 3, False)
-
-
-@pytest.mark.parametrize(
-    "constraints",
-    [{"type": "eq", "fun": sum}, [{"type": "ineq", "fun": sum}], LinearConstraint([[1, 1]], 0, 1)],
-)
-def test_constraints_are_refused(constraints):
-    with pytest.raises(ValueError, match="constraints"):
-        minimize(constraints=constraints)
 
 
 def test_unknown_option_warns():

@@ -69,7 +69,7 @@ def test_a_model_may_import_its_neighbours_and_change_folder(command, model, fol
         ("problem = lambda: (fun, jac)", "must return a dict"),
         ("shape = (2, 2)", "not a layout of the 3 variables"),
         ("jac = lambda x: x[:2]", "jac"),
-        ("constraints = [dict(type='eq', fun=sum)]", "constraints"),
+        ("constraints = [dict(type='equal', fun=sum)]", "constraints[0]"),
     ],
 )
 def test_a_faulty_model_gets_one_line(command, model, extra, message):
