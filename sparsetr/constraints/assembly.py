@@ -69,6 +69,7 @@ class RowAssembly(Assembly):
     def restart(self, state: State, saved: Reader, x: Vector, *known: Any) -> Point:
         assert isinstance(state, RowState) and state.duals is not None
         self._rows.resume(state.duals.columns)
+        self._rows.afford(state.work.longest)
         point, duals = self.start(x, *known), state.duals
         assert self._first is not None
         same = np.array_equal(saved.entry("limits"), self._rows.sides)

@@ -50,11 +50,8 @@ class InsideIterates(RowIterates):
 
     def harden(self) -> None:
         duals = self.source.lagrangian.duals
-        duals.set_level(max(duals.level, HIGH_PRICE * self._change()))
+        duals.set_level(max(duals.level, HIGH_PRICE * self.change()))
         self.rate_anew()
-
-    def _change(self) -> float:
-        return self.source.space.dot(np.abs(self.point.plain.g), self.moves()) or self.source.lagrangian.duals.scale
 
     def _temper(self) -> None:
         """Shrink the estimate if that balances the gradient better. A wild one would bend the model, and breed more."""
@@ -93,11 +90,11 @@ class InsideIterates(RowIterates):
         """Set the lowest level at which the step gains a fair part of the penalty. Return the model's value."""
         duals, sides, start = self.source.lagrangian.duals, self.source.lagrangian.rows.sides, self.point.values
         end, (slope, curvature) = start + self.point.jacobian.times(s), plain.hessian.terms(plain.g, s)
-        duals.set_level(FIRST_PRICE * self._change())
+        duals.set_level(FIRST_PRICE * self.change())
         for _ in range(MOST_RAISES):
             value = slope + curvature / 2 + float(np.sum(duals.charges(end, sides) - duals.charges(start, sides)))
             if value < -share * duals.gain(duals.acting(start, sides)) / 4:
                 return value
             duals.stiffen(10.0)
-        duals.set_level(FIRST_PRICE * self._change())
+        duals.set_level(FIRST_PRICE * self.change())
         return 0.0

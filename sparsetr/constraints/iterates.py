@@ -62,7 +62,17 @@ class RowIterates(Iterates):
                 return aids.recall.diagonal()
             return np.nan_to_num(units.stiffness) * units.weights + 1e-9 * penalty.diagonal
 
-        return penalised(hessian, aids, penalty, self.planner.is_exact(hessian.space), stiffness)
+        whole, own = penalised(hessian, aids, penalty, self.planner.is_exact(hessian.space), stiffness)
+        if penalty.jacobian.preconditioned or not weights[penalty.jacobian.implicit].any():
+            return whole, own
+        # CG takes the penalty's part of the gradient first, and must not stop before it has come to that of f.
+        return whole, replace(
+            own, tightness=min(1.0, float(np.sqrt(self.change() / self.source.lagrangian.duals.level)))
+        )
+
+    def change(self) -> float:
+        """That of f over a typical move."""
+        return self.source.space.dot(np.abs(self.point.plain.g), self.moves()) or self.source.lagrangian.duals.scale
 
     def accept(self, model: ScaledModel, point: Point, trial: Trial) -> None:
         assert isinstance(model.aids, RowAids)

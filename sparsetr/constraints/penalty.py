@@ -118,7 +118,7 @@ def penalised(
     hessian: Curvature, aids: Aids, penalty: Penalty, exact: bool, stiffness: Callable[[], Vector]
 ) -> tuple[Curvature, RowAids]:
     """H + J'RJ and its aids. `exact` asks for a dense matrix if that is free. `stiffness` guesses H's diagonal."""
-    space, own = hessian.space, RowAids(aids.matrix, aids.recall, None, hessian, aids)
+    space, own = hessian.space, RowAids(aids.matrix, aids.recall, hessian=hessian, plain=aids)
     if not (acting := np.count_nonzero(penalty.weights)):
         return hessian, own
     explicit, alone = int(np.count_nonzero(penalty.explicit)), space.ranks.count == 1

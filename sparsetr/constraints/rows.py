@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.callbacks.calls import Caller
@@ -23,8 +23,10 @@ from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
 
-# An operator with up to this many rows or columns is made a matrix. One solve by CG would take as many products.
+# An operator is made a matrix if that takes no more products than this, or than a solve by CG has taken.
 FORMED = 20
+# In the second case it may have at most this many entries.
+MOST_FORMED = 2e7
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ class RowBlock:
 
     def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
         self.constraint, self._calls, self.size = constraint, calls, None
+        self.affordable = FORMED
         self.values_taken = self.jacobians_taken = 0
         self.differences: DifferencedJacobian | None = None
+        self._constant: Matrix | Implicit | None = None
         self._at: Vector | None = None  # The x last given to its `fun`.
         if constraint.matrix is not None:
             self.size = constraint.matrix.shape[0]
@@ -67,6 +71,8 @@ class RowBlock:
 
     def jacobian(self, x: Vector, values: Vector) -> Matrix | Implicit | None:
         if self.linear:
+            if self._constant is None or (isinstance(self._constant, Implicit) and self._formable(self._constant.rows)):
+                self._constant = self._restricted(self.constraint.matrix, None)
             return self._constant
         constraint, point = self.constraint, self._calls.free.point(x)
         self.jacobians_taken += 1
@@ -98,9 +104,13 @@ class RowBlock:
             if self._at is not x:
                 self.values(x)
 
-    @cached_property
-    def _constant(self) -> Matrix | Implicit:
-        return self._restricted(self.constraint.matrix, None)
+    def afford(self, products: int) -> None:
+        self.affordable = max(FORMED, products)
+
+    def _formable(self, rows: int) -> bool:
+        space = self._calls.space
+        products = min(rows, space.size) if space.ranks.count == 1 else rows
+        return products <= (self.affordable if rows * space.global_size <= MOST_FORMED else FORMED)
 
     def _values(self, point: Vector) -> Vector:
         self.values_taken += 1
@@ -147,16 +157,20 @@ class RowBlock:
             return free.restrict(np.full(columns, np.nan) if image is None else image)
 
         space = self._calls.space
-        if space.global_size <= min(FORMED, rows) and space.ranks.count == 1:
-            return np.reshape([times(unit) for unit in np.eye(space.size)], (space.size, rows)).T
-        if rows <= FORMED:
-            return np.reshape([transposed(unit) for unit in np.eye(rows)], (rows, space.size))
+        if self._formable(rows):
+            if space.size < rows and space.ranks.count == 1:
+                return _stored(np.reshape([times(unit) for unit in np.eye(space.size)], (space.size, rows)).T)
+            return _stored(np.reshape([transposed(unit) for unit in np.eye(rows)], (rows, space.size)))
 
         def inverse(weights: Vector, shift: Vector) -> Inverse:
             whole = matrix.penalised_inverse(weights, free.extend(shift, np.full(columns, np.inf)))
             return lambda r: free.restrict(whole(free.extend(r)))
 
         return Implicit(rows, times, transposed, inverse if isinstance(matrix, Invertible) else None)
+
+
+def _stored(entries: Vector) -> Matrix:
+    return csr_array(entries) if len(entries) > FORMED and 3 * np.count_nonzero(entries) < entries.size else entries
 
 
 class ConstraintSet:
@@ -211,6 +225,11 @@ class ConstraintSet:
     @property
     def differenced(self) -> list[DifferencedJacobian]:
         return [block.differences for block in self.blocks if block.differences is not None]
+
+    def afford(self, products: int) -> None:
+        """Hear how many products the longest solve has taken."""
+        for block in self.blocks:
+            block.afford(products)
 
     def resume(self, steps: list[ColumnSteps]) -> None:
         """Go on with the differences of a checkpoint, if they are for the same constraints."""

@@ -16,6 +16,7 @@ from sparsetr.solver.referee import POOR, Trial
 from sparsetr.solver.remedies import Remedies
 from sparsetr.solver.status import Ending, Status
 from sparsetr.steps.model import Subproblem
+from sparsetr.steps.newton import most_iterations
 
 # The share of its error that an update should leave in the multipliers. After exact solves it falls with the step.
 RATE, BEST_EXACT_RATE = 0.1, 1e-5
@@ -51,13 +52,17 @@ class Steering(Remedies):
                 self._after_step(self.stepper.walks[0], last, trial)
         elif self._quietened(verdict):
             self.iterates.start_afresh()
+        elif verdict.status is Status.CONVERGED and last is not None and _abandoned(last) and self.feasibility.met():
+            self._try_softer()
         elif verdict in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT) or self.feasibility.met():
             super().settle(verdict, last)
         elif verdict is Ending.ALL_FIXED:
             self.state.end(Ending.INFEASIBLE)
         else:
             self._short_of_rows(verdict, last)
-        self._duals.keep([differences.steps for differences in self.iterates.source.lagrangian.rows.differenced])
+        rows = self.iterates.source.lagrangian.rows
+        rows.afford(self.state.work.longest)
+        self._duals.keep([differences.steps for differences in rows.differenced])
 
     def _count(self, subproblem: Subproblem, trial: Trial) -> None:
         """Among many curved rows, one Newton step that fails is enough to call for an interior solve."""
@@ -111,9 +116,8 @@ class Steering(Remedies):
         self.iterates.rate_anew()
 
     def _outgrown(self) -> bool:
-        """Whether a row has become far steeper than its size says, as after a start where it was flat."""
-        linear = self.iterates.source.lagrangian.rows.linear
-        return not linear and bool(np.any(self.feasibility.sizes()[0] > BOLDEST * self._duals.sizes))
+        """Whether a row changes far more than its size says, as after a start where it was flat or x was small."""
+        return bool(np.any(self.feasibility.sizes()[0] > BOLDEST * self._duals.sizes))
 
     def _quietened(self, verdict: Ending) -> bool:
         """If noise has had a say, lower a level that magnifies that of the rows."""
@@ -127,6 +131,15 @@ class Steering(Remedies):
         noise.forget()
         self._reweigh()
         return True
+
+    def _try_softer(self) -> None:
+        self._duals.hear(self.iterates.point.y)
+        self._duals.adopt()
+        if self._duals.soften(self.iterates.change()):
+            self.iterates.rate_anew()
+            self.iterates.start_afresh()
+        else:
+            self.state.end(Ending.NO_PROGRESS)
 
     def _short_of_rows(self, verdict: Ending, last: Subproblem | None) -> None:
         """The loop can do no more under these multipliers, and the rows are not met."""
@@ -157,3 +170,10 @@ class Steering(Remedies):
         self._duals.reweigh(*self.feasibility.sizes())
         self._duals.set_level(min(self._duals.level, self.feasibility.bearable()))
         self.iterates.rate_anew()
+
+
+def _abandoned(subproblem: Subproblem) -> bool:
+    """Whether CG gave up within a stiff penalty. Its step is then short however far the minimum is."""
+    model = subproblem.model
+    most = most_iterations(model.space.global_size, model.hessian.jitter)
+    return model.aids.tightness < 1 and subproblem.first.iterations >= most

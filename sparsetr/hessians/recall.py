@@ -59,4 +59,5 @@ class Aids:
     """What a preconditioner may be built from: a matrix at or near H, and the memory. Either may be None."""
 
     matrix: AssembledHessian | None = None
-    recall: Recall | None = None
+    recall: "Recall | None" = None
+    tightness: float = 1.0  # A factor on CG's tolerance, if no preconditioner knows of a stiff part of the system.

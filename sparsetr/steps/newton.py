@@ -82,11 +82,12 @@ class NewtonSolver:
         """One solve, to the tolerance that its own result calls for. None if the preconditioner was replaced."""
         space, choice, strong = model.space, self.choice, self.choice.trusts(preconditioner)
         most = most_iterations(space.global_size, model.hessian.jitter)
-        tolerance, patience = LOOSEST, choice.patience(preconditioner, space)
+        tightness = model.aids.tightness
+        tolerance, patience = LOOSEST * tightness, choice.patience(preconditioner, space)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), trusting=strong)
             if reason is Exit.CONVERGED and cg.iterations:
-                tolerance = max(accuracy.tolerance(space.norm(cg.s), strong), EPS)
+                tolerance = max(accuracy.tolerance(space.norm(cg.s), strong) * tightness, EPS)
                 if cg.expected_reduction > tolerance:
                     continue
             if reason is not Exit.BAD_PRECONDITIONER:

@@ -131,3 +131,14 @@ def test_a_volume_costs_few_more_iterations(grid):
     assert result.success and abs(result.x.mean() - mean) < 1e-9 and result.nit <= 2 * free.nit + 5
     slope = result.jac + result.v[0] / grid**2
     assert np.abs(slope[result.active_mask == 0]).max() < 1e-6 * np.abs(result.jac).max()
+
+
+@pytest.mark.parametrize("most_entries", [0, 1e7])
+def test_stiff_rows_known_by_their_products_end_at_the_minimum(most_entries, monkeypatch):
+    """Whether or not there is room to form them, once CG has taken more products than that would."""
+    monkeypatch.setattr("sparsetr.constraints.rows.MOST_FORMED", most_entries)
+    target, rows = np.sin(np.arange(40.0) ** 2) + np.arange(40) / 20, rising(40)
+    rows.A = aslinearoperator(rows.A)
+    result = sparsetr.minimize(**nearest(target, "hessp"), constraints=rows)
+    assert result.success
+    np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-7)

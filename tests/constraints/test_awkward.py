@@ -72,7 +72,8 @@ def test_two_discs_that_do_not_meet(route):
 def test_many_rows_that_contradict_one_more():
     ends = LinearConstraint(np.eye(300)[0] - np.eye(300)[-1], 1)
     result = sparsetr.minimize(**nearest(np.sin(np.arange(300.0))), constraints=[rising(300), ends])
-    assert result.status is Status.INFEASIBLE and result.constr_violation < 0.02
+    assert result.status is Status.INFEASIBLE
+    assert np.maximum(-result.constr[0], 0).sum() + 1 - result.constr[1][0] == pytest.approx(1)
 
 
 def test_an_objective_without_a_floor_on_the_rows_is_unbounded():

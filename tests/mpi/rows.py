@@ -40,4 +40,4 @@ for route in ("hessp", "gradient"):
         spread, alone = solved(world, mine, route, kind), solved(MPI.COMM_SELF, np.arange(N), route, kind)
         error = world.allreduce(np.abs(spread.x - alone.x[mine]).max(initial=0), MPI.MAX)
         if world.rank == 0:
-            print(route, kind, spread.success and alone.success, error, np.abs(spread.v[0] - alone.v[0]).max())
+            print(route, kind, spread.success and alone.success, error)

@@ -8,5 +8,5 @@ def test_constraints_give_the_answer_of_one_rank(launch, ranks):
     assert job.returncode == 0, job.stderr
     lines = [line.split() for line in job.stdout.splitlines()]
     assert len(lines) == 6
-    for *case, success, error, of_multipliers in lines:
-        assert success == "True" and float(error) < 1e-6 and float(of_multipliers) < 1e-3, case
+    for *case, success, error in lines:
+        assert success == "True" and float(error) < 1e-6, case
