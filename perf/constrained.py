@@ -52,14 +52,20 @@ def volume():
 
 
 def topology():
-    """The beam at 180 x 60. Each solver stops by itself. A solve is a new x at which f or g is asked for."""
+    """The beam at 180 x 60. OC stops by itself, and the others get twice its solves, which are the new x's."""
     problem, runs = problems.get("topology", grid=60), {}
     row = problem.constraints
 
     def ours(fun, jac, x0, row):
-        return sparsetr.minimize(fun, x0, jac=jac, bounds=problem.bounds, constraints=row).x
+        return sparsetr.minimize(fun, x0, jac=jac, bounds=problem.bounds, constraints=row, maxfev=most()).x
 
-    for name, solver in ("OC", optimality_criteria), ("sparsetr", ours), ("NLopt MMA", moving_asymptotes):
+    def theirs(fun, jac, x0, row):
+        return moving_asymptotes(fun, jac, x0, row, most())
+
+    def most():
+        return 2 * runs["OC"][2].size
+
+    for name, solver in ("OC", optimality_criteria), ("sparsetr", ours), ("NLopt MMA", theirs):
         seen, last = [], [None]
 
         def noted(x, seen=seen, last=last):
@@ -71,7 +77,10 @@ def topology():
         x = solver(lambda x, n=noted: problem.fun(n(x)), lambda x, n=noted: problem.jac(n(x)), problem.x0, row)
         runs[name] = problem.fun(x), (row.A @ x)[0], np.array(seen)
     near = 1.01 * runs["OC"][0]
-    rows = [[name, f, v, seen.size, int(np.argmax(seen <= near)) + 1] for name, (f, v, seen) in runs.items()]
+    rows = [
+        [name, f, v, seen.size, next((k + 1 for k in np.flatnonzero(seen <= near)), None)]
+        for name, (f, v, seen) in runs.items()
+    ]
     print_table(["", "compliance", "volume", "solves", "solves to within 1% of OC's"], rows)
 
 

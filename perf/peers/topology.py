@@ -22,7 +22,7 @@ def optimality_criteria(fun, jac, x0, row):
     return x
 
 
-def moving_asymptotes(fun, jac, x0, row):
+def moving_asymptotes(fun, jac, x0, row, most):
     """NLopt's MMA, to a relative change in f of 1e-7. Both functions are scaled to about 100, as it needs."""
     import nlopt
 
@@ -42,5 +42,5 @@ def moving_asymptotes(fun, jac, x0, row):
     solver.set_min_objective(objective)
     solver.add_inequality_constraint(excess, 1e-6)
     solver.set_ftol_rel(1e-7)
-    solver.set_maxeval(3000)
+    solver.set_maxeval(most)
     return solver.optimize(x0)

@@ -78,11 +78,12 @@ class Feasibility:
         """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
         iterates, space, duals = self.iterates, self.iterates.source.space, self.iterates.source.lagrangian.duals
         violations = iterates.source.lagrangian.rows.violations(iterates.point.values)
-        if not duals.noise.any() or np.any(np.abs(violations) > NEARLY * (duals.noise + EPS * duals.sizes)):
+        noise = float(np.max(duals.noise / duals.sizes))
+        if not noise or np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
             return np.inf
         moves, stiffness = iterates.moves(), np.nan_to_num(iterates.state.knowledge.units.stiffness)
         change = max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)
-        return (change or duals.scale) * max(SWAMPING / float(np.max(duals.noise / duals.sizes)), FIRST_PRICE)
+        return (change or duals.scale) * max(SWAMPING / noise, FIRST_PRICE)
 
     def measure_noise(self) -> None:
         """Sample the rows along a short line."""

@@ -38,6 +38,13 @@ class Inroads:
     def count(self, cuts: int) -> None:
         self.cuts = self.cuts + cuts if cuts else max(self.cuts - 1, 0)
 
+    def trust(self, straight: bool) -> None:
+        """Hear whether a Newton step has shown the rows to be straight, which needs no limit on the span."""
+        if straight:
+            self.reach, self.damping = float("inf"), 0.0
+        elif self.reach == float("inf"):
+            self.reach = FIRST_SPAN
+
     def fail(self) -> None:
         self.cuts, self.patience = 0, 2 * self.patience
 

@@ -28,6 +28,8 @@ PUZZLING, FUTILE = 3, 60
 SOFT = 1e-3
 # A step that gains less than this many roundings of f says nothing of the level that the rows need.
 BLURRED = 1e3
+# A ratio this close to 1 shows that the rows are straight, though they were given as functions.
+EXACT_RATIO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,10 @@ class Steering(Remedies):
     def _count(self, subproblem: Subproblem, trial: Trial) -> None:
         """Among many curved rows, one Newton step that fails is enough to call for an interior solve."""
         iterates, inroads, walk = self.iterates, self._duals.inroads, self.stepper.walks[0]
-        curved = not iterates.source.lagrangian.rows.linear and subproblem.model.hessian.error < RELIABLE
+        straight = iterates.source.lagrangian.rows.linear or abs(trial.ratio - 1) < EXACT_RATIO
+        curved = not straight and subproblem.model.hessian.error < RELIABLE
+        if not isinstance(subproblem, Inside):
+            inroads.trust(straight)
         if isinstance(subproblem, Inside):
             again, solution = curved and self._duals.sizes.size > LOW_RANK, subproblem.solution
             inroads.judge(solution.span, solution.damping, trial.ratio, again)
@@ -160,7 +165,8 @@ class Steering(Remedies):
     def _update(self, energy: float, stiffer: float) -> None:
         duals, feasibility = self._duals, self.feasibility
         duals.update(energy, feasibility.violation())
-        if duals.stuck == PUZZLING and not feasibility.met():
+        suspect = duals.stuck and not duals.noise.any() and duals.level > BOLDEST**3 * self.iterates.change()
+        if (duals.stuck == PUZZLING or suspect) and not feasibility.met():
             feasibility.measure_noise()
         if not feasibility.met() and not feasibility.hopeless():
             duals.stiffen(stiffer)
