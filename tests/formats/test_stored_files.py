@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from constraints.programs import F71, hs71
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import sparsetr
@@ -16,7 +17,7 @@ BOUNDS, SOLUTION = [(-2, 0.5), (-2, 2)], [0.5, 0.25]
 CURVATURE = {"hess": {"hess": rosen_hess}, "hessp": {"hessp": rosen_hess_prod}, "gradient": {}}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", CURVATURE)
 def test_checkpoint_resumes_with_its_point_counters_and_history(kind, version):
     path, options = HERE / f"checkpoint-{version}-{kind}.npz", {"jac": rosen_der, "bounds": BOUNDS, **CURVATURE[kind]}
@@ -56,6 +57,17 @@ def test_stored_multigrid_levels_are_taken_up():
     result = problem.solve(preconditioner="amg", resume=HERE / "checkpoint-3-multigrid.npz")
     assert result.success and result.fun == pytest.approx(problem.solve().fun, rel=1e-10)
     assert result.preconditioner == "amg" and result.cg_niter <= 5 * result.nit
+
+
+@pytest.mark.parametrize("route", ["hess", "values"])
+def test_stored_multipliers_are_taken_up(route):
+    """The files are from problem 71 of Hock and Schittkowski, after five iterations."""
+    path = HERE / f"checkpoint-4-constraints-{route}.npz"
+    at_once, result = (sparsetr.minimize(**hs71(route), resume=path, maxiter=most) for most in (5, 100))
+    assert result.success and result.fun == pytest.approx(F71, abs=1e-6)
+    with np.load(path) as saved:
+        assert at_once.constr[0].tolist() == saved["constr"].tolist() and saved["duals.multipliers"].any()
+        assert result.history[:5].tolist() == saved["history"].tolist()
 
 
 def test_result_file_of_version_1_is_a_warm_start(capsys):
