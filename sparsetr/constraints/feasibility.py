@@ -53,7 +53,9 @@ class Feasibility:
         """Whether each residual is within what a move of a tiny share of x would change, or within the noise."""
         point, lagrangian, spans = self.iterates.point, self.iterates.source.lagrangian, self.iterates.state.spans
         exact = self.iterates.planner.work.method == "exact"
-        duals, share = lagrangian.duals, max((STRICTEST if exact else STRICTER) * self.tol, FINEST)
+        duals = lagrangian.duals
+        disturbance = min(float(np.max(duals.noise / duals.sizes)), self.tol)  # One noisy row shakes them all.
+        share = max((STRICTEST if exact else STRICTER) * self.tol, FINEST, disturbance)
         residuals = np.abs(duals.residuals(point.values, lagrangian.rows.sides)) - duals.noise
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))

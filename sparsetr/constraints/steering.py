@@ -28,8 +28,8 @@ PUZZLING, FUTILE = 3, 60
 SOFT = 1e-3
 # A step that gains less than this many roundings of f says nothing of the level that the rows need.
 BLURRED = 1e3
-# A ratio this close to 1 shows that the rows are straight, though they were given as functions.
-EXACT_RATIO = 1e-6
+# Rows that change as predicted, to this share, are straight though they were given as functions.
+UNBENT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Steering(Remedies):
     def _count(self, subproblem: Subproblem, trial: Trial) -> None:
         """Among many curved rows, one Newton step that fails is enough to call for an interior solve."""
         iterates, inroads, walk = self.iterates, self._duals.inroads, self.stepper.walks[0]
-        straight = iterates.source.lagrangian.rows.linear or abs(trial.ratio - 1) < EXACT_RATIO
+        straight = iterates.source.lagrangian.rows.linear or self._as_predicted(trial)
         curved = not straight and subproblem.model.hessian.error < RELIABLE
         if not isinstance(subproblem, Inside):
             inroads.trust(straight)
@@ -84,6 +84,14 @@ class Steering(Remedies):
             inroads.count(FIRST_PATIENCE)
         elif trial.point is not None:
             inroads.count(int(walk.cut))
+
+    def _as_predicted(self, trial: Trial) -> bool:
+        """Whether the rows have followed their linearisation on this step."""
+        if trial.point is None:
+            return False
+        (start, end), sizes = self.iterates.source.points, self._duals.sizes
+        bend = end.values - start.values - start.jacobian.times(end.x - start.x)
+        return bool(np.abs(bend / sizes).max() < UNBENT * np.abs((end.values - start.values) / sizes).max())
 
     def _after_step(self, walk: Walk, subproblem: Subproblem, trial: Trial) -> None:
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.arrays import Vector
 from sparsetr.constraints.jacobian import Invertible
 from sparsetr.inputs.matrices import as_matrix
+from sparsetr.linalg.supernodal import Elimination
 from sparsetr.pde.blocks import Matrix, transposed_product
 from sparsetr.pde.equation import Jacobian
 from sparsetr.preconditioners.base import Inverse
@@ -38,9 +39,9 @@ class StateJacobian(LinearOperator):
 class SparseStateJacobian(StateJacobian, Invertible):
     """`own` has the diagonals of the objective's second derivatives, by the state and by the control."""
 
-    def __init__(self, c_y: Jacobian, c_u: Matrix, own: tuple[Vector, Vector]) -> None:
+    def __init__(self, c_y: Jacobian, c_u: Matrix, own: tuple[Vector, Vector], planned: list[Elimination]) -> None:
         super().__init__(c_y, c_u)
-        self._own = own
+        self._own, self._planned = own, planned
 
     def penalised_inverse(self, weights: Vector, shift: Vector) -> Inverse:
         W, D = weights + self._own[0], shift + self._own[1]
@@ -52,5 +53,6 @@ class SparseStateJacobian(StateJacobian, Invertible):
             W[W == 0] = STAND_IN * (smooth @ smooth) / np.sum(self._rmatvec(smooth) ** 2 / D)
         c_y, c_u = sp.csr_array(self._c_y.matrix), sp.csr_array(self._c_u)
         K = c_y @ sp.diags_array(1 / W) @ c_y.T + c_u @ sp.diags_array(1 / D) @ c_u.T
-        inverse = definite_inverse(as_matrix((K + K.T) / 2, "K", None, copy=False), np.zeros(W.size))[0]
+        K = as_matrix((K + K.T) / 2, "K", None, copy=False)
+        inverse = definite_inverse(K, np.zeros(W.size), planned=self._planned)[0]
         return lambda r: (r - c_u.T @ inverse(c_u @ (r / D))) / D

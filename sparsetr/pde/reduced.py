@@ -27,6 +27,7 @@ from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.callbacks.curvature import cheap_products
 from sparsetr.errors import EvaluationError
+from sparsetr.linalg.supernodal import Elimination
 from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
 from sparsetr.pde.equation import Jacobian, SolveCounts, StateEquation
@@ -131,6 +132,7 @@ class ReducedProblem:
         self._equation = StateEquation(c, self._c_y, linear_solver)
         # The last point of each kind. A rejected trial thus never displaces the iterate's factorisation.
         self._points: dict[Literal["state", "jac", "hessp"], _Point] = {}
+        self._planned: list[Elimination] = []
 
     @classmethod
     def linear_quadratic(
@@ -299,7 +301,7 @@ class ReducedProblem:
         if not (self._factorising and sp.issparse(point.jacobian.matrix) and sp.issparse(point.c_u)):
             return StateJacobian(point.jacobian, point.c_u)
         own = _diagonal(second.get("J_yy"), point.y.size), _diagonal(second.get("J_uu"), point.u.size)
-        return SparseStateJacobian(point.jacobian, point.c_u, own)
+        return SparseStateJacobian(point.jacobian, point.c_u, own, self._planned)
 
     def _state_hessian(self, u: Vector, v: Vector) -> LinearOperator:
         """That of v'y(u), which is the reduced objective of J = v'y."""

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.dense import cholesky, cholesky_solve
+from sparsetr.linalg.supernodal import Elimination
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 
 # Multiples of the row sizes to add to the diagonal until the matrix is positive definite. The last is sure.
@@ -21,6 +22,8 @@ BOOSTS = (0.0, 1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.01)
 LEAST_PIVOT = 1e-14
 # Up to this bandwidth, LAPACK's banded Cholesky is several times faster than a general sparse factorisation.
 WIDEST_BAND = 48
+# Below this size SuperLU takes milliseconds, and it needs no compiling.
+SMALLEST_SUPERNODAL = 5000
 
 # The inverse and its pivots, or None if the factorisation broke down.
 Factors: TypeAlias = tuple[Inverse, Vector] | None
@@ -60,18 +63,22 @@ class Direct(MatrixPreconditioner):
 
     def __init__(self, boost: Boost) -> None:
         self._boost = boost
+        self._planned: list[Elimination] = []
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
-        inverse, self._boost.index = definite_inverse(hessian.matrix, shift, max(0, self._boost.index - 1))
+        hint = max(0, self._boost.index - 1)
+        inverse, self._boost.index = definite_inverse(hessian.matrix, shift, hint, self._planned)
         return inverse
 
 
-def definite_inverse(matrix: Matrix, shift: Vector, hint: int = 0) -> tuple[Inverse, int]:
+def definite_inverse(
+    matrix: Matrix, shift: Vector, hint: int = 0, planned: list[Elimination] | None = None
+) -> tuple[Inverse, int]:
     """The inverse of matrix + diag(shift), made definite, and which of `BOOSTS` that took.
 
-    After no boost at all, the search goes on from `hint`.
+    After no boost at all, the search goes on from `hint`. `planned` keeps the work that depends on the pattern alone.
     """
-    factorise, diagonal = _factoriser(matrix), matrix.diagonal()
+    factorise, diagonal = _factoriser(matrix, [] if planned is None else planned), matrix.diagonal()
     sizes = np.zeros_like(shift)
     for index in (0, *range(max(1, hint), len(BOOSTS))):
         if index and not sizes.any():
@@ -84,13 +91,18 @@ def definite_inverse(matrix: Matrix, shift: Vector, hint: int = 0) -> tuple[Inve
     return (lambda r: r / (sizes + shift)), len(BOOSTS) - 1
 
 
-def _factoriser(matrix: Matrix) -> Callable[[Vector], Factors]:
+def _factoriser(matrix: Matrix, planned: list[Elimination]) -> Callable[[Vector], Factors]:
     if isinstance(matrix, np.ndarray):
         return partial(_dense, matrix)
+    if planned and planned[0].fits(matrix):
+        return partial(planned[0].factorise, matrix)
     entries = matrix.tocoo(copy=False)
     below = entries.row - entries.col
     if (width := below.max(initial=0)) > WIDEST_BAND:
-        return partial(_sparse, matrix)
+        if matrix.shape[0] < SMALLEST_SUPERNODAL:
+            return partial(_sparse, matrix)
+        planned[:] = [Elimination(matrix)]
+        return partial(planned[0].factorise, matrix)
     band, lower = np.zeros((width + 1, matrix.shape[0]), order="F"), below >= 0
     band[below[lower], entries.col[lower]] = entries.data[lower]
     return partial(_banded, band)
