@@ -43,11 +43,16 @@ def save_plot(
     """Draw `result`, on its grid if `shape` gives one, in the format that `path` ends in."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(14, 4.6), dpi=120, layout="constrained")
+    # A constraint with a row for each node, such as a limit on the state, gets a picture too.
+    grid = tuple(length for length in shape or () if length > 1)
+    fields = [rows for rows in result.get("constr", ()) if len(grid) == 2 and rows.size == result.x.size][:1]
+    figure = Figure(figsize=(14 + 4.6 * len(fields), 4.6), dpi=120, layout="constrained")
     outcome = result.status.name.lower().replace("_", " ")
     figure.suptitle(f"{title}: {outcome}, f = {result.fun:.10g}", parse_math=False)
-    solution, active, convergence = figure.subplots(1, 3)
-    grid = tuple(length for length in shape or () if length > 1)
+    solution, active, *others, convergence = figure.subplots(1, 3 + len(fields))
+    for axes, rows in zip(others, fields, strict=True):
+        figure.colorbar(axes.imshow(rows.reshape(grid).T, origin="lower", cmap="magma"), ax=axes)
+        axes.set(title="constraint", xlabel="first index", ylabel="second index")
     with np.errstate(all="ignore"):  # An unbounded run ends at values that overflow the axes' arithmetic.
         if len(grid) >= 2:
             _draw_grid(solution, active, result.x.reshape(grid), result.active_mask.reshape(grid))
@@ -126,7 +131,7 @@ def _draw_convergence(axes: Any, history: NDArray[Any]) -> None:
     nit, fun, optimality = history["nit"], history["fun"], history["optimality"]
     curves = (
         (optimality, {"color": INK, "marker": "o", "label": "optimality"}),
-        (fun - fun.min(initial=np.inf), {"color": LOWER, "marker": "s", "label": "f - final f"}),
+        (np.abs(fun - fun[-1:]), {"color": LOWER, "marker": "s", "label": "|f - final f|"}),
         (np.where(history["accepted"], 0, optimality), {"color": UPPER, "marker": "x", "label": "rejected"}),
     )
     for values, style in curves:
@@ -146,4 +151,4 @@ def _draw_convergence(axes: Any, history: NDArray[Any]) -> None:
 
 
 def _legend_below(axes: Any, **settings: Any) -> None:
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, **settings)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.5, ncols=3, frameon=False, **settings)

@@ -80,8 +80,8 @@ class Feasibility:
         """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
         iterates, space, duals = self.iterates, self.iterates.source.space, self.iterates.source.lagrangian.duals
         violations = iterates.source.lagrangian.rows.violations(iterates.point.values)
-        noise = float(np.max(duals.noise / duals.sizes))
-        if not noise or np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
+        noise = max(float(np.max(duals.noise / duals.sizes)), EPS)
+        if np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
             return np.inf
         moves, stiffness = iterates.moves(), np.nan_to_num(iterates.state.knowledge.units.stiffness)
         change = max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)

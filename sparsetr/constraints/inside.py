@@ -53,7 +53,7 @@ class InsideIterates(RowIterates):
         duals.set_level(max(duals.level, HIGH_PRICE * self.change()))
         self.rate_anew()
 
-    def _temper(self) -> None:
+    def temper(self) -> None:
         """Shrink the estimate if that balances the gradient better. A wild one would bend the model, and breed more."""
         point, space, box, duals = self.point, self.source.space, self.source.box, self.source.lagrangian.duals
         free = np.minimum(self.moves(), np.minimum(point.x - box.lower, box.upper - point.x))
@@ -62,7 +62,7 @@ class InsideIterates(RowIterates):
             duals.hear(max(along, 0.0) / square * duals.estimate)
 
     def _from_inside(self) -> Inside | None:
-        self._temper()
+        self.temper()
         model, point, lagrangian = self.model(), self.point, self.source.lagrangian
         duals, aids, inroads = lagrangian.duals, model.aids, lagrangian.duals.inroads
         assert isinstance(aids, RowAids) and aids.hessian is not None

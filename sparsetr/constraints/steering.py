@@ -12,7 +12,7 @@ from sparsetr.constraints.inside import Inside, InsideIterates
 from sparsetr.constraints.penalty import LOW_RANK
 from sparsetr.constraints.walk import RowStepper, Walk
 from sparsetr.hessians.curvature import RELIABLE
-from sparsetr.solver.referee import POOR, Trial
+from sparsetr.solver.referee import GOOD, POOR, Trial
 from sparsetr.solver.remedies import Remedies
 from sparsetr.solver.status import Ending, Status
 from sparsetr.steps.model import Subproblem
@@ -106,6 +106,8 @@ class Steering(Remedies):
         solved = walk.solved and trial.ratio >= POOR
         blurred = primal <= BLURRED * self.state.allowance
         roomy = subproblem.first.newton or self.state.radius >= model.natural_radius()
+        if walk.confined and trial.ratio >= GOOD and duals.stuck >= PUZZLING:
+            return  # It is the radius that keeps x from the rows, and that is growing.
         if feasibility.violation() > max(ASTRAY, feasibility.violation(start.values)):
             duals.stiffen(10.0)
         elif blurred and not feasibility.met():
@@ -129,19 +131,20 @@ class Steering(Remedies):
         self.iterates.rate_anew()
 
     def _outgrown(self) -> bool:
-        """Whether a row changes far more than its size says, as after a start where it was flat or x was small."""
-        return bool(np.any(self.feasibility.sizes()[0] > BOLDEST * self._duals.sizes))
+        """Whether a row or f changes far more than was thought, as after a start where it was flat or x was small."""
+        reach, _, change = self.feasibility.sizes()
+        return bool(np.any(reach > BOLDEST * self._duals.sizes) or change > BOLDEST * self._duals.level)
 
     def _quietened(self, verdict: Ending) -> bool:
-        """If noise has had a say, lower a level that magnifies that of the rows."""
+        """Lower a level that magnifies the rows' noise or round-off. The multipliers may be made of nothing else."""
         duals, feasibility, noise = self._duals, self.feasibility, self.state.noise
-        if not noise.deviation and verdict.status is not Status.STALLED:
-            return False
-        if not duals.noise.any():
+        if (noise.deviation or verdict.status is Status.STALLED) and not duals.noise.any():
             feasibility.measure_noise()
         if not duals.level > 10 * feasibility.bearable():
             return False
         noise.forget()
+        self.iterates.temper()
+        duals.adopt()
         self._reweigh()
         return True
 

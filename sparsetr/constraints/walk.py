@@ -15,8 +15,9 @@ from sparsetr.constraints.iterates import RowIterates
 from sparsetr.constraints.penalty import RowAids
 from sparsetr.hessians.site import Site
 from sparsetr.linalg.box import Box
+from sparsetr.steps.candidates import cauchy_step
 from sparsetr.steps.centring import Centring
-from sparsetr.steps.model import Kind, ScaledModel, Step, Subproblem
+from sparsetr.steps.model import MARGIN, Kind, ScaledModel, Step, Subproblem
 from sparsetr.steps.stepper import JAMS_BEFORE_CENTRAL, Stepper, margin_of
 from sparsetr.steps.stretch import Stretch
 
@@ -129,6 +130,8 @@ class RowStepper(Stepper):
         change = jacobian.times(step.vector)
         share = 1.0
         if (rows := self._changing(start, start + change)).any():
+            if step.slope > 0:  # It gains by negative curvature, and might be cut before it does.
+                return self._leg(subproblem, cauchy_step(subproblem.model, radius, MARGIN), start, radius)
             share, value = _least_along(
                 step, duals.part(rows), (sides[0][rows], sides[1][rows]), start[rows], change[rows]
             )

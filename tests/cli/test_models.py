@@ -27,6 +27,19 @@ def test_each_way_to_define_a_model_is_solved_and_checked(command, model, extra)
     assert command("check model.py").code == 0
 
 
+def test_a_models_constraints_are_checked_met_and_saved(command, folder):
+    (folder / "disc.py").write_text(
+        "import numpy as np\nx0, bounds = np.zeros(2), (None, 0.6)\nfun, jac = lambda x: -x.sum(), lambda x: -np.ones(2)\n"
+        "constraints = dict(type='ineq', fun=lambda x: 0.5 - x @ x, jac=lambda x: -2 * x)\n"
+    )
+    assert command("check disc.py").code == 0
+    assert command("run disc.py --json -o disc.npz").json["constr_violation"] < 1e-9
+    with np.load(folder / "disc.npz") as saved:
+        assert_allclose([*saved["x"], *saved["constr"], *saved["v"]], [0.5, 0.5, 0, -1], atol=1e-7)
+    (folder / "disc.py").write_text((folder / "disc.py").read_text().replace("-2 * x", "2 * x"))
+    assert command("check disc.py").code != 0
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_model_saved_on_windows_loads(command, model, folder, encoding):
     model("# Größe")

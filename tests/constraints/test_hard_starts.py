@@ -1,0 +1,68 @@
+"""Starts from which the level of the penalty, or a step among inactive rows, could go wrong."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import sparsetr
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+def test_a_bilinear_revenue_from_a_start_where_it_is_flat(unit):
+    """Biggs's problem: the gradient vanishes at the start, and the first steps make f a billion times steeper."""
+    pairs = [np.isin(np.arange(4), pair) for pair in itertools.combinations(range(4), 2)]
+    lower = unit * np.array([2.5, 2.5, 2.5, 2.0, 2.0, 1.5, 5.0])
+    rows = LinearConstraint([*pairs, np.ones(4)], lower, np.r_[lower[:6] + 5 * unit, np.inf])
+    H = -np.roll(np.eye(4), 2, axis=0)
+    given = {"jac": lambda x: H @ x, "hess": lambda x: H, "bounds": (0, 5 * unit), "constraints": rows}
+    result = sparsetr.minimize(lambda x: x @ H @ x / 2, np.zeros(4), **given)
+    assert result.success and result.fun <= -24.37 * unit**2 and result.nfev < 30
+
+
+def test_indefinite_costs_in_random_polygons_end_at_a_stationary_point():
+    """A step may start uphill and gain by negative curvature, which a row on its way must not turn into a stall."""
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        A, root, c = rng.standard_normal((4, 2)), rng.standard_normal((2, 2)), rng.standard_normal(2)
+        H, rows = root + root.T, LinearConstraint(A, ub=rng.uniform(0.1, 3, 4))
+        result = sparsetr.solve_qp(H, c, bounds=(-1, 3), constraints=rows)
+        slope = H @ result.x + c + result.v[0] @ A
+        assert result.success and np.allclose(np.clip(result.x - slope, -1, 3), result.x, atol=1e-6), seed
+
+
+@pytest.mark.parametrize("price", [10.0, 1e26])
+def test_a_level_that_has_run_away_is_no_cause_for_success(price, monkeypatch):
+    """Bars in a chain have their areas and stretches as unknowns. Under such a level the multipliers are round-off."""
+    monkeypatch.setattr("sparsetr.constraints.duals.FIRST_PRICE", price)
+    loads, lengths = np.array([400.0, 900.0, 50.0]), np.array([360.0, 500.0, 360.0])
+    balance = NonlinearConstraint(
+        lambda x: x[:3] * x[3:] * 30 / lengths,
+        loads,
+        loads,
+        jac=lambda x: np.c_[np.diag(x[3:]), np.diag(x[:3])] * (30 / lengths)[:, None],
+        hess=lambda x, v: np.kron([[0, 1], [1, 0]], np.diag(30 * v / lengths)),
+    )
+    sag, weights = LinearConstraint([0, 0, 0, 1, 1, 1], 50.0, 50.0), np.r_[lengths, 0, 0, 0]
+    given = {"jac": lambda x: weights, "hess": lambda x: np.zeros((6, 6)), "constraints": [balance, sag]}
+    result = sparsetr.minimize(lambda x: weights @ x, np.repeat([500.0, 15.0], 3), bounds=(0, None), **given)
+    right = result.fun == pytest.approx((lengths @ np.sqrt(loads)) ** 2 / 30 / 50, rel=1e-7)
+    assert result.success == right and (right or price > 10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slope_of_mere_noise_does_not_set_the_units_for_good(seed):
+    """The objective of Hock and Schittkowski's problem 100, in which some variables have no slope at the start."""
+    rng = np.random.default_rng(seed)
+
+    def fun(x):
+        smooth = (x[0] - 10) ** 2 + 5 * (x[1] - 12) ** 2 + x[2] ** 4 + 3 * (x[3] - 11) ** 2 + 10 * x[4] ** 6
+        return smooth + 7 * x[5] ** 2 + x[6] ** 4 - 4 * x[5] * x[6] - 10 * x[5] - 8 * x[6]
+
+    def jac(x):
+        exact = np.array([fun(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(7)])
+        return exact + 1e-9 * rng.standard_normal(7)
+
+    result = sparsetr.minimize(fun, [1.0, 2, 0, 4, 0, 1, 1], jac=jac)
+    assert result.x[[0, 1, 3]] == pytest.approx([10, 12, 11], abs=1e-3)
