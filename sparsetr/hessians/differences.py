@@ -9,6 +9,7 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.products import ProductHessian
 from sparsetr.hessians.site import Gradient, Site
+from sparsetr.linalg.space import Space
 
 # Relative steps, as powers of ten: for an exact gradient, one of unknown noise, and one that no model ignores.
 EXACT, ROUGH, LONG = -7, -5, -3
@@ -52,6 +53,11 @@ class Differences:
 
     def forget(self) -> None:
         self.step = 0.0
+
+    def follow(self, old: Space, weights: Vector) -> None:
+        """Hear of new weights. The step is void if one unit has changed greatly against another."""
+        if old.largest(weights / old.weights) * old.largest(old.weights / weights) > CUT**2:
+            self.forget()
 
     def calibrate(self, site: Site, gradient: Gradient) -> None:
         """Find the step at which noise and truncation matter least, unless it is known. That takes three gradients."""

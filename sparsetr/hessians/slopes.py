@@ -39,7 +39,7 @@ class SlopeSteps:
     rounding, noise
         The relative rounding of f, and the noise that the solver has measured in it.
     top
-        The largest |f| so far.
+        The largest |f| on the way down. That of a wild trial point would pass for noise.
     """
 
     size: Vector
@@ -58,7 +58,7 @@ class SlopeSteps:
 
     def gradient(self, fun: Callable[[Vector], float], box: Box, x: Vector, f: float) -> Vector:
         """`fun` has just given f at x."""
-        self.top = max(self.top, abs(f))
+        self.top = max(self.top, -f) if self.curvature.any() else abs(f)
         if not self.central and self.curvature.any():
             if (slopes := self._forward(fun, box, x, f)) is not None:
                 return slopes
@@ -90,7 +90,7 @@ class SlopeSteps:
         above, below = ROOM_USED * (box.upper[i] - x[i]), ROOM_USED * (x[i] - box.lower[i])
         size, most = max(abs(x[i]), self.size[i]), max(above, below) / 2
         step = last = min(max(self.step[i], self._least(x[i])), most)
-        slope = np.nan
+        slope, short, long = np.nan, 0.0, np.inf
         for _ in range(MOST_REFITS):
             inward = step if above >= below else -step
             (a, fa), (b, fb) = at(inward), at(-inward if min(above, below) >= step else 2 * inward)
@@ -111,6 +111,9 @@ class SlopeSteps:
             best = min(np.clip(np.nan_to_num(best, nan=np.inf), 1e-3 * step, 1e3 * step), most)
             reach = UNNOTICED_SHARE * size if deaf else max(LONGEST_SHARE * size, self.step[i])
             best = max(min(best, reach), min(self._least(x[i]), most))
+            short, long = (step, long) if best > step else (short, step)
+            if short and long < np.inf and not 2 * short < best < long / 2:  # f is no parabola, as x^6 is not at zero.
+                best = np.sqrt(short * long)
             self.step[i], self.curvature[i] = best, max(2 * abs(np.nan_to_num(bend)), noise / step**2)
             if step / MISFIT < best < step * MISFIT:
                 break

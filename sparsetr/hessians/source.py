@@ -125,7 +125,9 @@ class HessianSource:
             return estimate
         hessian = self._true(self.site(x, g), retry)
         if isinstance(hessian, AssembledHessian):
-            changed = not retry and knowledge.units.follow(self.site(x, g), hessian.diagonal, given.of_fit)
+            changed = not retry and knowledge.units.follow(site := self.site(x, g), hessian.diagonal, given.of_fit)
+            if changed and self._own is None:
+                knowledge.differences.follow(site.space, knowledge.units.weights)
             if memory is None or not given.always_memory:
                 return hessian, Aids((given.stand_in and given.stand_in(x)) or hessian)
             if changed:

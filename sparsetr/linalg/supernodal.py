@@ -1,4 +1,4 @@
-"""Sparse Cholesky by dense panels. SciPy has only SuperLU's LU, which takes twice the room and several times as long."""
+"""Sparse Cholesky by dense panels. SciPy has only an LU, which takes twice the room and several times as long."""
 
 from collections.abc import Callable
 from functools import partial

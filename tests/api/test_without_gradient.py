@@ -88,3 +88,13 @@ def test_bounds_as_the_two_sides(lower, upper):
     target = np.array([-1.0, 2.0, 0.5])[:n]
     result = sparsetr.minimize(lambda x: np.sum((x - target) ** 2), np.full(n, 0.2), bounds=(lower, upper))
     assert_solved(result, np.clip(target, 0, 1))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_variables_that_start_where_f_is_flat_to_a_high_order(seed):
+    """Their first units are vast, their trial points wild, and no parabola fits them."""
+    rng = np.random.default_rng(seed)
+    powers, weights = np.r_[2, 6, rng.choice([2, 4, 6], 3)], rng.uniform(1, 10, 5)
+    target = (powers == 2) * rng.uniform(-12, 12, 5)
+    result = sparsetr.minimize(lambda x: weights @ (x - target) ** powers - 16, 2.0 * (powers == 2), maxiter=500)
+    assert result.success and result.fun < -16 + 1e-7

@@ -29,7 +29,8 @@ def test_each_way_to_define_a_model_is_solved_and_checked(command, model, extra)
 
 def test_a_models_constraints_are_checked_met_and_saved(command, folder):
     (folder / "disc.py").write_text(
-        "import numpy as np\nx0, bounds = np.zeros(2), (None, 0.6)\nfun, jac = lambda x: -x.sum(), lambda x: -np.ones(2)\n"
+        "import numpy as np\nx0, bounds = np.zeros(2), (None, 0.6)\n"
+        "fun, jac = lambda x: -x.sum(), lambda x: -np.ones(2)\n"
         "constraints = dict(type='ineq', fun=lambda x: 0.5 - x @ x, jac=lambda x: -2 * x)\n"
     )
     assert command("check disc.py").code == 0

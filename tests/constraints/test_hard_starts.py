@@ -61,8 +61,16 @@ def test_a_slope_of_mere_noise_does_not_set_the_units_for_good(seed):
         return smooth + 7 * x[5] ** 2 + x[6] ** 4 - 4 * x[5] * x[6] - 10 * x[5] - 8 * x[6]
 
     def jac(x):
-        exact = np.array([fun(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(7)])
-        return exact + 1e-9 * rng.standard_normal(7)
+        return np.array([fun(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(7)])
 
-    result = sparsetr.minimize(fun, [1.0, 2, 0, 4, 0, 1, 1], jac=jac)
+    def hess(x):
+        return np.array([jac(x + 1e-4 * unit) - jac(x - 1e-4 * unit) for unit in np.eye(7)]).round(9) / 2e-4
+
+    start = [1.0, 2, 0, 4, 0, 1, 1]
+    result = sparsetr.minimize(
+        lambda x: fun(x) + 1e-9 * rng.standard_normal(),
+        start,
+        jac=lambda x: jac(x) + 1e-9 * rng.standard_normal(7),
+        hess=hess,
+    )
     assert result.x[[0, 1, 3]] == pytest.approx([10, 12, 11], abs=1e-3)
