@@ -175,7 +175,16 @@ class HessianSource:
         if knowledge.secants.stop():
             knowledge.due = 0 if knowledge.units.stale else knowledge.due
             return True
-        return knowledge.units.reconsider() or (knowledge.units.stale and self._check_units(self.site(x, g)))
+        return knowledge.units.stale and self._check_units(self.site(x, g))
+
+    def warier(self, x: Vector, g: Vector) -> bool:
+        """Before a run ends on failed steps: shorten units that are vast for want of curvature, if there are any."""
+        knowledge = self.knowledge
+        if wary := knowledge.units.reconsider(self.site(x, g)):
+            knowledge.differences.forget()
+            if knowledge.memory:
+                knowledge.memory.rebase(knowledge.units.weights)
+        return wary
 
     @property
     def _own(self) -> Callable[[Vector], Curvature] | None:
@@ -232,7 +241,7 @@ class HessianSource:
         if measured is None and guess is not site and (learnt is None or _differ(space, learnt)):
             weights = guess.space.weights
         knowledge.due = start + max(LEAST_INTERVAL, 10 * (self.given.calls() - calls), start)
-        knowledge.units.checked(space, weights)
+        knowledge.units.checked(site, weights)
         if weights is None:
             return False
         knowledge.differences.forget()

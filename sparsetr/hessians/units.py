@@ -4,7 +4,7 @@ Curvature gives the unit: 1 / sqrt|H_ii| is the distance over which f changes by
 not depend on the units in which the user wrote the variables.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,8 +38,8 @@ class Units:
     diagonal, cramped
         The diagonal that the units were last taken from; and whether a span, which x may since have outgrown, raised
         a weight far above it.
-    blind
-        Whether they date from the start, where a variable had neither curvature nor a span to take a unit from.
+    wary
+        Whether every variable is kept near its span, however flat f is along it, and though its size is a guess.
     drift, travel
         Without a diagonal: the way that x has gone since the units were checked, and since the start.
     """
@@ -49,7 +49,7 @@ class Units:
     step: Vector | None = None
     diagonal: Vector | None = None
     cramped: bool = False
-    blind: bool = False
+    wary: bool = False
     drift: float = np.inf
     travel: float = 0.0
 
@@ -77,22 +77,30 @@ class Units:
             return False
         kept = 0.0 if unchanged or self.diagonal is None else WEIGHT_FADE * self.stiffness
         # J'J cannot tell a parameter whose effect has died away from one that starts far too small.
-        weights, self.cramped = weights_from_diagonal(site, diagonal, kept, CREDIBLE if of_fit else np.inf)
-        self.blind = self.diagonal is None and site.space.any((diagonal == 0) & (site.spans.size == 0))
+        credible = 0.0 if self.wary else CREDIBLE if of_fit else np.inf
+        weights, self.cramped = weights_from_diagonal(_sized(site) if self.wary else site, diagonal, kept, credible)
         self.diagonal, self.stiffness = diagonal, 1 / self._adopt(site.space, weights)
         return True
 
-    def reconsider(self) -> bool:
-        """Have blind units taken again, now that a step has given spans. A slope of mere noise may have set them."""
-        if again := self.blind and self.step is not None:
-            self.blind, self.cramped = False, True
-        return again
+    def reconsider(self, site: Site) -> bool:
+        """Grow wary if that would shorten a unit greatly. A slope or a curvature of mere round-off may have set it."""
+        if self.wary:
+            return False
+        if self.diagonal is None:
+            weights = _restrained(site, self.weights)
+        else:
+            weights = weights_from_diagonal(_sized(site), self.diagonal, credible=0.0)[0] / self.stiffness
+        self.wary = bool(site.space.largest(weights / self.weights) > STALEST**2)
+        if self.wary and self.diagonal is None:
+            self._adopt(site.space, weights)
+        self.cramped |= self.wary
+        return self.wary
 
-    def checked(self, space: Space, weights: Vector | None) -> None:
+    def checked(self, site: Site, weights: Vector | None) -> None:
         """Hear what a check by products has found: better weights, or None."""
         self.drift = 0.0
         if weights is not None:
-            self._adopt(space, weights.copy())
+            self._adopt(site.space, _restrained(site, weights) if self.wary else weights.copy())
 
     def _adopt(self, space: Space, weights: Vector) -> float:
         """Change to these weights, which are multiplied in place by the factor that is returned."""
@@ -104,6 +112,19 @@ class Units:
         space.each(kernels.rescale, weights, float(factor), LEAST_WEIGHT)
         self.weights = weights
         return factor
+
+
+def _sized(site: Site) -> Site:
+    return replace(site, spans=replace(site.spans, size=site.spans.cautious_sizes(site.space)))
+
+
+def _restrained(site: Site, weights: Vector) -> Vector:
+    """Where no size is known, a span is nearly as long in these units as those of the variables that f falls with."""
+    space, box, spans = site.space, site.box, _sized(site).spans
+    span = np.minimum(spans.size + spans.travel, box.upper - box.lower)
+    fall = np.abs(site.g) * np.minimum(span, np.where(site.g > 0, site.x - box.lower, box.upper - site.x))
+    typical = np.exp(np.divide(*space.total(fall * (np.log(weights) + 2 * np.log(span)), fall)))
+    return np.fmax(weights, (site.spans.size == 0) * np.minimum(typical / STALEST / span**2, 1 / LEAST_WEIGHT))
 
 
 def weights_from_diagonal(

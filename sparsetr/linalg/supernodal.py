@@ -52,7 +52,7 @@ class Elimination:
         U, where, update = np.zeros(offsets[-1]), np.empty(shift.size, np.int64), np.empty(SMALL_PANEL)
         supernodes.load(*rows_of(matrix), shift, self._order, self._place, *self._panels, where, U)
         given, done = (self._owner, *self._panels, where, U), 0
-        for s in self._large:
+        for s in self._large.tolist():
             panel = U[offsets[s] : offsets[s + 1]].reshape(firsts[s + 1] - firsts[s], -1)
             if not supernodes.eliminate(done, s, *given, update) or (square := _dense_panel(panel)) is None:
                 return None

@@ -76,7 +76,13 @@ class Remedies:
 
     def _truer_curvature(self, verdict: Ending) -> bool:
         """The true H in place of secants, or truer units. A step within the tolerance has had both."""
-        return verdict is not Ending.TOLERANCE and self.source.truer(self.state.point.x, self.state.point.g)
+        point, source = self.state.point, self.source
+        if verdict is Ending.TOLERANCE:
+            return False
+        if verdict not in (Ending.GRADIENT, Ending.VALUE) and source.warier(point.x, point.g):
+            self.state.noise.forget()  # It was measured over moves that were far too long.
+            return True
+        return source.truer(point.x, point.g)
 
     def _radius_to_blame(self, verdict: Ending) -> bool:
         """The radius has collapsed, and no step has been tried without it since the last progress."""

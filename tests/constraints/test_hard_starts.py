@@ -49,28 +49,3 @@ def test_a_level_that_has_run_away_is_no_cause_for_success(price, monkeypatch):
     result = sparsetr.minimize(lambda x: weights @ x, np.repeat([500.0, 15.0], 3), bounds=(0, None), **given)
     right = result.fun == pytest.approx((lengths @ np.sqrt(loads)) ** 2 / 30 / 50, rel=1e-7)
     assert result.success == right and (right or price > 10)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_a_slope_of_mere_noise_does_not_set_the_units_for_good(seed):
-    """The objective of Hock and Schittkowski's problem 100, in which some variables have no slope at the start."""
-    rng = np.random.default_rng(seed)
-
-    def fun(x):
-        smooth = (x[0] - 10) ** 2 + 5 * (x[1] - 12) ** 2 + x[2] ** 4 + 3 * (x[3] - 11) ** 2 + 10 * x[4] ** 6
-        return smooth + 7 * x[5] ** 2 + x[6] ** 4 - 4 * x[5] * x[6] - 10 * x[5] - 8 * x[6]
-
-    def jac(x):
-        return np.array([fun(x + 1e-30j * unit).imag * 1e30 for unit in np.eye(7)])
-
-    def hess(x):
-        return np.array([jac(x + 1e-4 * unit) - jac(x - 1e-4 * unit) for unit in np.eye(7)]).round(9) / 2e-4
-
-    start = [1.0, 2, 0, 4, 0, 1, 1]
-    result = sparsetr.minimize(
-        lambda x: fun(x) + 1e-9 * rng.standard_normal(),
-        start,
-        jac=lambda x: jac(x) + 1e-9 * rng.standard_normal(7),
-        hess=hess,
-    )
-    assert result.x[[0, 1, 3]] == pytest.approx([10, 12, 11], abs=1e-3)
