@@ -75,3 +75,24 @@ def test_one_curvature_that_is_far_too_large_gives_no_false_success(kind, n):
     case = planted(n)
     result = solve(case, kind, hess=lambda x: case.hess(x) + diagonal(1e16 * (np.arange(n) == 2)), maxiter=200)
     assert not result.success or np.abs(result.x - case.solution).max() <= 1e-4
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+@pytest.mark.parametrize(("route", "n"), [("hess", 7), ("hess", 700), ("hessp", 7), ("hessp", 700)])
+def test_a_slope_of_round_off_on_a_flat_variable_does_not_set_its_unit_for_good(route, n, lower):
+    for rng in map(np.random.default_rng, range(3)):
+        p, a, tilt = np.r_[2, rng.choice([2, 2, 4, 6], n - 1)], rng.uniform(1, 10, n), 1e-14 * rng.standard_normal(n)
+        given = a, p, (p == 2) * rng.uniform(1, 12, n), tilt
+        second = {
+            "hess": lambda x, a, p, t, tilt: np.diag(a * p * (p - 1) * (x - t) ** (p - 2)),
+            "hessp": lambda x, v, a, p, t, tilt: a * p * (p - 1) * (x - t) ** (p - 2) * v,
+        }
+        result = sparsetr.minimize(
+            lambda x, a, p, t, tilt: a @ (x - t) ** p + tilt @ x + 5,
+            1.0 * (p == 2) * rng.integers(0, 2, n),
+            given,
+            jac=lambda x, a, p, t, tilt: a * p * (x - t) ** (p - 1) + tilt,
+            bounds=(lower, None),
+            **{route: second[route]},
+        )
+        assert result.fun < 5 + (1e-6 if result.success else 1e-2)

@@ -97,24 +97,3 @@ def test_extreme_but_finite_curvature_raises_nothing_and_gives_no_false_success(
 def test_very_bad_start(kind, n):
     case = planted(n, multiplier=0.0).but(lower=-np.inf, upper=np.inf, x0=np.linspace(1e5, 1e6, n))
     assert_solved(solve(case, kind), case.solution)
-
-
-@pytest.mark.parametrize("lower", [None, 0])
-@pytest.mark.parametrize(("route", "n"), [("hess", 7), ("hess", 700), ("hessp", 7), ("hessp", 700)])
-def test_a_slope_of_round_off_on_a_flat_variable_does_not_set_its_unit_for_good(route, n, lower):
-    for rng in map(np.random.default_rng, range(3)):
-        p, a, tilt = np.r_[2, rng.choice([2, 2, 4, 6], n - 1)], rng.uniform(1, 10, n), 1e-14 * rng.standard_normal(n)
-        given = a, p, (p == 2) * rng.uniform(1, 12, n), tilt
-        second = {
-            "hess": lambda x, a, p, t, tilt: np.diag(a * p * (p - 1) * (x - t) ** (p - 2)),
-            "hessp": lambda x, v, a, p, t, tilt: a * p * (p - 1) * (x - t) ** (p - 2) * v,
-        }
-        result = sparsetr.minimize(
-            lambda x, a, p, t, tilt: a @ (x - t) ** p + tilt @ x + 5,
-            1.0 * (p == 2) * rng.integers(0, 2, n),
-            given,
-            jac=lambda x, a, p, t, tilt: a * p * (x - t) ** (p - 1) + tilt,
-            bounds=(lower, None),
-            **{route: second[route]},
-        )
-        assert result.fun < 5 + (1e-6 if result.success else 1e-2)
