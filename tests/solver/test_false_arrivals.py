@@ -15,6 +15,8 @@ from support import (
     valleys,
 )
 
+import sparsetr
+
 pytestmark = both_sizes
 with_a_matrix = pytest.mark.parametrize("kind", ["dense", "sparse"])
 
