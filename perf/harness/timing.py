@@ -20,12 +20,15 @@ from peers import rivals, tao
 from sparsetr import problems
 
 WARM_UP_SIZE = 250_000  # Unknowns: enough to take the same path through the solver as the timed run.
+# The unknowns for each node of `grid`, and its dimensions.
+DENSITIES = {"obstacle_3d": (1, 3), "tetrahedra": (1, 3), "contact_3d": (3, 3), "quadratic_triangles": (4, 2)}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def grid_for(name: str, n: float) -> int:
     """The side of the grid that has about n unknowns."""
-    return round(n ** (1 / 3 if name.endswith("3d") else 1 / 2))
+    per_node, dimensions = DENSITIES.get(name, (1, 2))
+    return round((n / per_node) ** (1 / dimensions))
 
 
 def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool, repeats: int = 1) -> dict:

@@ -14,6 +14,13 @@ ROUGHNESS = 4e-4  # The height of ripples on the punch, which break the contact 
 PLATE_LOAD = 3000.0  # Presses nearly half of the plate on to its floor.
 
 
+def lame_of(poisson: float) -> float:
+    """Lamé's first constant, for a shear modulus of 1."""
+    if not -1 < poisson < 0.5:
+        raise ValueError(f"poisson must lie strictly between -1 and 0.5, not {poisson}")
+    return 2 * poisson / (1 - 2 * poisson)
+
+
 def elastic_contact(*, grid: int = 70, poisson: float = 0.3) -> Problem:
     """An elastic block indented by a rough, rigid punch, without friction.
 
@@ -22,9 +29,7 @@ def elastic_contact(*, grid: int = 70, poisson: float = 0.3) -> Problem:
     free nodes has a horizontal and then a vertical displacement, which is bounded on the bottom face.
     """
     require_at_least("grid", grid, 1)
-    if not -1 < poisson < 0.5:
-        raise ValueError(f"poisson must lie strictly between -1 and 0.5, not {poisson}")
-    element = elasticity(2 * poisson / (1 - 2 * poisson))
+    element = elasticity(lame_of(poisson))
     matrix = bilinear_matrix(element, np.pad(np.ones((grid, grid)), ((1, 1), (1, 0))))
 
     shape = (grid + 1, grid, 2)
