@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector
@@ -13,6 +14,9 @@ from sparsetr.checks import is_operator
 from sparsetr.inputs.matrices import ASYMMETRY, require_square, symmetric_matrix
 from sparsetr.inputs.vectors import as_vector, require_finite
 from sparsetr.kernels.vectors import dot
+
+# A smaller asymmetry of an operator may be the round-off of the test for it.
+SLIGHTEST_SKEW = 1e-13
 
 
 def solve_qp(
@@ -23,7 +27,8 @@ def solve_qp(
     Parameters
     ----------
     H : array_like, sparse matrix or LinearOperator
-        Symmetric, with both triangles. If it is indefinite, the result is a local minimiser.
+        Symmetric to 1e-4, with both triangles. Its symmetric part is used, for which an operator needs ``rmatvec``.
+        If it is indefinite, the result is a local minimiser.
     c : array_like
         The linear term.
     bounds : optional
@@ -56,7 +61,7 @@ def solve_qp(
     start = np.zeros(n) if x0 is None else x0
     as_vector(start, "x0", n)  # Checks its length.
     if is_operator(H):
-        _require_symmetric_products(H)
+        H = _symmetric_operator(H)
 
     def value_and_gradient(x: Vector) -> tuple[float, Vector]:
         with np.errstate(all="ignore"):
@@ -67,8 +72,19 @@ def solve_qp(
     return minimize(value_and_gradient, start, jac=True, hess=Constant(H), bounds=bounds, **options)
 
 
-def _require_symmetric_products(H: Any) -> None:
+def _symmetric_operator(H: Any) -> Any:
+    """H, or its symmetric part if that differs from it by more than the noise in its products."""
     u, v = np.random.default_rng(0).standard_normal((2, H.shape[0]))
     hu, hv = (as_vector(H.matvec(w.copy()), "H", u.size) for w in (u, v))
-    if abs(u @ hv - v @ hu) > ASYMMETRY * (np.linalg.norm(hu) + np.linalg.norm(hv)):
+    skew, size = abs(u @ hv - v @ hu), np.linalg.norm(hu) + np.linalg.norm(hv)
+    if skew > ASYMMETRY * size:
         raise ValueError(f"H is not symmetric: u'Hv = {u @ hv} but v'Hu = {v @ hu} for two random vectors")
+    if not skew > SLIGHTEST_SKEW * size or not hasattr(H, "rmatvec"):
+        return H
+    try:
+        noise = abs(u @ hv - v @ as_vector(H.rmatvec(u.copy()), "H", u.size))
+    except NotImplementedError:
+        return H
+    if not skew > 10 * noise:
+        return H
+    return LinearOperator(H.shape, lambda w: (H.matvec(w.copy()) + H.rmatvec(w)) / 2, dtype=np.float64)

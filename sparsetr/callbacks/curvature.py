@@ -21,6 +21,7 @@ from sparsetr.inputs.matrices import (
     require_finite_entries,
     require_square,
     require_symmetric,
+    symmetric_part,
 )
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.box import FreeVariables
@@ -88,7 +89,9 @@ class MatrixReader:
             require_symmetric(full, self._name)
             # A diagonal matrix, as at a start of zero, cannot show that a triangle is missing.
             self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
-        self._latest = assembled(self._space, matrix)
+        symmetric = symmetric_part(matrix)
+        if symmetric is matrix or self._latest is None or not equal_matrices(symmetric, self._latest.matrix):
+            self._latest = assembled(self._space, symmetric)
         return self._latest
 
     def constant(self, matrix: Matrix) -> AssembledHessian:

@@ -3,16 +3,18 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, issparse, tril, triu
+from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import aslinearoperator
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import EPS, Matrix, Vector
 from sparsetr.checks import is_operator
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
-from sparsetr.kernels.sparse import first_asymmetry, rows_of
+from sparsetr.kernels.sparse import average_mirrors, first_asymmetry, rows_of
 
 # Loose enough for a Hessian from differences or in single precision, far too tight for a missing triangle.
 ASYMMETRY = 1e-4
+# What assembly in floating point leaves. It does no more harm than the round-off of a product.
+ASSEMBLY_ASYMMETRY = 4 * EPS
 
 
 def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
@@ -76,29 +78,50 @@ def require_finite_entries(matrix: Matrix, name: str) -> None:
     raise ValueError(f"{name}[{i}, {j}] = {matrix[i, j]} is not finite")
 
 
-def require_symmetric(matrix: Matrix, name: str) -> None:
+def _asymmetry(matrix: Matrix, tolerance: float) -> tuple[Any, Any] | None:
+    """The first entry that differs from its mirror by more than this share of their scale."""
     values = entries(matrix)
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-8 * largest)
     if issparse(matrix):
         rows = rows_of(matrix)
-        i, j = first_asymmetry(*rows, scale, ASYMMETRY, rows.pointers.copy())
+        i, j = first_asymmetry(*rows, scale, tolerance, rows.pointers.copy())
     else:
-        wrong = np.abs(matrix - matrix.T) > ASYMMETRY * (np.abs(matrix) + np.outer(scale, scale))
+        wrong = np.abs(matrix - matrix.T) > tolerance * (np.abs(matrix) + np.outer(scale, scale))
         i, j = np.unravel_index(np.argmax(wrong), wrong.shape) if wrong.any() else (-1, -1)
-    if i < 0:
+    return None if i < 0 else (i, j)
+
+
+def require_symmetric(matrix: Matrix, name: str) -> None:
+    if (place := _asymmetry(matrix, ASYMMETRY)) is None:
         return
+    i, j = place
     message = f"{name} is not symmetric: [{i}, {j}] = {matrix[i, j]} but [{j}, {i}] = {matrix[j, i]}"
-    if not tril(matrix, -1).count_nonzero() or not triu(matrix, 1).count_nonzero():
+    rows, columns = matrix.nonzero()
+    if (rows <= columns).all() or (rows >= columns).all():
         message += ". Only one triangle is filled; give the whole matrix"
     raise ValueError(message)
 
 
+def symmetric_part(own: Matrix) -> Matrix:
+    """(A + A')/2, for a matrix from `as_matrix` that may be overwritten. It is that object if A is symmetric."""
+    if not issparse(own):
+        return own if np.array_equal(own, own.T) else own / 2 + own.T / 2
+    rows = rows_of(own)
+    changed, lonely = average_mirrors(*rows, rows.pointers.copy())
+    if lonely:
+        return as_matrix(own / 2 + own.T / 2, "H", None, copy=False)
+    return csr_array(own) if changed else own
+
+
 def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
+    """The symmetric part of a matrix that is nearly symmetric. Only with that is Hx the gradient of x'Hx/2."""
     matrix = as_matrix(value, name, size, copy)
     require_finite_entries(matrix, name)
+    if _asymmetry(matrix, ASSEMBLY_ASYMMETRY) is None:
+        return matrix
     require_symmetric(matrix, name)
-    return matrix
+    return symmetric_part(matrix if copy else matrix.copy())
 
 
 def metric_weights(metric: Any, size: int) -> Vector:

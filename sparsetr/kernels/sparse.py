@@ -103,6 +103,35 @@ def first_asymmetry(
 
 
 @kernel
+def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors: Indices) -> tuple[bool, bool]:
+    """Set a_ij and a_ji to their mean. Return whether any differed, and whether any nonzero has no stored mirror.
+
+    `cursors` is as in `first_asymmetry`.
+    """
+    changed = lonely = False
+    one = np.uint64(1)
+    for i in range(np.uint64(pointers.size - 1)):
+        for k in range(cursors[i], pointers[i + one]):
+            j = np.uint64(columns[k])
+            if j <= i:
+                lonely |= j < i and values[k] != 0.0
+                continue
+            m, end = np.uint64(cursors[j]), np.uint64(pointers[j + one])
+            while m < end and columns[m] < i:
+                lonely |= values[m] != 0.0
+                m += one
+            if m < end and columns[m] == i:
+                if values[m] != values[k]:
+                    values[k] = values[m] = values[k] / 2 + values[m] / 2
+                    changed = True
+                m += one
+            else:
+                lonely |= values[k] != 0.0
+            cursors[j] = m
+    return changed, lonely
+
+
+@kernel
 def greedy_colours(
     column_pointers: Indices, rows: Indices, row_pointers: Indices, columns: Indices, colours: Indices
 ) -> None:
