@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from sparsetr.files import Location
+
 # SciPy's names for the kinds of difference.
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -49,7 +51,7 @@ def function(value: Any, name: str, hint: str = "") -> Callable[..., Any]:
     return value
 
 
-def file_name(value: Any, name: str) -> str | os.PathLike[str]:
+def file_name(value: Any, name: str) -> Location:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name}: expected a file name, got {value!r}")
-    return value
+    return Location.of(value)

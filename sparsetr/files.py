@@ -1,39 +1,89 @@
-"""Writing a file so that no failure leaves it half written."""
+"""The files that a run writes: where they lie, and writing one so that no failure leaves it half written."""
 
+import errno
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
+
+# The errors of a full disk, a spent quota and a limit on the size of a file.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path that stays put when a model changes folder, and that messages show as the user wrote it.
+
+    Attributes
+    ----------
+    sole_record
+        Whether the file may be all that is left of a run, as on the command line, which returns no result.
+    """
+
+    given: str
+    absolute: str
+    sole_record: bool = False
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str]) -> "Location":
+        return path if isinstance(path, cls) else cls(os.fspath(path), str(Path(path).absolute()))
+
+    def __fspath__(self) -> str:
+        return self.absolute
+
+    def __str__(self) -> str:
+        return self.given
 
 
 def check_writable(path: str | os.PathLike[str], name: str) -> None:
     """Raise `ValueError`, naming the argument `name`, unless `atomic_write` can write `path`."""
     target = Path(path).resolve()
-    if target.is_dir():
-        raise ValueError(f"{name}: {path} is a folder; give a file name")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"{name}: {path} is not an ordinary file")
-    if not target.parent.is_dir():
-        raise ValueError(f"{name}: the folder of {path} does not exist")
-    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
-        raise ValueError(f"{name}: no permission to write {path}")
+    try:
+        if target.is_dir():
+            raise ValueError(f"{name}: {path} is a folder; give a file name")
+        if target.exists() and not target.is_file():
+            raise ValueError(f"{name}: {path} is not an ordinary file")
+        if not target.parent.is_dir():
+            raise ValueError(f"{name}: the folder of {path} does not exist; create it, or name another file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise ValueError(f"{name}: no permission to write {path}; change its mode, or name another file")
+        # Only a trial tells the truth on a network drive, on Windows, or for the superuser.
+        (draft := _draft(target)).touch(exist_ok=False)
+        draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise ValueError(write_failure(error, path, name)) from None
+
+
+def write_failure(error: OSError, path: object, name: str) -> str:
+    """Why the file of the argument `name` could not be written, and the cure."""
+    cure = "Free some space, or name a file on another disk"
+    if error.errno not in NO_ROOM:
+        cure = "Name a file in a folder that exists and that you can write to"
+    if error.errno == errno.ENAMETOOLONG:
+        cure = "Give a shorter name"
+    return f"{name}: cannot write {path}: {error.strerror or error}. {cure}"
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` once it is whole and on disk."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    draft = _draft(target)
     try:
         with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
+        with suppress(OSError):  # There may be no old file, or no modes on this drive.
             shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _draft(target: Path) -> Path:
+    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")

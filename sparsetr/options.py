@@ -166,6 +166,12 @@ OPTION_NAMES = (*(option.name for option in fields(Options)), *ALIASES, *IGNORED
 FLAGS: dict[str, Flag] = {option.name: option.metadata["flag"] for option in fields(Options) if option.metadata["flag"]}
 
 
+def with_fixed_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For a caller that runs the user's code, which may change folder, before `minimize` reads the options."""
+    files = (name for name in ("checkpoint", "resume") if options.get(name) is not None)
+    return {**options, **{name: file_name(options[name], name) for name in files}}
+
+
 def showing_options(entry: Entry) -> Entry:
     """Spell out the options that `entry` takes as ``**options``, in its signature and in its docstring."""
     signature = inspect.signature(entry)

@@ -15,6 +15,7 @@ from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
+from sparsetr.options import with_fixed_paths
 
 __all__ = ["minimize"]
 
@@ -56,7 +57,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     >>> round(float(result.x["a"]), 4), int(result.active_mask["a"])
     (1.5, 1)
     """
-    args = args if isinstance(args, tuple) else (args,)
+    args, options = args if isinstance(args, tuple) else (args,), with_fixed_paths(options)
     return solve(_JaxModel(library("jax", "jax"), function(fun, "fun"), x0, args), args, bounds, options)
 
 

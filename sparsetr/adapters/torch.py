@@ -19,6 +19,7 @@ from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
+from sparsetr.options import with_fixed_paths
 
 __all__ = ["minimize"]
 
@@ -66,7 +67,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     >>> result.x
     tensor([0.5000, 1.0000, 1.5000])
     """
-    args = args if isinstance(args, tuple) else (args,)
+    args, options = args if isinstance(args, tuple) else (args,), with_fixed_paths(options)
     torch = library("torch", "torch")
     for name, layer in x0.named_modules() if isinstance(x0, torch.nn.Module) else ():
         if "Dropout" in type(layer).__name__ and layer.training and getattr(layer, "p", 0):

@@ -19,8 +19,8 @@ from sparsetr.fitting.residuals import SumOfSquares
 from sparsetr.hessians.jacobians import DifferencedJacobian
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
-from sparsetr.options import NEED_ENTRIES
-from sparsetr.runs.reporting import listener
+from sparsetr.options import NEED_ENTRIES, with_fixed_paths
+from sparsetr.runs.reporting import compiling_shown, listener
 from sparsetr.solver.status import Status
 
 # The options of `minimize` that the adapter either sets itself or cannot serve.
@@ -145,7 +145,7 @@ def least_squares(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback: expected a function, got {type(callback).__name__}")
 
-    x0 = require_finite(as_vector(x0, "x0"), "x0")
+    x0, options = require_finite(as_vector(x0, "x0"), "x0"), with_fixed_paths(options)
     lower, upper = lower_and_upper(bounds, x0.size)
     if isinstance(x_scale, str):
         one_of(x_scale, "x_scale", ("jac",))
@@ -158,7 +158,7 @@ def least_squares(
     step, pattern = positive_vector(diff_step, "diff_step", x0.size), _pattern(jac_sparsity, x0.size)
     if not callable(jac):
         one_of(jac, "jac", SCHEMES)
-    with mapping(workers) as mapper:
+    with mapping(workers) as mapper, compiling_shown(options):
         derivative: Callable[[Vector], Any] | DifferencedJacobian
         if callable(jac):
             derivative = Bound(jac, args, kwargs)

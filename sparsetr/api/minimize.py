@@ -15,6 +15,7 @@ from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.options import OPTION_NAMES, Options, showing_options
 from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.reporting import compiling_shown
 from sparsetr.runs.result import failed_start
 from sparsetr.runs.run import run
 
@@ -112,7 +113,7 @@ def minimize(
     ranks = ranks_of(comm)
     given = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp, "hess_sparsity": hess_sparsity, "bounds": bounds}
     given |= {"hess_approx": hess_approx, "constraints": constraints, "metric": metric, "x_scale": x_scale, **options}
-    with np.errstate(all="ignore"), ranks.together():
+    with np.errstate(all="ignore"), ranks.together(), compiling_shown(options, ranks.rank):
         if (shape := Shape.of(x0)) is not None:
             x0, given = shape.flat(x0, "x0"), given | shape.arguments(given)
         checked = Options.read(given)
@@ -121,7 +122,8 @@ def minimize(
     if isinstance(problem.jac, str) and (n := problem.metric.size) > RUINOUS:
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
     try:
-        return run(problem, checked, ranks, RowAssembly if problem.constraints else Assembly)
+        with compiling_shown(options, ranks.rank):
+            return run(problem, checked, ranks, RowAssembly if problem.constraints else Assembly)
     except BadStart as error:
         if constraints is not None and "callback" in options:  # SciPy always passes both.
             return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.

@@ -14,6 +14,7 @@ from sparsetr.checks import is_operator
 from sparsetr.inputs.matrices import ASYMMETRY, require_square, symmetric_matrix
 from sparsetr.inputs.vectors import as_vector, require_finite
 from sparsetr.kernels.vectors import dot
+from sparsetr.runs.reporting import compiling_shown
 
 # A smaller asymmetry of an operator may be the round-off of the test for it.
 SLIGHTEST_SKEW = 1e-13
@@ -55,7 +56,8 @@ def solve_qp(
     if is_operator(H):
         require_square(H.shape, "H", None)
     else:
-        H = symmetric_matrix(H, "H", None, copy=False)
+        with compiling_shown(options):
+            H = symmetric_matrix(H, "H", None, copy=False)
     n = H.shape[0]
     linear = require_finite(as_vector(c, "c", n), "c")
     start = np.zeros(n) if x0 is None else x0

@@ -13,6 +13,7 @@ from sparsetr.cli.outcomes import ExitCode, Outcome, Signals
 from sparsetr.cli.parameters import as_options
 from sparsetr.cli.solve import solve
 from sparsetr.cli.task import CHECK_KEYWORDS, Task, gallery_task, model_task, quadratic_task
+from sparsetr.kernels.notice import announcing
 
 
 def execute(arguments: argparse.Namespace, model: str | None, console: Console, signals: Signals) -> Outcome:
@@ -24,7 +25,8 @@ def execute(arguments: argparse.Namespace, model: str | None, console: Console, 
     else:
         load = partial(gallery_task, arguments) if model is None else partial(model_task, arguments, model)
     if arguments.command == "check":
-        return _check(load())
+        with announcing(console.progress.line):
+            return _check(load())
     return solve(load, arguments, model, console, signals)
 
 

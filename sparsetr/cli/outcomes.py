@@ -102,6 +102,8 @@ def one_line(error: BaseException, model: str | None) -> str:
         frame = frames[-1]
         function = "" if frame.name == "<module>" else f", in {frame.name}"
         return f"{_short(frame.filename)}, line {frame.lineno}{function}: {cause}"
+    if isinstance(error, OSError) and error.strerror and error.filename is None:
+        return error.strerror
     if isinstance(error, ValueError | TypeError | OSError):
         return str(error)
     return cause if isinstance(error, MemoryError) else f"{cause} (--traceback shows where)"

@@ -6,7 +6,7 @@ import os
 from sparsetr.cli.numerals import parse_number
 from sparsetr.cli.plot import check_plot_format
 from sparsetr.cli.save import check_output_format
-from sparsetr.files import check_writable
+from sparsetr.files import Location, check_writable
 
 WRITTEN = ("output", "plot", "checkpoint")
 READ = {
@@ -19,8 +19,8 @@ READ = {
 }
 
 
-def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str, str]:
-    """The absolute paths of the files to write and to resume from, by option. A model may change folder.
+def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str, Location]:
+    """The files to write and to resume from, by option.
 
     Raises `ValueError` if one cannot be written, or would overwrite an input or another output.
     """
@@ -28,7 +28,7 @@ def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str,
     for option, role in READ.items():
         text = getattr(arguments, option, None)
         if text is not None and parse_number(text) is None:
-            taken[role] = text
+            taken[role] = os.path.expanduser(text)
     paths = {}
     for option in WRITTEN:
         if (text := getattr(arguments, option)) is None:
@@ -40,13 +40,13 @@ def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str,
         for role, other in taken.items():
             if _same_file(path, other) and (flag, role) != ("--checkpoint", "--resume"):
                 raise ValueError(f"{flag}: {text} is also the file of {role}, which it would overwrite")
-        taken[flag] = paths[option] = os.path.abspath(path)
+        taken[flag], paths[option] = path, Location(text, os.path.abspath(path), sole_record=True)
     if "output" in paths:
-        check_output_format(paths["output"])
+        check_output_format(arguments.output)
     if "plot" in paths:
-        check_plot_format(paths["plot"])
+        check_plot_format(arguments.plot)
     if arguments.resume is not None:
-        paths["resume"] = os.path.abspath(os.path.expanduser(arguments.resume))
+        paths["resume"] = Location(arguments.resume, os.path.abspath(os.path.expanduser(arguments.resume)))
         if not os.path.isfile(paths["resume"]):
             raise ValueError(f"--resume: {arguments.resume}: no such file")
     return paths

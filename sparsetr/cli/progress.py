@@ -14,7 +14,6 @@ HEADING = f"{'iter':>5} {'f':>20} {'optimality':>10} {'radius':>9} {'cg':>6} {'e
 ERASE_LINE = "\r\x1b[K"
 SPINNER = "|/-\\"
 TICK = 0.2  # Seconds between redraws: quick enough to look alive, and no load beside the solver.
-PATIENCE = 3.0  # Seconds without a first iteration, after which the user is owed a reason.
 
 
 class Progress:
@@ -53,20 +52,21 @@ class Progress:
         """Announce the solve, and start its time."""
         self._started = time.perf_counter()
         self._activity = "starting"
-        self._print(title)
+        self.say(title)
 
     def show(self, state: OptimizeResult) -> None:
         """Print the iteration that has just ended."""
         if self._rows == 0:
-            self._print(HEADING)
+            self.say(HEADING)
         self._rows += 1
         self._activity = f"iteration {state.nit + 1}"
-        self._print(
+        self.say(
             f"{state.nit:5d} {state.fun:20.12e} {state.optimality:10.2e} {state.radius:9.2e} "
             f"{state.cg_niter:6d} {state.nfev:6d} {self.seconds:8.2f}{'' if state.accepted else ' rejected'}"
         )
 
-    def _print(self, text: str) -> None:
+    def say(self, text: str) -> None:
+        """Print a line above the clock."""
         if self._channel is not None:
             with self._lock:
                 self._channel.line(ERASE_LINE * self._status_shown + text)
@@ -76,8 +76,6 @@ class Progress:
         while not done.wait(TICK):
             seconds = self.seconds
             status = f"{SPINNER[int(seconds / TICK) % len(SPINNER)]} {self._activity}, {seconds:.0f} s"
-            if self._activity == "starting" and seconds > PATIENCE:
-                status += " (the first run after an install also compiles)"
             with self._lock:
                 # A line that wrapped could not be erased.
                 channel.write(ERASE_LINE + status[: shutil.get_terminal_size().columns - 1])

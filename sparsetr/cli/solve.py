@@ -16,7 +16,9 @@ from sparsetr.cli.progress import Progress
 from sparsetr.cli.save import save_result
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
+from sparsetr.files import write_failure
 from sparsetr.inputs.vectors import as_bounds
+from sparsetr.kernels.notice import announcing
 from sparsetr.options import FLAGS
 
 
@@ -41,7 +43,7 @@ def solve(
             raise console.out.failure  # Nobody is left to see the answer.
 
     # A model's own printing would run into the clock's unfinished line.
-    with progress.clock(wanted=model is None):
+    with progress.clock(wanted=model is None), announcing(progress.say):
         task = load()
         title = f"{task.name} {as_options(task.parameters)}".rstrip()
         progress.begin(f"{title}: {task.size:,} variable{'s' * (task.size != 1)}")
@@ -62,11 +64,11 @@ def solve(
     def write(option: str, writer: Callable[..., None], *data: Any) -> None:
         """Write one file. A failure is reported with the summary, and not in place of it."""
         try:
-            writer(paths[option], *data)
+            writer(paths[option].absolute, *data)
             written[option] = getattr(arguments, option)
         except OSError as error:
             outcome.code = ExitCode.FAILED
-            outcome.error = OSError(f"--{option}: cannot write {paths[option]}: {error.strerror or error}")
+            outcome.error = OSError(write_failure(error, paths[option], f"--{option}"))
         except (Exception, KeyboardInterrupt) as error:
             outcome.code, outcome.error = exit_code(error, signals, model, under_way=True), error
 

@@ -1,6 +1,8 @@
 """The one way in which a loop is compiled."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
@@ -29,6 +31,32 @@ def summing_kernel(loop: Loop) -> Loop:
 def _compile(loop: Loop, fastmath: set[str]) -> Loop:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
-        return numba.njit(cache=True, **options)(loop)
+        compiled = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return numba.njit(**options)(loop)
+    if hasattr(compiled, "_cache"):  # numba has no public way to go on after a fault of its cache.
+        compiled._cache = _ForgivingCache(compiled._cache)
+    return compiled
+
+
+class _ForgivingCache:
+    """numba's cache, for which a full disk or a damaged file only means compiling again."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):  # Damage to a pickle shows as any of many kinds.
+            return self._cache.load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            self._cache.save_overload(*arguments)
+        except Exception:
+            # The index is written first, and may now name a file that holds the code of an older version.
+            with suppress(OSError, AttributeError):
+                os.remove(self._cache._cache_file._index_path)

@@ -14,12 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from sparsetr.arrays import Arrays
-from sparsetr.files import atomic_write
+from sparsetr.files import atomic_write, write_failure
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 
 FORMAT = "sparsetr checkpoint"
 VERSION = 4
+# The entries that say how far a run has come. The file that names the parts of an MPI run has them too.
+OUTLINE = ("history", "ending")
 
 
 def fingerprint(box: Box) -> int:
@@ -28,22 +30,22 @@ def fingerprint(box: Box) -> int:
 
 
 def write(path: str | os.PathLike[str], arrays: Arrays, ranks: Ranks) -> None:
-    path = Path(path)
     if ranks.count == 1:
-        _write(path, {**arrays, "ranks": 1})
+        _write(path, {**arrays, "ranks": 1}, path)
         return
     token = ranks.gather(secrets.token_hex(6))[0]
     with ranks.together():
-        _write(_part(path, token, ranks.rank), arrays)
+        _write(_part(path, token, ranks.rank), arrays, path)
     with ranks.together():
         if ranks.rank == 0:
-            _write(path, {"ranks": ranks.count, "parts": token})
-    _remove_old_parts(path, token, ranks)
+            kept = {name: arrays[name] for name in OUTLINE if name in arrays}
+            _write(path, {"ranks": ranks.count, "parts": token, **kept}, path)
+    _remove_old_parts(Path(path), token, ranks)
 
 
 def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
     """This rank's arrays. Only rank 0 need see the file at `path`, so the parts may be on local disks."""
-    path, arrays = Path(path), {}
+    arrays: Arrays = {}
     with ranks.together():
         if ranks.rank == 0:
             arrays = _read(path, "resume")
@@ -59,14 +61,15 @@ def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
     return arrays
 
 
-def refuse_foreign(path: str | os.PathLike[str]) -> None:
-    """Raise `ValueError` rather than let a checkpoint replace a file of another kind."""
-    if Path(path).exists() and Path(path).stat().st_size:
-        _read(Path(path), "checkpoint", only=("format", "version"))
+def outline(path: str | os.PathLike[str]) -> Arrays | None:
+    """The `OUTLINE` of the checkpoint that is to be replaced, if there is one. A file of another kind is refused."""
+    if not Path(path).exists() or not Path(path).stat().st_size:
+        return None
+    return _read(path, "checkpoint", only=("format", "version", *OUTLINE))
 
 
-def _part(path: Path, token: str, rank: int) -> Path:
-    return path.with_name(f"{path.name}.{token}.rank{rank}")
+def _part(path: str | os.PathLike[str], token: str, rank: int) -> Path:
+    return Path(path).with_name(f"{Path(path).name}.{token}.rank{rank}")
 
 
 def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
@@ -86,18 +89,25 @@ def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
             _part(path, old, ranks.rank).unlink(missing_ok=True)
 
 
-def _write(path: Path, arrays: Arrays) -> None:
-    with atomic_write(path) as file:
-        np.savez(file, format=FORMAT, version=VERSION, **arrays)
+def _write(path: str | os.PathLike[str], arrays: Arrays, shown: object) -> None:
+    try:
+        with atomic_write(path) as file:
+            np.savez(file, format=FORMAT, version=VERSION, **arrays)
+    except OSError as error:
+        message = write_failure(error, shown, "checkpoint")
+        if Path(path).is_file():
+            message += ". The last checkpoint there is whole, and can be resumed"
+        raise (OSError(error.errno, message) if error.errno else OSError(message)) from None
 
 
-def _read(path: Path, name: str, only: tuple[str, ...] | None = None) -> Arrays:
-    if not path.is_file():
+def _read(path: str | os.PathLike[str], name: str, only: tuple[str, ...] | None = None) -> Arrays:
+    if not Path(path).is_file():
         raise ValueError(f"{name}: there is no file {path}")
     try:
         with zipfile.ZipFile(path) as archive:
             arrays = {}
-            for key in only or [entry.removesuffix(".npy") for entry in archive.namelist()]:
+            keys = [entry.removesuffix(".npy") for entry in archive.namelist()]
+            for key in keys if only is None else set(keys) & set(only):
                 with archive.open(f"{key}.npy") as entry:
                     arrays[key] = np.lib.format.read_array(entry, allow_pickle=False)
         if str(arrays["format"]) != FORMAT:

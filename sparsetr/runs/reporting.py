@@ -1,12 +1,16 @@
 """What the user hears during a run: the callback and the printed lines."""
 
 import inspect
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from sparsetr.callbacks.calls import Caller
+from sparsetr.kernels.notice import announcing
 from sparsetr.options import Options
 from sparsetr.solver.state import HISTORY, State
 from sparsetr.solver.status import Stop
@@ -32,6 +36,17 @@ def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
             raise Stop("CALLBACK") from None
 
     return listen
+
+
+def compiling_shown(options: Mapping[str, Any], rank: int = 0) -> AbstractContextManager[None]:
+    """A block in which a verbose run says that it compiles. That is no part of its table, so it goes to stderr."""
+    shown = rank == 0 and (options.get("verbose") or options.get("disp"))
+    return announcing(_say_once) if shown else nullcontext()
+
+
+@cache
+def _say_once(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 class Reporter:

@@ -56,6 +56,17 @@ def save(assembly: Assembly, state: State) -> None:
 
 def resumed_state(assembly: Assembly) -> State:
     """The saved state, at a point that is evaluated again: that restores a stateful model, and checks f."""
+    state, terms, gradient = checked_state(assembly, goes_on=True)
+    assembly.objective.keep(state.point.x)
+    state = replace(state, fit=assembly.squares.fit if assembly.squares else None)
+    return _adapted(state, assembly, terms, assembly.space.any(state.point.g != assembly.free.restrict(gradient)))
+
+
+def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vector]:
+    """The saved state, terms and gradient, or `ValueError` if they are another problem's.
+
+    Unless the run `goes_on` from there, only f is evaluated, and a fit is left to start afresh.
+    """
     path, space, objective = assembly.options.resume, assembly.space, assembly.objective
     assert path is not None
     with space.ranks.together():
@@ -68,21 +79,17 @@ def resumed_state(assembly: Assembly) -> State:
         state = saved.record(assembly.state_kind, point=None, counts=objective.counts, history=history)
         f, gradient, terms = saved.value(float, "fun"), saved.entry("jac"), saved.record(Terms, "terms")
         objective.counts.add(*asdict(saved.record(Counts, "counts")).values())
-    if assembly.squares is not None and state.fit is not None:
+    if goes_on and assembly.squares is not None and state.fit is not None:
         assembly.squares.resume(state.fit)
     state = replace(state, slope_steps=assembly.begin_differences(state.slope_steps, state.spans.size))
-    point = assembly.restart(state, saved, x, gradient if state.slope_steps else None, f)
+    point = assembly.restart(state, saved, x, gradient if state.slope_steps or not goes_on else None, f)
     # The one check that the function is the same. A change of f in the last digits is no mismatch.
     if abs(point.f - f) > 1e-6 * max(abs(f), min(state.fall, 1.0)):
         raise ValueError(
             f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
             "To start from its point, pass that as x0"
         )
-    objective.keep(x)
-    least, fit = state.least_fun + (point.f - f), assembly.squares.fit if assembly.squares else None
-    state = replace(state, point=point, least_fun=least, fit=fit)
-    new_gradient = space.any(point.g != assembly.free.restrict(gradient))
-    return _adapted(state, assembly, terms, new_gradient)
+    return replace(state, point=point, least_fun=state.least_fun + (point.f - f)), terms, gradient
 
 
 def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:

@@ -8,13 +8,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.callbacks.calls import Caller
-from sparsetr.files import check_writable
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.linalg.team import Team, default_threads
 from sparsetr.options import Options
-from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.replacing import holds_work, require_same_problem
 from sparsetr.runs.reporting import Reporter
 from sparsetr.runs.resuming import resumed_state, save
 from sparsetr.solver.status import Ending
@@ -22,14 +21,14 @@ from sparsetr.solver.status import Ending
 
 def run(problem: UserProblem, options: Options, ranks: Ranks, kind: type[Assembly]) -> OptimizeResult:
     with ranks.together():
-        if options.checkpoint is not None:
-            check_writable(options.checkpoint, "checkpoint")
-            checkpoint.refuse_foreign(options.checkpoint)
+        at_stake = holds_work(options)
     _require_the_same(options.common_to_ranks() | problem.common_to_ranks(), ranks)
     caller = Caller(ranks, options.max_time)
     # Ranks usually have a core each.
     threads = options.threads or (default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1)
     with np.errstate(all="ignore"), closing(Team(threads)) as team:
+        if options.checkpoint is not None and ranks.sum(float(at_stake)):
+            require_same_problem(lambda resuming: kind(problem, resuming, Caller(ranks), team), options)
         return _solve(kind(problem, options, caller, team), caller)
 
 

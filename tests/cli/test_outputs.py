@@ -105,3 +105,15 @@ def test_a_plot_shows_both_active_sets(command, model, shape):
     lower, upper = (np.isclose(pixels, to_rgb(colour), atol=0.01).all(axis=2) for colour in (plot.LOWER, plot.UPPER))
     assert lower.mean() > 0.02  # A third of the variables are at each bound.
     assert upper.mean() == pytest.approx(lower.mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("budget", ["--maxiter 2", ""], ids=["unfinished", "converged"])
+@pytest.mark.parametrize("other", ["obstacle --grid 12", "torsion --grid 13", "model.py"])
+def test_the_checkpoint_of_another_problem_is_kept(command, model, folder, budget, other):
+    model()
+    command(f"run torsion --grid 12 --checkpoint state.npz {budget}")
+    before = (folder / "state.npz").read_bytes()
+    run = command(f"run {other} --checkpoint state.npz --quiet")
+    assert run.code == 2 and "checkpoint: state.npz " in run.error and "delete that one" in run.error
+    assert (folder / "state.npz").read_bytes() == before
+    assert command("run torsion --grid 12 --checkpoint state.npz").code == 0

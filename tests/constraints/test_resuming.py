@@ -31,6 +31,7 @@ def test_other_constraints_are_refused(tmp_path):
     changed["constraints"].fun = lambda x: [x.prod(), x @ x + 1]
     with pytest.raises(ValueError, match="other constraints"):
         sparsetr.minimize(**changed, resume=path)
+    path.unlink()
     sparsetr.minimize(**bare, checkpoint=path, maxiter=1)
     with pytest.raises(ValueError, match="without constraints"):
         sparsetr.minimize(**hs71(), resume=path)

@@ -1,5 +1,6 @@
 """A run goes on from its checkpoint, and a file that does not fit is refused and left alone."""
 
+import errno
 import os
 import shutil
 import signal
@@ -9,7 +10,7 @@ import pytest
 from scipy.optimize import Bounds
 from support import LARGE, assert_solved, both_sizes, every_kind, planted, run_python, solve, valleys
 
-from sparsetr import Status
+from sparsetr import Status, least_squares, minimize
 
 KILLED_RUN = """
 import os, signal, sys
@@ -146,7 +147,64 @@ def test_archive_of_another_form_is_refused(saved, changes, match):
     ids=["size", "bounds", "function"],
 )
 def test_checkpoint_of_another_problem_is_refused(saved, case, match):
-    assert_refused(saved, match, case)
+    assert_refused(saved, match, case, ways=(["resume"], ["resume", "checkpoint"], ["checkpoint"]))
+
+
+def test_resuming_from_one_file_spares_another_problem_in_the_other(saved, tmp_path):
+    before, other = saved.read_bytes(), planted(8, seed=1)
+    solve(other, "sparse", maxiter=1, checkpoint=tmp_path / "other.npz")
+    with pytest.raises(ValueError, match=r"^checkpoint: .*run\.npz is from another problem.*name another file"):
+        solve(other, "sparse", resume=tmp_path / "other.npz", checkpoint=saved)
+    assert saved.read_bytes() == before
+
+
+def test_same_problem_starts_afresh_over_its_own_checkpoint(saved):
+    again, plain = solve(planted(8), "hessp", checkpoint=saved), solve(planted(8), "hessp")
+    assert again.history.tobytes() == plain.history.tobytes()
+    assert np.array_equal(np.load(saved)["x"], plain.x)
+
+
+def test_fit_starts_afresh_over_its_own_checkpoint(tmp_path):
+    def fit(**options):
+        return least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0], x[1]], [-1.2, 1], **options)
+
+    fit(checkpoint=tmp_path / "fit", maxiter=4)
+    assert fit(checkpoint=tmp_path / "fit").history.tobytes() == fit().history.tobytes()
+
+
+def test_sweep_of_problems_that_converge_may_share_a_file(tmp_path):
+    for case in (planted(8), planted(12), planted(12, seed=1)):
+        assert_solved(solve(case, "sparse", checkpoint=tmp_path / "run"), case.solution)
+
+
+@pytest.mark.parametrize("route", ["minimize", "least_squares"])
+def test_relative_path_survives_a_model_that_changes_folder(route, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+
+    def residuals(x):
+        os.chdir(scratch)
+        return np.sinh(x - 2)
+
+    def run(**options):
+        monkeypatch.chdir(tmp_path)
+        if route == "least_squares":
+            return least_squares(residuals, np.zeros(3), checkpoint="run.npz", **options)
+        return minimize(lambda x: np.cosh(x - 2).sum(), np.zeros(3), jac=residuals, checkpoint="run.npz", **options)
+
+    run(maxiter=1)
+    assert run(resume="run.npz").x == pytest.approx([2, 2, 2])
+    assert np.load(tmp_path / "run.npz")["x"] == pytest.approx([2, 2, 2]) and not list(scratch.iterdir())
+
+
+def test_full_disk_is_reported_under_the_path_as_given_and_loses_nothing(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(OSError, match=r"checkpoint: cannot write run\.npz: No space left.*Free some space") as caught:
+        solve(planted(8), "sparse", checkpoint="run.npz", callback=lambda x: monkeypatch.setattr(os, "fsync", full))
+    assert (caught.value.errno, caught.value.sparsetr_result.nit) == (errno.ENOSPC, 2)
+    assert os.listdir() == ["run.npz"] and np.load("run.npz")["history"].size == 1
 
 
 def test_same_bounds_in_another_form_are_no_mismatch(saved):
@@ -158,7 +216,11 @@ def test_checkpoint_never_replaces_a_file_of_another_kind(tmp_path):
     assert_refused(tmp_path / "notes.txt", "not a sparsetr checkpoint", ways=[["checkpoint"]])
 
 
-@pytest.mark.parametrize("option, name", [("resume", "absent"), ("checkpoint", "absent/run"), ("checkpoint", "")])
+@pytest.mark.parametrize(
+    "option, name",
+    [("resume", "absent"), ("checkpoint", "absent/run"), ("checkpoint", ""), ("checkpoint", "x" * 250)],
+    ids=lambda text: text[:10],
+)
 def test_bad_path_is_refused_before_any_evaluation(option, name, tmp_path):
     with pytest.raises(ValueError, match=option):
         solve(planted(8), "sparse", fun=lambda x: pytest.fail("fun was called"), **{option: tmp_path / name})

@@ -1,0 +1,47 @@
+"""Whether a run may write its checkpoint over the file that is there."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+from sparsetr.callbacks.objective import BadStart
+from sparsetr.files import Location, check_writable
+from sparsetr.options import Options
+from sparsetr.runs import checkpoint
+from sparsetr.runs.assembly import Assembly
+from sparsetr.runs.resuming import checked_state
+from sparsetr.solver.status import Ending, Status
+
+SUCCESSES = {ending.name for ending in Ending if ending.status is Status.CONVERGED}
+
+
+def holds_work(options: Options) -> bool:
+    """Whether the file of `checkpoint` has iterations that would be lost. One that cannot be replaced is refused.
+
+    A run that has converged has given its result to its caller, so a sweep of problems may use one file for all.
+    """
+    if options.checkpoint is None:
+        return False
+    check_writable(path := Location.of(options.checkpoint), "checkpoint")
+    if (old := checkpoint.outline(path)) is None:
+        return False
+    if options.resume is not None and os.path.exists(options.resume) and os.path.samefile(path, options.resume):
+        return False  # Resuming makes the same checks.
+    if "history" in old and not old["history"].size:
+        return False
+    return path.sole_record or str(old.get("ending")) not in SUCCESSES
+
+
+def require_same_problem(assemble: Callable[[Options], Assembly], options: Options) -> None:
+    """Raise `ValueError` unless the run could be resumed from the file that it is about to replace."""
+    path, lead = options.checkpoint, "resume: "
+    try:
+        checked_state(assemble(replace(options, resume=path)), goes_on=False)
+    except ValueError as error:
+        if isinstance(error, BadStart):
+            reason = f"{path} is from another problem: f or its gradient is not finite at its point"
+        elif str(error).startswith(lead):
+            reason = str(error).removeprefix(lead).partition(". To start")[0].partition("; use the")[0]
+        else:
+            raise
+        raise ValueError(f"checkpoint: {reason}. It was left as it is; name another file, or delete that one") from None
