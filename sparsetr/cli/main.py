@@ -49,7 +49,7 @@ def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Outc
             console.out.write("")
             return Outcome(ExitCode.OK), None
         problem = getattr(arguments, "problem", "")
-        if problem.lower().endswith(".py") or os.sep in problem:
+        if problem.lower().endswith(".py") or os.path.dirname(problem):
             model = os.path.abspath(os.path.expanduser(problem))
 
         from sparsetr.cli.commands import execute

@@ -128,7 +128,7 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
     """Turn ``--lower -inf`` into ``--lower=-inf``: argparse takes most negative numbers for options."""
     joined: list[str] = []
     for word in argv:
-        negative = word.startswith("-") and parse_number(word.replace(",", ".")) is not None
+        negative = word.startswith("-") and parse_number(word.partition(",")[0]) is not None
         if negative and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
             joined[-1] += f"={word}"
         else:

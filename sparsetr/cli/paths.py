@@ -5,6 +5,7 @@ import os
 
 from sparsetr.cli.numerals import parse_number
 from sparsetr.cli.plot import check_plot_format
+from sparsetr.cli.readers.variables import split_variable
 from sparsetr.cli.save import check_output_format
 from sparsetr.files import Location, check_writable
 
@@ -28,13 +29,13 @@ def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str,
     for option, role in READ.items():
         text = getattr(arguments, option, None)
         if text is not None and parse_number(text) is None:
-            taken[role] = os.path.expanduser(text)
+            taken[role] = split_variable(text)[0]
     paths = {}
     for option in WRITTEN:
         if (text := getattr(arguments, option)) is None:
             continue
         flag, path = f"--{option}", os.path.expanduser(text)
-        if path in ("", "-") or path.endswith(os.sep):
+        if path in ("", "-") or not os.path.basename(path):
             raise ValueError(f"{flag}: give a file name, not {text!r}")
         check_writable(path, flag)
         for role, other in taken.items():

@@ -52,8 +52,8 @@ def save_plot(
         if len(grid) >= 2:
             _draw_grid(solution, active, result.x.reshape(grid), result.active_mask.reshape(grid))
         else:
-            _draw_vector(solution, result.x, bounds)
-            _draw_active_shares(active, result.active_mask)
+            _draw_vector(solution, result.x.ravel(), bounds)
+            _draw_active_shares(active, result.active_mask.ravel())
         _label_active_set(active, result.active_mask)
         _draw_convergence(convergence, result.history)
         with atomic_write(path) as file:

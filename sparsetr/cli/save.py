@@ -37,7 +37,9 @@ def save_result(path: str, result: OptimizeResult, record: dict[str, Any]) -> No
             scalars: dict[str, Any] = {name: value for name, value in record.items() if np.isscalar(value)}
             arrays = {name: result[name] for name in ARRAYS if result.get(name) is not None}
             if "constr" in result:  # The rows of all the constraints, end to end.
-                arrays |= {name: np.concatenate(result[name][: len(result.constr)]) for name in ("constr", "v")}
+                arrays |= {
+                    name: np.concatenate(result[name][: len(result.constr)], axis=None) for name in ("constr", "v")
+                }
             np.savez(file, format_version=FORMAT_VERSION, **scalars, **arrays)
         elif suffix == ".npy":
             np.save(file, result.x)
@@ -45,5 +47,5 @@ def save_result(path: str, result: OptimizeResult, record: dict[str, Any]) -> No
             if suffix == ".mtx":
                 file.write(f"%%MatrixMarket matrix array real general\n{result.x.size} 1\n".encode())
             for start in range(0, result.x.size, LINES_PER_WRITE):
-                values = result.x[start : start + LINES_PER_WRITE].tolist()
+                values = result.x.ravel()[start : start + LINES_PER_WRITE].tolist()
                 file.write("".join(f"{value!r}\n" for value in values).encode())

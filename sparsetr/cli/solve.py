@@ -17,7 +17,6 @@ from sparsetr.cli.save import save_result
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
 from sparsetr.files import write_failure
-from sparsetr.inputs.vectors import as_bounds
 from sparsetr.kernels.notice import announcing
 from sparsetr.options import FLAGS
 
@@ -76,7 +75,7 @@ def solve(
         with signals.held():
             write("output", save_result, result, outcome.record)
     if "plot" in paths:
-        write("plot", save_plot, result, title, task.shape, as_bounds(task.keywords.get("bounds"), task.size))
+        write("plot", save_plot, result, title, task.shape, task.sides())
     if "checkpoint" in paths and os.path.exists(paths["checkpoint"]):
         written["checkpoint"] = arguments.checkpoint
     outcome.text = "\n" * (not arguments.quiet) + summary_text(outcome.record, written)

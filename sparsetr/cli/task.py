@@ -13,10 +13,14 @@ from scipy.optimize import Bounds, OptimizeResult
 
 import sparsetr
 from sparsetr import problems
+from sparsetr.arrays import Vector
 from sparsetr.cli.model import load_model
 from sparsetr.cli.parameters import convert_parameters
 from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
 from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
+from sparsetr.cli.readers.labels import Labels
+from sparsetr.inputs.shapes import Shape
+from sparsetr.inputs.vectors import as_bounds
 
 CHECK_KEYWORDS = ("fun", "args", "jac", "hess", "hessp", "bounds", "constraints")
 
@@ -36,6 +40,13 @@ class Task:
     keywords: dict[str, Any]
     solve: Callable[..., OptimizeResult]
 
+    def sides(self) -> tuple[Vector, Vector]:
+        """The lower and the upper bounds, as vectors."""
+        bounds = self.keywords.get("bounds")
+        if "x0" in self.keywords and (own := Shape.of(self.keywords["x0"])):
+            bounds = own.arguments({"bounds": bounds}).get("bounds")
+        return as_bounds(bounds, self.size)
+
 
 def gallery_task(arguments: argparse.Namespace) -> Task:
     """The gallery problem that the arguments name."""
@@ -53,7 +64,7 @@ def gallery_task(arguments: argparse.Namespace) -> Task:
     least = max(parameters.get("n", 0), max(parameters.get("grid", 0), 0) ** 2)
     require_memory(name, f"{least:,} variables", BYTES_PER_UNKNOWN * least)
     problem = problems.get(name, **parameters)
-    start = _start(arguments, problem.x0.size)
+    start = _start(arguments, problem.shape or (problem.x0.size,))
     keywords = {key: getattr(problem, key, None) for key in ("x0", *CHECK_KEYWORDS) if key != "args"} | start
     return Task(problem.name, parameters, problem.x0.size, problem.shape, keywords, partial(problem.solve, **start))
 
@@ -62,31 +73,33 @@ def model_task(arguments: argparse.Namespace, path: str) -> Task:
     """The problem in the model file at `path`."""
     folder = os.getcwd()  # The model may leave it.
     keywords, parameters = load_model(path, arguments.problem, arguments.parameters)
-    shape = keywords.pop("shape", None)
-    size = int(np.size(keywords["x0"]))
+    own, size = Shape.of(keywords["x0"]), int(np.size(keywords["x0"]))
+    shape = keywords.pop("shape", own and own.lengths)
     if keywords.get("hess") is not None:
         keywords_to_solve = {key: value for key, value in keywords.items() if key != "hessp"}
     else:
         keywords_to_solve = keywords
     with chdir(folder):
-        start = _start(arguments, size)
+        start = _start(arguments, own.lengths if own else shape or (size,))
+    if own and start:
+        start["x0"] = start["x0"].reshape(own.lengths)
     solve = partial(sparsetr.minimize, **keywords_to_solve | start)
     return Task(arguments.problem, parameters, size, shape, keywords | start, solve)
 
 
 def quadratic_task(arguments: argparse.Namespace) -> Task:
     """The quadratic in the files that the arguments name."""
-    comma = arguments.decimal_comma
-    hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, decimal_comma=comma)
+    style: dict[str, Any] = {"decimal_comma": arguments.decimal_comma, "labels": Labels()}
+    hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, **style)
     size = hessian.shape[0]
-    linear = read_vector(arguments.linear, size, decimal_comma=comma)
-    lower = number_or_vector("--lower", arguments.lower, size, decimal_comma=comma, finite=False)
-    upper = number_or_vector("--upper", arguments.upper, size, decimal_comma=comma, finite=False)
-    keywords = {"bounds": Bounds(lower, upper), **_start(arguments, size)}
+    linear = read_vector(arguments.linear, size, **style)
+    lower = number_or_vector("--lower", arguments.lower, size, finite=False, **style)
+    upper = number_or_vector("--upper", arguments.upper, size, finite=False, **style)
+    keywords = {"bounds": Bounds(lower, upper), **_start(arguments, (size,), style["labels"])}
     return Task(arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords))
 
 
-def _start(arguments: argparse.Namespace, size: int) -> dict[str, Any]:
+def _start(arguments: argparse.Namespace, shape: tuple[int, ...], labels: Labels | None = None) -> dict[str, Any]:
     if arguments.x0 is None:
         return {}
-    return {"x0": number_or_vector("--x0", arguments.x0, size, decimal_comma=arguments.decimal_comma)}
+    return {"x0": number_or_vector("--x0", arguments.x0, shape, decimal_comma=arguments.decimal_comma, labels=labels)}

@@ -136,7 +136,7 @@ def test_an_unbounded_qp_gives_valid_json_and_a_plot(command, folder, quadratic)
         ("run absent.py", "absent.py: no such file"),
         ("qp H.mtx absent.txt", "absent.txt: no such file"),
         ("qp . c.txt", "folder"),
-        ("qp c.txt H.mtx", "c.txt, line 1: H must be"),
+        ("qp c.txt H.mtx", "c.txt: H must be"),
         ("qp H.mtx H.mtx", "one row or one column"),
         ("qp H.mtx c.txt --lower 2 --upper 1", "lower[0]"),
         ("qp H.mtx c.txt --x0 inf", "--x0"),
@@ -167,3 +167,18 @@ def test_the_commands_in_the_manual_run(command, folder):
         else:
             subprocess.run(line, shell=True, check=True)
     assert_allclose(np.loadtxt("x.txt"), [1.5, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["state.npz", "result.npz", "x.txt", "x.mtx"])
+def test_any_file_of_a_run_can_be_the_start_of_another(command, name):
+    first = command(f"run torsion --grid 9 --maxiter 2 --json {'--checkpoint' if name[0] == 's' else '-o'} {name}")
+    again = command(f"run torsion --grid 9 --maxiter 0 --json --x0 {name}")
+    assert again.json["fun"] == pytest.approx(first.json["fun"], rel=1e-12)
+
+
+def test_names_in_another_order_than_those_of_the_matrix_are_refused(command, folder):
+    (folder / "H.csv").write_text(",oil,gas\noil,2,0\ngas,0,4\n")
+    (folder / "c.csv").write_text(",0\noil,-2\ngas,-8\n")
+    assert command("qp H.csv c.csv --json").json["fun"] == pytest.approx(-9)
+    (folder / "c.csv").write_text(",0\ngas,-8\noil,-2\n")
+    assert "the rows of c.csv are in another order than the rows of H.csv" in command("qp H.csv c.csv").error

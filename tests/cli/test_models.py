@@ -1,5 +1,7 @@
 """Problems in the user's own file."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,6 +20,15 @@ OPTIMUM = np.cosh(1) + 1 + np.cosh(2)
         "import types\nproblem = types.SimpleNamespace(fun=fun, jac=jac)\ndel fun, jac",
         "import argparse\nargs = argparse.ArgumentParser().parse_args()",
         "if __name__ == '__main__':\n    raise RuntimeError",
+        "from numpy import *",
+        "from numpy.char import *\nimport os as constraints",
+        "bounds = zip([0, 0, 0], [1, 1, 1])\nx0 = map(float, x0)",
+        "x_scale = 0.5",
+        "args = TARGET\nfun, jac, hess = (lambda x, t=0, k=k: k(x - t + TARGET) for k in (fun, jac, hess))",
+        "args = {'at': 0}\nfun, jac, hess = (lambda x, a={'at': 1}, k=k: k(x + a['at']) for k in (fun, jac, hess))",
+        "import argparse\nargs = argparse.Namespace(at=0)\nfun = lambda x, a, k=fun: k(x + a.at)\n"
+        "jac = lambda x, a, k=jac: k(x)\ndel hess",
+        "def problem(n=3):\n    return dict(fun=fun, jac=jac, x0=np.zeros(n))",
         "import pickle\nassert pickle.loads(pickle.dumps(fun)) is fun",
     ],
 )
@@ -67,6 +78,9 @@ def test_a_model_may_import_its_neighbours_and_change_folder(command, model, fol
         ("del bounds\nlower = 0", "defines lower but not bounds"),
         ("problem = lambda: dict(fun=fun, jac=jac, x0=x0, bonds=bounds)", "unknown key 'bonds'"),
         ("problem = lambda: (fun, jac)", "must return a dict"),
+        ("problem = lambda: dict(fun=fun, jac=jac, x0=x0 * bounds[1])", "reads bounds but does not return it"),
+        ("del bounds\nif __name__ == '__main__':\n    bounds = (0, 1)", "bounds is set only under"),
+        ("x_scale = -1", "x_scale[0] = -1.0 is not positive"),
         ("shape = (2, 2)", "not a layout of the 3 variables"),
         ("jac = lambda x: x[:2]", "jac"),
         ("constraints = [dict(type='equal', fun=sum)]", "constraints[0]"),
@@ -90,3 +104,116 @@ def test_check_names_a_wrong_factor_and_exits_with_one(command, model):
     assert (run.code, run.json["ok"]) == (1, False)
     assert run.json["tests"][0]["factor"] == pytest.approx(2)
     assert "2 times" in command("check model.py").out
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("args = {'verbose': True}", "args is not passed to fun"),
+        ("problem = lambda: dict(bounds=[(0, 1)] * 3)", "gives its own bounds, so the top-level one is not used"),
+        ("problem = dict(fun=fun, bonds=(0, 2))", "the key 'bonds' of problem is unknown"),
+        ("cons = dict(type='eq', fun=sum)", "defines cons, which is not used"),
+    ],
+)
+def test_a_name_that_goes_unused_is_reported(command, model, extra, message):
+    model(extra)
+    run = command("run model.py --json")
+    assert run.json["fun"] == pytest.approx(OPTIMUM) and message in run.err
+
+
+def test_top_level_constraints_join_what_problem_returns(command, model):
+    model("constraints = dict(type='eq', fun=lambda x: x[1] - 0.25)\nproblem = lambda: dict(fun=fun, jac=jac, x0=x0)")
+    assert command("run model.py --json").json["fun"] == pytest.approx(OPTIMUM - 1 + np.cosh(0.25))
+
+
+def test_bounds_that_can_be_read_only_once_are_plotted_too(command, model, folder):
+    model("bounds = zip([0, 0, 0], [1, 1, 1])")
+    assert command("run model.py --plot x.svg").code == 0
+    assert "upper bound" in (folder / "x.svg").read_text()
+
+
+def test_a_start_with_a_shape_is_saved_plotted_and_read_back(command, model, folder):
+    model("TARGET = np.arange(6.0).reshape(2, 3)\nx0, bounds = np.ones((2, 3)), (0, [9, 3, 9])\ndel hess")
+    for name in ("x.txt", "x.npz"):
+        best = command(f"run model.py --json --plot x.png -o {name}").json["fun"]
+        assert command(f"run model.py --json --maxiter 0 --x0 {name}").json["fun"] == pytest.approx(best)
+    assert_allclose(np.loadtxt("x.txt"), [0, 1, 2, 3, 3, 5], atol=1e-5)
+
+
+TYPED = """
+import collections, enum, os, pathlib
+Size, Scheme = collections.namedtuple("Size", "x y"), enum.Enum("Scheme", {{"UPWIND": "up", "CENTRAL": "c"}})
+def problem(value={}):
+    assert repr(value) == repr({}), repr(value)
+    return {{}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("default", "text", "expected"),
+    [
+        ("pathlib.Path('d.txt')", "x.txt", "pathlib.Path('x.txt')"),
+        ("pathlib.Path('d.txt')", "2024", "pathlib.Path('2024')"),
+        ("(2, 3)", "4,5", "(4, 5)"),
+        ("(2, 3)", "(4,5,6)", "(4, 5, 6)"),
+        ("(0.0, 1.0)", "-1.5,2", "(-1.5, 2.0)"),
+        ("('a', 1, True)", "7,7,no", "('7', 7, False)"),
+        ("[]", "1,b", "[1, 'b']"),
+        ("np.ones(2)", "3,4", "np.array([3.0, 4.0])"),
+        ("Size(1, 2)", "3,4", "Size(3, 4)"),
+        ("Scheme.UPWIND", "c", "Scheme.CENTRAL"),
+        ("np.float32(1)", "2", "2.0"),
+        ("1j", "1+2j", "1 + 2j"),
+    ],
+)
+def test_an_option_takes_the_type_of_its_default(command, model, default, text, expected):
+    model(TYPED.format(default, expected))
+    run = command(f"run model.py --value {text} --json")
+    assert run.code == 0, run.err
+
+
+def test_a_faulty_entry_of_an_option_is_named(command, model):
+    model(TYPED.format("(2, 3)", None))
+    assert "--value: expected a whole number, not '4x5'" in command("run model.py --value 4x5").error
+
+
+def test_a_path_option_survives_a_model_that_changes_folder(command, model, folder):
+    model(TYPED.format("pathlib.Path()", f"pathlib.Path({str(folder / 'x.txt')!r})") + "os.chdir('..')")
+    assert command("run model.py --value x.txt --json").json["parameters"] == {"value": str(folder / "x.txt")}
+
+
+WORKERS = """
+import multiprocessing
+import numpy as np
+
+def part(v):
+    return (v - 2) ** 2
+
+def start():
+    return multiprocessing.get_context("{method}").Pool(1)
+
+pool = {at_import}
+
+def fun(x):
+    global pool
+    pool = pool or start()
+    return sum(pool.map_async(part, x).get(timeout=100))
+
+jac, x0, bounds = lambda x: 2 * (x - 2), np.zeros(3), (0, 1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("pool-v1.2.py", "spawn"), ("pool.py", "spawn"), ("shutil.py", "forkserver")]
+)
+def test_workers_that_start_afresh_find_the_model_under_any_name(process, folder, name, method):
+    (folder / "code").mkdir()
+    method = "spawn" if sys.platform == "win32" else method
+    (folder / "code" / name).write_text(WORKERS.format(method=method, at_import=None))
+    assert process(f"run code/{name} --json").json["fun"] == pytest.approx(3)
+
+
+def test_workers_that_cannot_load_the_model_give_a_message_and_do_not_hang(process, folder):
+    (folder / "model.py").write_text(WORKERS.format(method="spawn", at_import="start()"))
+    run = process("run model.py --quiet")
+    assert run.code == 2 and "start them inside problem() or at the first call" in run.error

@@ -70,6 +70,11 @@ TEXT_VECTORS = {
     "pandas": ",0\n0,-1.5\n1,2.0\n2,0.025\n",
     "r": '"","x"\n"1",-1.5\n"2",2\n"3",0.025\n',
     "numbered rows": " i \t c \n1\t-1.5\n2\t2\n3\t0.025\n",
+    "numbered rows without a heading": "1 -1.5\n2 2\n3 0.025\n",
+    "labelled rows with decimal commas": "a -1,5\nb 2,0\nc 0,025\n",
+    "labelled rows under a title": "Loads,\n\nname,load\nwest 1,-1.5\nwest 2,2\nwest 3,0.025\n",
+    "petsc with trailing spaces": "Vec Object: 2 MPI processes \nProcess [0] \n-1.5 \nProcess [1] \n2. \n0.025 \n",
+    "market vector": "%%MatrixMarket vector coordinate real general\n3 3\n3 0.025\n1 -1.5\n2 2\n",
     "fortran": " -1.5D+00\n  0.2d1\n  2.5E-002\n",
     "fortran without a letter": "-0.15+001 2.0+000 0.25-001",
     "brackets": "[-1.5, 2., .025]\n",
@@ -129,7 +134,7 @@ def test_a_number_stands_for_every_entry():
 )
 def test_an_ambiguous_comma_needs_the_option(saved, text, decimal):
     path = saved(text)
-    with pytest.raises(ValueError, match=r"line 1: the comma in .* is ambiguous: pass --decimal-comma"):
+    with pytest.raises(ValueError, match=r"line 1: the comma in .* is ambiguous: .*pass --decimal-comma"):
         read_vector(path, 3)
     assert_array_equal(read_vector(path, 3, decimal_comma=True), decimal)
 
@@ -158,7 +163,22 @@ def test_an_ambiguous_comma_needs_the_option(saved, text, decimal):
         ("1;1.234,5;3\n", "line 1: .* without thousands separators"),
         ("1.234;2,5;3\n", "line 1: '2,5' has a comma, but '1.234' on line 1 has a point"),
         ("1,5,2,5,3,5\n", "separate its values by semicolons"),
-        ("1 0.5\n2 0.5\n3 0.5\n", "line 1: 2 values on one of 3 lines"),
+        ("7\n0.5 0.25\n", "line 2: 2 values on one of 2 lines"),
+        ("1 0.5\n3 0.5\n2 0.5\n", "it has 2 columns, and the first does not number the rows in order"),
+        (",0\n2,0.5\n0,1.5\n1,2.5\n", "line 3: row number 0 follows 2"),
+        ("0,3\n1,1\n2,4\n", "line 1: .* the first column may be row numbers"),
+        ("0,1e-05\n1,2e-05\n2,3e-05\n", "line 1: .* the first column may be row numbers"),
+        ("1,234.5\n2,345.5\n3,456.5\n", "line 1: .* separates thousands"),
+        (",lower,upper\n0,1.5,2\n1,1.5,2\n2,1.5,2\n", "line 2: there are 2 columns beside the row numbers"),
+        ("a,1.5,2\nb,1.5,2\nc,1.5,2\n", "line 1: there are 2 values beside the label"),
+        ('0\n1.0\n""\n4.0\n', "line 3: a value is missing"),
+        ('0.25\n1.0\n4.0\n""\n', "line 4: a value is missing"),
+        ("3\n1.5\n\n4.5\n", "line 3: a value is missing"),
+        ("1.5\n\n4.5\n", "line 2 has no value"),
+        ("0\n0.1\n0.2\n0.3\n", "line 1 is a count or a heading"),
+        ("0;\n1;\n2;\n", "line 1: a value is missing"),
+        ("0 1.5\n1\n", "line 2: a value is missing"),
+        ("dof,a,b,c\n0,1.5,2.5,\n", "line 2: a value is missing"),
     ],
 )
 def test_a_faulty_vector_is_refused_with_its_place_and_cause(saved, text, message):
@@ -185,7 +205,7 @@ MARKET_FORMS = {
     "scipy dense symmetric": written_by(scipy_io.mmwrite, MATRIX, symmetry="symmetric"),
     "npy": written_by(np.save, MATRIX),
     **{
-        f"npz {kind}": written_by(sparse.save_npz, sparse.coo_matrix(MATRIX).asformat(kind))
+        f"npz {kind}": written_by(sparse.save_npz, sparse.coo_array(MATRIX).asformat(kind))
         for kind in ("csr", "csc", "coo", "dia", "bsr")
     },
 }
@@ -241,15 +261,27 @@ def test_repeated_entries_are_added_with_a_warning(saved):
         (MARKET.replace("real", "complex"), "line 1: the entries are complex"),
         (MARKET.replace("real", "pattern"), "line 1: a pattern file"),
         (MARKET.replace("symmetric", "skew-symmetric"), "line 1: the matrix is skew"),
-        ("1 0\n0 1\n", "line 1: H must be"),
+        ("1 0 0\n0 1 0\n", "this table is 2 x 3"),
+        ("1 0 0\n0 1\n0 0 1\n", "line 2: this row has 2 values, and others have 3"),
+        ("1 1 2.5\n2 1 -1\n1 2 -1\n2 2 2.5\n", "put the lines '%%MatrixMarket"),
+        (",-1,5\n-1,2,-1\n4,-1,2\n", "line 1: a value is missing"),
+        (",1,0\n0,1.5,2\n1,2,1.5\n", "line 1: .* its numbers are not those of the rows"),
+        (",b,a\na,1.5,2\nb,2,1.5\n", "the columns of .* are in another order than the rows"),
+        ("row 0: (0, 1.)\nrow 2: (1, 1.)\n", "line 2: expected row 1"),
+        ("row 0: (0, 1.) (1, 2.)\n", "outside the matrix"),
+        ("# name: H\n# type: matrix\n# rows: 2\n# columns: 2\n1 0\n", "should have 4 numbers, and has 2"),
+        ("# name: H\n# type: double_range\n# base, limit, increment\n0 1 0.5\n", "save -v7"),
         (gzip.compress(MARKET.encode())[:-12], "cut short"),
         (written_by(np.save, MATRIX)[:-8], "cut short"),
         (written_by(np.save, MATRIX)[:20], "header is damaged"),
-        (written_by(sparse.save_npz, sparse.csr_matrix(MATRIX))[:-30], "damaged"),
+        (written_by(sparse.save_npz, sparse.csr_array(MATRIX))[:-30], "damaged"),
         (written_by(np.save, MATRIX * 1j), "complex128"),
         (written_by(np.save, MATRIX * np.nan), r"entry \[0, 0\] is nan"),
-        (written_by(np.savez, H=MATRIX, c=VALUES), r"several arrays \(H, c\)"),
-        (written_by(scipy_io.savemat, {"H": MATRIX}), "MATLAB"),
+        (written_by(np.savez, K=MATRIX, M=MATRIX), r"several arrays \(K, M\); .*:NAME"),
+        (written_by(scipy_io.savemat, {"H": MATRIX})[:-20], "MATLAB file is damaged"),
+        (written_by(scipy_io.savemat, {"H": {"K": MATRIX}}), "save -struct"),
+        (written_by(scipy_io.savemat, {"H": 1j * MATRIX}), "complex"),
+        (b"MATLAB 7.3 MAT-file" + bytes(500), "save -v7"),
         (MATRIX.tobytes(), "binary format"),
     ],
     ids=lambda value: value if isinstance(value, str) and "%" not in value else "",
@@ -311,3 +343,28 @@ def test_nothing_is_unpickled(saved, tmp_path):
         with pytest.raises(ValueError, match="pickle"):
             read_vector(saved(content), 1)
     assert not marker.exists()
+
+
+def test_whole_numbers_under_a_heading_of_two_names_are_numbered_rows(saved):
+    assert_array_equal(read_vector(saved("dof,load\n0,3\n1,1\n2,4\n"), 3), [3, 1, 4])
+    assert_array_equal(read_hessian(saved("2,1\n1,3\n")), [[2, 1], [1, 3]])
+
+
+def test_a_block_is_a_wrapped_list_only_if_it_cannot_be_a_table_in_another_order(saved):
+    block = "5 6 7\n8 9 4\n"
+    assert_array_equal(read_vector(saved(block), (2, 3)), [5, 6, 7, 8, 9, 4])
+    for text, shape in ((block, (3, 2)), (block.replace(" ", ","), 6), ("a b c\n" + block, 6)):
+        with pytest.raises(ValueError, match="leave the order ambiguous"):
+            read_vector(saved(text), shape)
+
+
+@pytest.mark.parametrize("write", [lambda file, arrays: np.savez(file, **arrays), scipy_io.savemat])
+def test_an_array_among_several_is_chosen_by_name(saved, write):
+    path = saved(written_by(write, {"K": MATRIX, "load": VALUES, "ub": [1, 2, 3]}))
+    assert_array_equal(read_hessian(f"{path}:K"), MATRIX)
+    assert_array_equal(read_vector(f"{path}:load", 3), VALUES)
+    assert_array_equal(number_or_vector("--upper", path, 3), [1, 2, 3])
+    with pytest.raises(ValueError, match="several arrays"):
+        number_or_vector("--lower", path, 3)
+    with pytest.raises(ValueError, match="no array named M; it holds K, load, ub"):
+        read_hessian(f"{path}:M")

@@ -1,6 +1,7 @@
 """A vector or a Hessian from a file in any of the formats."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from itertools import chain, islice
 from typing import Any
 
@@ -11,17 +12,32 @@ from sparsetr.arrays import Vector
 from sparsetr.cli.numerals import parse_number, plain
 from sparsetr.cli.readers.binary import NPY_MAGIC, ZIP_MAGIC, read_npy, read_npz
 from sparsetr.cli.readers.fields import FieldReader
-from sparsetr.cli.readers.market import BANNER, EXAMPLE_BANNER, read_market
+from sparsetr.cli.readers.labels import Labels
+from sparsetr.cli.readers.market import BANNER, off_diagonal, read_market
+from sparsetr.cli.readers.matlab import is_matlab, read_matlab
+from sparsetr.cli.readers.printouts import OCTAVE_VARIABLE, PETSC_ROW, read_octave, read_petsc_matrix
 from sparsetr.cli.readers.source import as_text, head, open_source
-from sparsetr.cli.readers.text import read_text_vector
+from sparsetr.cli.readers.text import read_text_matrix, read_text_vector
+from sparsetr.cli.readers.variables import Wanted
 
 BANNER_LINES = 20  # The banner belongs on line 1, but people put titles and blank lines above it.
 
 
-def read_vector(path: str, size: int, *, decimal_comma: bool = False, finite: bool = True) -> Vector:
-    """Read a vector of `size` entries, which may be infinite unless `finite`, but never NaN."""
-    array = _read(path, size, decimal_comma=decimal_comma, finite=finite)
-    if sum(length != 1 for length in array.shape) > 1:
+def read_vector(
+    path: str,
+    shape: int | tuple[int, ...],
+    *,
+    role: str = "c",
+    decimal_comma: bool = False,
+    finite: bool = True,
+    labels: Labels | None = None,
+) -> Vector:
+    """Read a vector, which may be infinite unless `finite`, but never NaN. It may be laid out in its `shape`."""
+    lengths = shape if isinstance(shape, tuple) else (shape,)
+    wanted, size = Wanted.of(path, role), math.prod(lengths)
+    reader = FieldReader(wanted.path, decimal_comma=decimal_comma, finite=finite)
+    array = _read(wanted, reader, lambda text: read_text_vector(text, reader, lengths, labels or Labels()))
+    if sum(length != 1 for length in array.shape) > 1 and array.shape != lengths:
         raise ValueError(f"{path} holds a {_dimensions(array)} array; a vector is one row or one column")
     vector = (array.toarray() if sparse.issparse(array) else array).ravel()
     if vector.size != size:
@@ -32,23 +48,35 @@ def read_vector(path: str, size: int, *, decimal_comma: bool = False, finite: bo
     return vector
 
 
-def number_or_vector(option: str, text: str, size: int, *, decimal_comma: bool = False, finite: bool = True) -> Vector:
+def number_or_vector(
+    option: str,
+    text: str,
+    shape: int | tuple[int, ...],
+    *,
+    decimal_comma: bool = False,
+    finite: bool = True,
+    labels: Labels | None = None,
+) -> Vector:
     """The vector that an option gives, as one number for all entries or as the name of a file."""
     value = parse_number(plain(text).replace(",", ".") if decimal_comma else plain(text))
     if value is None:
         try:
-            return read_vector(text, size, decimal_comma=decimal_comma, finite=finite)
+            return read_vector(text, shape, role=option, decimal_comma=decimal_comma, finite=finite, labels=labels)
         except ValueError as error:
             numeric = parse_number(text.replace(",", ".")) is not None
             raise ValueError(f"{option}: {error}{'; write a number with a decimal point' * numeric}") from None
     if np.isnan(value) or (finite and np.isinf(value)):
         raise ValueError(f"{option}: {text} is not a finite number")
-    return np.full(size, value)
+    return np.full(shape, value).ravel()
 
 
-def read_hessian(path: str, *, triangle: bool = False, decimal_comma: bool = False) -> Any:
+def read_hessian(
+    path: str, *, triangle: bool = False, decimal_comma: bool = False, labels: Labels | None = None
+) -> Any:
     """Read a square matrix, sparse or dense as the file has it. With `triangle`, mirror a triangular one."""
-    matrix = _read(path, None, decimal_comma=decimal_comma, finite=True)
+    wanted = Wanted.of(path, "H")
+    reader = FieldReader(wanted.path, decimal_comma=decimal_comma, finite=True)
+    matrix = _read(wanted, reader, lambda text: read_text_matrix(text, reader, labels or Labels()))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(f"{path}: H must be a square matrix, but this array is {_dimensions(matrix)}")
     entries = sparse.coo_array(matrix)
@@ -64,29 +92,32 @@ def read_hessian(path: str, *, triangle: bool = False, decimal_comma: bool = Fal
             f"{path} holds only {'the lower' if below else 'the upper'} triangle of a symmetric matrix, "
             "or else H is not symmetric; pass --triangle to mirror it"
         )
-    mirrored = matrix + (sparse.tril(entries, -1) if below else sparse.triu(entries, 1)).T
+    mirrored = matrix + off_diagonal(entries, np.greater if below else np.less).T
     return sparse.csr_array(mirrored) if sparse.issparse(matrix) else np.asarray(mirrored)
 
 
-def _read(path: str, size: int | None, *, decimal_comma: bool, finite: bool) -> Any:
-    """The float64 array in a file. Plain text is an option only for a vector, whose `size` is given."""
+def _read(wanted: Wanted, reader: FieldReader, read_text: Callable[[str], Any]) -> Any:
+    """The float64 array in a file. `read_text` is for text that is in no program's own format."""
+    path = wanted.path
     with open_source(path) as stream:
-        if head(stream).startswith(NPY_MAGIC):
-            return _real(read_npy(stream, path), path)
         if head(stream).startswith(ZIP_MAGIC):
-            return _real(read_npz(stream, path), path)
-        lines: Iterator[str] = as_text(stream, path)
+            return _real(read_npz(stream, wanted), path)
+        if is_matlab(head(stream)):
+            return _real(read_matlab(stream, wanted), path)
+        if head(stream).startswith(NPY_MAGIC):
+            wanted.require_unnamed()
+            return _real(read_npy(stream, path), path)
+        lines = as_text(stream, path)
         top = list(islice(lines, BANNER_LINES))
+        if OCTAVE_VARIABLE.search("".join(top)):
+            return read_octave("".join(top) + lines.read(), wanted, reader)
+        wanted.require_unnamed()
         for i, line in enumerate(top):
             if BANNER.match(line):
-                reader = FieldReader(path, decimal_comma=decimal_comma, finite=finite)
                 return read_market(chain(top[i:], lines), i + 1, reader)
-        if size is None:
-            raise ValueError(
-                f"{path}, line 1: H must be a .npz or .npy file, or Matrix Market, "
-                f"which starts with a line such as '{EXAMPLE_BANNER}'"
-            )
-        return read_text_vector([*top, *lines], path, size, decimal_comma=decimal_comma, finite=finite)
+            if PETSC_ROW.match(line):
+                return read_petsc_matrix(chain(top[i:], lines), i + 1, reader)
+        return read_text("".join(top) + lines.read())
 
 
 def _real(array: Any, path: str) -> Any:

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sparsetr.cli.readers.capacity import require_memory, require_room_for_matrix
+from sparsetr.cli.readers.variables import Wanted
 from sparsetr.cli.save import FORMAT_VERSION
+from sparsetr.runs.checkpoint import FORMAT, VERSION
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # An archive with members, and an empty one.
@@ -28,8 +30,9 @@ def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran_order else "C")
 
 
-def read_npz(stream: IO[bytes], path: str) -> sparse.csr_array | NDArray[Any]:
-    """The sparse matrix, the only array, or the solution that a .npz file holds."""
+def read_npz(stream: IO[bytes], wanted: Wanted) -> sparse.csr_array | NDArray[Any]:
+    """The sparse matrix that a .npz file holds, the point of a result or a checkpoint, or the array that is wanted."""
+    path = wanted.path
     if not stream.seekable():
         stream = io.BytesIO(stream.read())
     with zipfile.ZipFile(stream) as archive:
@@ -42,6 +45,14 @@ def read_npz(stream: IO[bytes], path: str) -> sparse.csr_array | NDArray[Any]:
             with archive.open(f"{name}.npy") as member:
                 return read_npy(member, path)
 
+        if wanted.variable is not None:
+            return read(wanted.among(names))
+        if {"format", "version"} <= set(names) and str(read("format")) == FORMAT:
+            if "x" not in names or "ranks" not in names:
+                raise ValueError(f"{path} is part of a checkpoint over MPI, and does not hold the whole point")
+            if int(read("version")) > VERSION:
+                raise ValueError(f"{path} was written by a newer version of sparsetr; upgrade to read it")
+            return read("x")
         if {"format", "shape", "data"} <= set(names):
             for name in members:
                 with archive.open(name) as member:
@@ -51,9 +62,7 @@ def read_npz(stream: IO[bytes], path: str) -> sparse.csr_array | NDArray[Any]:
             if read("format_version").tolist() != FORMAT_VERSION:
                 raise ValueError(f"{path} was written by a newer version of sparsetr; upgrade to read it")
             return read("x")
-        if len(names) > 1:
-            raise ValueError(f"{path} holds several arrays ({', '.join(names)}); save the one you mean alone")
-        return read(names[0])
+        return read(wanted.among(names))
 
 
 def _checked_header(stream: IO[bytes], path: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

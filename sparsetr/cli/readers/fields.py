@@ -3,12 +3,13 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparsetr.cli.numerals import parse_number, plain
+from sparsetr.kernels.decimals import parse_rows, powers_of_ten
 
 # A comment starts a line or follows a space, so that "5%" and "1.#INF" are not cut down to numbers.
 # Nor is a spreadsheet's "#N/A" a comment, or the sign in "5 %".
@@ -19,6 +20,8 @@ _COMMENT = re.compile(
 )
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 END_OF_FILE = "\x1a"  # Appended by DOS tools, such as `copy`.
+# In characters. It keeps the slow parse of a piece with a comment brief, and a smaller file is not worth compiling for.
+STRETCH_LENGTH = 2**18
 QUOTED_LENGTH = 40  # Enough of a line or a field to find it by, and short enough for a one-line message.
 
 
@@ -33,12 +36,27 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= QUOTED_LENGTH else text[:QUOTED_LENGTH] + "...")
 
 
-def parse_clean(lines: Sequence[str]) -> NDArray[np.float64] | None:
-    """The table in `lines` at compiled speed, or None unless they hold only plain numbers and spaces."""
+def pieces(text: str) -> Iterator[str]:
+    """Runs of whole lines, from a text that ends with one."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + STRETCH_LENGTH) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _parse_plain(text: str, separator: str | None) -> NDArray[np.float64] | None:
+    if len(text) >= STRETCH_LENGTH and text.isascii() and text.endswith("\n"):
+        codes, values = np.frombuffer(text.encode(), np.uint8), np.empty(len(text) // 2)
+        rows, width = parse_rows(codes, ord(separator or " "), powers_of_ten(), values)
+        if rows:
+            return values[: rows * width].reshape(rows, width).copy()
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # NumPy only warns of lines that are all blank.
         try:
-            return np.loadtxt(lines, comments=None, ndmin=2)
+            return np.loadtxt(
+                text.split("\n"), delimiter=separator, comments=None, quotechar=separator and '"', ndmin=2
+            )
         except (ValueError, UserWarning):
             return None
 
@@ -52,16 +70,28 @@ class FieldReader:
     def __init__(self, path: str, *, decimal_comma: bool, finite: bool) -> None:
         self.path = path
         self._finite = finite
-        self._comma_is_decimal = decimal_comma
+        self.comma_is_decimal = decimal_comma
         self._first_with: dict[str, tuple[int, str]] = {}
 
     def error(self, line: int, cause: str) -> ValueError:
         """The error to raise for a fault on `line`."""
         return ValueError(f"{self.path}, line {line}: {cause}")
 
-    def accepts(self, values: NDArray[np.float64]) -> bool:
-        """Whether `value` would let all of these through."""
-        return bool(np.isfinite(values).all() if self._finite else not np.isnan(values).any())
+    def block(self, line: int, text: str, separator: str | None = None) -> NDArray[np.float64] | None:
+        """The rows in `text`, which begins on `line`, at compiled speed. None leaves them to `value`."""
+        if separator != "," and "," in text:
+            if "." in text or not (self.comma_is_decimal and "," in self._first_with):
+                return None
+            text = text.replace(",", ".")
+        elif "." not in self._first_with and (point := text.find(".")) >= 0:
+            start, end = text.rfind("\n", 0, point) + 1, text.find("\n", point)
+            if (rows := _parse_plain(text, separator)) is not None:
+                self._first_with["."] = line + text.count("\n", 0, point), text[start:end]
+            return self._accepted(rows)
+        return self._accepted(_parse_plain(text, separator))
+
+    def _accepted(self, rows: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
+        return rows if rows is not None and (np.isfinite(rows) if self._finite else ~np.isnan(rows)).all() else None
 
     def value(self, line: int, field: str) -> float:
         """The number in `field`."""
@@ -77,7 +107,7 @@ class FieldReader:
             raise self.error(line, f"{quote(field)} is not a finite number{hint}")
         if "," in field:
             self._first_with.setdefault(",", (line, field))
-            self._comma_is_decimal = self._comma_is_decimal or not _THOUSANDS.fullmatch(field)
+            self.comma_is_decimal = self.comma_is_decimal or not _THOUSANDS.fullmatch(field)
         elif "." in field:
             self._first_with.setdefault(".", (line, field))
         return value
@@ -94,7 +124,7 @@ class FieldReader:
                 f"{quote(field)} has a comma, but {quote(other)} on line {other_line} has a point; "
                 "use one decimal mark, and no thousands separators",
             )
-        if not self._comma_is_decimal:
+        if not self.comma_is_decimal:
             raise self.error(
                 line,
                 f"the comma in {quote(field)} is ambiguous: pass --decimal-comma if it is the decimal mark, "

@@ -1,6 +1,6 @@
 """Matrix Market files.
 
-The entries go through NumPy's strict parser and not `scipy.io.mmread`, which stops at the first character
+The entries go through strict parsers and not `scipy.io.mmread`, which stops at the first character
 that it does not expect: it reads both "1.5D+03" and "1,5" as numbers near one, with no error.
 """
 
@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sparsetr.cli.readers.capacity import require_room_for_matrix
-from sparsetr.cli.readers.fields import FieldReader, content, parse_clean, quote
+from sparsetr.cli.readers.fields import FieldReader, content, quote
 
 Table = NDArray[np.float64]
 
 BANNER = re.compile(r"""[\s"\ufeff]*%+\s*MatrixMarket\b""", re.IGNORECASE)
 EXAMPLE_BANNER = "%%MatrixMarket matrix coordinate real symmetric"
-CHUNK_LINES = 20_000  # Amortises NumPy's call, and keeps the slow parse of a chunk with a comment brief.
+CHUNK_LINES = 20_000  # Amortises the parser's call, and keeps the slow parse of a chunk with a comment brief.
 UNUSABLE = {
     "complex": "the entries are complex, and must be real",
     "pattern": "a pattern file holds positions but no values",
@@ -31,9 +31,9 @@ UNUSABLE = {
 
 @dataclass(frozen=True)
 class Header:
-    """What a file declares. `line` is the number of its size line."""
+    """What a file declares. `indices` come before each value, and `line` is the number of its size line."""
 
-    coordinate: bool
+    indices: int
     symmetric: bool
     rows: int
     columns: int
@@ -45,7 +45,7 @@ def read_market(lines: Iterator[str], first: int, reader: FieldReader) -> sparse
     """The matrix in `lines`, which begin with the banner, on line `first` of the file."""
     header = _read_header(lines, first, reader)
     table = _read_entries(lines, header, reader)
-    if header.coordinate:
+    if header.indices:
         return _from_coordinates(table, header, reader.path)
     if not header.symmetric:
         return table.reshape(header.columns, header.rows).T
@@ -53,6 +53,13 @@ def read_market(lines: Iterator[str], first: int, reader: FieldReader) -> sparse
     upper = np.triu_indices(header.rows)
     matrix[upper] = matrix.T[upper] = table[:, 0]
     return matrix
+
+
+def off_diagonal(matrix: sparse.csr_array | Table, side: np.ufunc) -> sparse.csr_array:
+    """The entries for which ``side(row, column)`` holds. SciPy's `tril` and `triu` are changing their type."""
+    entries = sparse.coo_array(matrix)
+    kept = side(entries.row, entries.col)
+    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
 
 
 def _read_header(lines: Iterator[str], first: int, reader: FieldReader) -> Header:
@@ -74,8 +81,10 @@ def _read_header(lines: Iterator[str], first: int, reader: FieldReader) -> Heade
     number, fields = next(((number, fields) for number, fields in numbered if fields), (first, []))
     if len(fields) == 1:
         fields = fields[0].strip(",").split(",")
-    if kind == "vector" and len(fields) == 1 and not coordinate:
-        fields.append("1")
+    indices = 2 * coordinate
+    if kind == "vector" and len(fields) == 1 + coordinate:
+        fields.insert(1, "1")
+        indices = int(coordinate)
     if len(fields) != 2 + coordinate or not all(re.fullmatch("[0-9]{1,100}", field) for field in fields):
         expected = "rows, columns and entries" if coordinate else "rows and columns"
         raise reader.error(number, f"expected the numbers of {expected}, not {quote(' '.join(fields))}")
@@ -85,7 +94,7 @@ def _read_header(lines: Iterator[str], first: int, reader: FieldReader) -> Heade
     in_array = rows * (rows + 1) // 2 if symmetric else rows * columns
     entries = int(fields[2]) if coordinate else in_array
     require_room_for_matrix(f"{reader.path}, line {number}", rows, columns, entries)
-    return Header(coordinate, symmetric, rows, columns, entries, number)
+    return Header(indices, symmetric, rows, columns, entries, number)
 
 
 def _fields(line: str) -> list[str]:
@@ -95,16 +104,12 @@ def _fields(line: str) -> list[str]:
 
 def _read_entries(lines: Iterator[str], header: Header, reader: FieldReader) -> Table:
     """One row for each entry: its value, after its indices if it has them."""
-    width = 3 if header.coordinate else 1
+    width = header.indices + 1
     tables = [np.empty((0, width))]
     start, remaining = header.line + 1, header.entries
     while chunk := list(islice(lines, CHUNK_LINES)):
-        table = parse_clean(chunk)
-        if table is None:
-            table = parse_clean([line.replace("D", "e") for line in chunk])
-        if table is None or table.shape[1] != width or len(table) > remaining:
-            table = None
-        if table is None or not reader.accepts(table) or not _indices_valid(table, header):
+        table = reader.block(start, "".join(chunk).replace("D", "e"))
+        if table is None or table.shape[1] != width or len(table) > remaining or not _indices_valid(table, header):
             table = np.reshape(list(_parse_slowly(chunk, start, remaining, header, reader)), (-1, width))
         tables.append(table)
         start, remaining = start + len(chunk), remaining - len(table)
@@ -116,10 +121,8 @@ def _read_entries(lines: Iterator[str], header: Header, reader: FieldReader) -> 
 
 
 def _indices_valid(table: Table, header: Header) -> bool:
-    if not header.coordinate:
-        return True
-    indices = table[:, :2]
-    return bool(((indices >= 1) & (indices <= (header.rows, header.columns)) & (indices % 1 == 0)).all())
+    indices, limits = table[:, : header.indices], (header.rows, header.columns)[: header.indices]
+    return bool(((indices >= 1) & (indices <= limits) & (indices == np.floor(indices))).all())
 
 
 def _parse_slowly(
@@ -130,10 +133,10 @@ def _parse_slowly(
         fields = _fields(line)
         if not fields:
             continue
-        if header.coordinate and len(fields) == 1:
+        if header.indices and len(fields) == 1:
             fields = fields[0].split(",")
-        if len(fields) != (3 if header.coordinate else 1):
-            expected = "a row, a column and a value" if header.coordinate else "one value"
+        if len(fields) != header.indices + 1:
+            expected = ("one value", "a row and a value", "a row, a column and a value")[header.indices]
             raise reader.error(number, f"expected {expected}, not {quote(line)}")
         if (remaining := remaining - 1) < 0:
             raise reader.error(number, f"more entries than the {header.entries} declared on line {header.line}")
@@ -147,13 +150,14 @@ def _parse_slowly(
 
 def _from_coordinates(table: Table, header: Header, path: str) -> sparse.csr_array:
     index_type = np.int32 if max(header.rows, header.columns) <= np.iinfo(np.int32).max else np.int64
-    rows, columns = (table[:, axis].astype(index_type) - 1 for axis in (0, 1))
-    matrix = sparse.csr_array((table[:, 2], (rows, columns)), shape=(header.rows, header.columns))
+    rows = table[:, 0].astype(index_type) - 1
+    columns = table[:, 1].astype(index_type) - 1 if header.indices == 2 else np.zeros_like(rows)
+    matrix = sparse.csr_array((table[:, -1], (rows, columns)), shape=(header.rows, header.columns))
     if repeats := header.entries - matrix.nnz:
         warnings.warn(f"{path}: entries at the same position were added up ({repeats} of them)", stacklevel=1)
     if not header.symmetric:
         return matrix
-    below, above = sparse.tril(matrix, -1, "csr"), sparse.triu(matrix, 1, "csr")
+    below, above = (off_diagonal(matrix, side) for side in (np.greater, np.less))
     twice = (below != 0).multiply(above.T != 0).tocoo()
     if twice.nnz:
         i, j = twice.row[0] + 1, twice.col[0] + 1

@@ -17,8 +17,11 @@ DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
 }
 FOREIGN_FORMATS = {
-    b"MATLAB 5.0 MAT": "a MATLAB file",
-    b"MATLAB 7.3 MAT": "a MATLAB file",
+    b"MATLAB 7.3 MAT": "a MATLAB file of version 7.3, which `save -v7` avoids",
+    b"\x00\x12\x7b\x4e": "a binary PETSc vector",
+    b"\x00\x12\x7b\x50": "a binary PETSc matrix",
+    b"PAR1": "a Parquet file",
+    b"RDX": "an R workspace",
     b"\x89HDF": "an HDF5 file",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     **{bytes([0x80, protocol]): "a pickle, which could run any code" for protocol in range(2, 6)},

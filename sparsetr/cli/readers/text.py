@@ -1,170 +1,226 @@
-"""A vector written as text, in one row or one column.
+"""A vector or a dense matrix from text: which of its numbers are values, and which only label them."""
 
-The length is known beforehand and always checked. That is what makes it safe to skip titles and blank lines:
-a value that was skipped by mistake cannot go unnoticed.
-"""
-
+import math
 import re
-from collections.abc import Sequence
+import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsetr.arrays import Vector
 from sparsetr.cli.numerals import parse_number
-from sparsetr.cli.readers.fields import FieldReader, content, parse_clean, quote
-
-Line = tuple[int, str]
-Row = tuple[int, list[str]]
-
-_BLANK = re.compile(r"""[\s,;|"'\[\]]*""")
-_WORD = re.compile(r"(?<![\w.#/])[^\W\d][\w/]*")
-_NOT_TITLES = {"inf", "infinity", "nan", "na", "n/a", "null", "none"}
-_INDEX_HEADING = re.compile(r"""(""|"?(i|id|idx|index|row|node)"?|) *[,;\t][^,;\t]*[,;\t]*""", re.IGNORECASE)
-_COMMA_BETWEEN_DIGITS = re.compile(r"\d,\d|^[+-]?,\d")
-_TWO_INTEGERS = re.compile(r"[+-]?\d*,(0|[1-9]\d*)")
-_QUOTED_COMMA = re.compile(r'(?:^|[,;\s])"[^",]*\d,\d[^"]*"')
-_COMMA_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|,')
+from sparsetr.cli.readers.fields import FieldReader, quote
+from sparsetr.cli.readers.labels import Labels, counts
+from sparsetr.cli.readers.sheet import Sheet, read_sheet
+from sparsetr.cli.readers.table import Table, read_table
 
 
-def read_text_vector(
-    lines: Sequence[str], path: str, size: int, *, decimal_comma: bool, finite: bool
-) -> NDArray[np.float64]:
-    """The `size` numbers in `lines`."""
-    reader = FieldReader(path, decimal_comma=decimal_comma, finite=finite)
-    first = next((i for i, line in enumerate(lines) if not _is_title(content(line))), len(lines))
-    table = None if any(map(_heads_index, lines[:first])) else parse_clean(lines[first:])
-    if table is not None and table.shape in ((size, 1), (1, size)) and reader.accepts(table):
-        return table.ravel()
+def read_text_vector(text: str, reader: FieldReader, shape: tuple[int, ...], labels: Labels) -> Vector:
+    """The entries of an array of this shape, in the order of its rows."""
+    size = math.prod(shape)
+    sheet, table = _read(text, reader, square=False)
+    if sheet.labels is not None:
+        table, names = _without_numeric_heading(sheet, table, size)
+        labels.note(f"the rows of {reader.path}", names)
+        _require_one_column(reader, table)
+    else:
+        table = _without_numbering(sheet, table, reader, size)
+        if table.widths.size == 1 and len(sheet.heading) >= size > 1:
+            labels.note(f"the columns of {reader.path}", sheet.heading[-size:])
+    if table.values.size != size:
+        found = f"{table.values.size} value{'s' * (table.values.size != 1)}"
+        hint = _length_hint(sheet, table, size)
+        raise ValueError(f"{reader.path} holds {found}, but the problem has {size} variables{hint}")
+    if table.width == 1:
+        _require_no_hidden_gap(sheet, table, reader)
+    elif table.widths.size > 1 and (table.widths.size, table.width) != shape:
+        _require_wrapped(sheet, table, reader, shape)
+    return table.values
 
-    titles, data = _titles_and_data(lines)
-    if not data:
-        _explain_no_data(reader, titles)
-    indexed = any(_heads_index(text) for _, text in titles)
-    separator = (
-        "," if indexed and titles[-1][1].count(",") and len(data) > 1 else _separator(reader, data, decimal_comma)
-    )
+
+def read_text_matrix(text: str, reader: FieldReader, labels: Labels) -> NDArray[np.float64]:
+    """A square matrix, with or without labels for its rows and its columns."""
+    sheet, table = _read(text, reader, square=True)
+    if sheet.labels is not None:
+        table, names = _without_numeric_heading(sheet, table, int(table.widths[-1]))
+        labels.note(f"the rows of {reader.path}", names)
+    else:
+        rows, width = table.widths.size, table.widths[-1]
+        over_values = table.widths[0] in (rows - 1, width - 1) and width in (rows - 1, rows)
+        if rows > 1 and over_values and not sheet.cornered and counts(table.first_row):
+            table = table.without_first_row()
+        numbered = table.width == table.widths.size + 1 and counts(table.first_column)
+        if numbered or (sheet.cornered and table.width):
+            _require_same_numbers(sheet, table, reader)
+            table = _without_index(table, reader)
+    size = _order(sheet, table, reader)
+    if len(sheet.heading) in (size, size + 1):
+        labels.note(f"the columns of {reader.path}", sheet.heading[-size:])
+    return table.values.reshape(size, size)
+
+
+def _require_same_numbers(sheet: Sheet, table: Table, reader: FieldReader) -> None:
+    """If numbers label the columns, they must be those of the rows, or count as those do."""
+    columns = [parse_number(name.replace(",", ".")) for name in sheet.heading[1:]]
+    if len(columns) != table.widths[0] - 1 or None in columns or not columns:
+        return
+    if not counts(np.array(columns)) and not np.array_equal(np.array(columns), table.first_column):
+        cause = "if this is a heading, its numbers are not those of the rows"
+        raise reader.error(sheet.titles[-1][0], f"a value is missing; or, {cause}" if sheet.cornered else cause)
+
+
+def _read(text: str, reader: FieldReader, *, square: bool) -> tuple[Sheet, Table]:
+    sheet = read_sheet(text, reader, decimal_comma=reader.comma_is_decimal, square=square)
     # Spreadsheets that separate by semicolons are those that write decimal commas.
-    reader = FieldReader(path, decimal_comma=decimal_comma or separator == ";", finite=finite)
-    rows = _split(data, separator)
-    rows = _without_margin(_without_index(rows) if indexed else rows)
-    values = [reader.value(number, field) for number, fields in rows for field in fields]
-    reader.finish()
-    _require_row_or_column(reader, rows)
-    if len(values) != size:
-        found = f"{len(values)} value{'s' * (len(values) != 1)}"
-        hint = _length_hint(titles, rows, values, size)
-        raise ValueError(f"{path} holds {found}, but the problem has {size} variables{hint}")
-    return np.array(values)
+    reader.comma_is_decimal |= sheet.separator == ";"
+    return sheet, read_table(sheet, reader)
 
 
-def _titles_and_data(lines: Sequence[str]) -> tuple[list[Line], list[Line]]:
-    """The lines above the first line of numbers, and the rest, without comments and blank lines."""
-    kept = [(number, content(line)) for number, line in enumerate(lines, 1)]
-    kept = [(number, text) for number, text in kept if not _BLANK.fullmatch(text)]
-    start = next((i for i, (_, text) in enumerate(kept) if not _is_title(text)), len(kept))
-    if start + 1 < len(kept) and kept[start][1] == ",0" and kept[start + 1][1].startswith("0,"):
-        start += 1  # The heading that pandas gives an index and an unnamed column.
-    titles, data = kept[:start], kept[start:]
-    if data:
-        data[0] = (data[0][0], data[0][1].removeprefix("["))
-        data[-1] = (data[-1][0], re.sub(r"\];?\s*$", "", data[-1][1]))
-    return titles, data
+def _without_numeric_heading(sheet: Sheet, table: Table, rows: int) -> tuple[Table, list[str]]:
+    """A heading such as "name,0,1" looks like one more labelled row. The labels of the others come back too."""
+    names = sheet.labels or []
+    if table.widths.size == rows + 1 and not sheet.titles and table.values[0] == 0 and counts(table.first_row):
+        return table.without_first_row(), names[1:]
+    return table, names
 
 
-def _is_title(text: str) -> bool:
-    words = {word.lower() for word in _WORD.findall(text)}
-    return bool(words - _NOT_TITLES) or not (words or re.search(r"[\d#]", text))
+def _without_numbering(sheet: Sheet, table: Table, reader: FieldReader, size: int) -> Table:
+    """Drop the numbers that pandas, R and others give to the rows or the columns of a vector."""
+    widths, rows = table.widths, table.widths.size
+    if rows == size + 1 and widths[0] == 1 and widths.max() == 2 and table.values[0] in (0, size):
+        table = table.without_first_row()
+    elif rows == 2 and size > 2 and table.width == size and counts(table.first_row):
+        return table.without_first_row()
+    elif rows == size + 1 and table.width == 1 and _has_pandas_heading(sheet):
+        warnings.warn(f"{reader.path}, line {sheet.start}: 0 was taken for the heading of pandas", stacklevel=1)
+        return table.without_first_row()
+    if table.widths.size == 1 and table.widths[0] > 1:
+        return _row_without_name(sheet, table, reader, size)
+    return _column_without_numbers(sheet, table, reader, size)
 
 
-def _heads_index(title: str) -> bool:
-    """Whether `title` is the header of two columns, of which the first numbers the rows."""
-    return bool(_INDEX_HEADING.fullmatch(title.strip(" \n")))
+def _row_without_name(sheet: Sheet, table: Table, reader: FieldReader, size: int) -> Table:
+    heading, width = sheet.heading, table.widths[0]
+    if sheet.separator and len(heading) > width and sheet.body.partition("\n")[0].count(sheet.separator) >= width:
+        margin = next(i for i, name in enumerate(heading) if name)
+        if sheet.indexed or len(heading) - margin > width:
+            raise reader.error(table.lines[0], "a value is missing")
+    as_r_writes = len(heading) == width - 1 and sheet.body.startswith('"1"')
+    numbered = size == 1 and width == 2 and len(heading) == 2 and counts(table.first_column)
+    return table.without_first_column() if sheet.cornered or as_r_writes or numbered else table
 
 
-def _explain_no_data(reader: FieldReader, titles: list[Line]) -> None:
-    """Raise `ValueError`, for the field that kept a line of numbers from being read if there is one."""
-    for number, text in titles:
-        fields = re.split(r"[\s,;]+", text.strip())
-        if any(parse_number(field) is not None for field in fields):
-            for field in filter(None, fields):
-                reader.value(number, field)
-    raise ValueError(f"{reader.path} holds no numbers")
+def _column_without_numbers(sheet: Sheet, table: Table, reader: FieldReader, size: int) -> Table:
+    widths, widest = table.widths, table.widths.max()
+    if not (sheet.cornered or counts(table.first_column)):
+        return table
+    two_names = sheet.separator is not None and len(sheet.heading) == 2 and all(sheet.heading)
+    open_ended = widths.size > 2 and re.match(r".*[,;\t] *(\"\")?\n", sheet.body)
+    if widths.min() == 1 and (widest == 2 or (widest == 1 and (sheet.indexed or two_names or open_ended))):
+        raise reader.error(table.lines[np.argmin(widths)], "a value is missing")
+    if widest == 2:
+        return _without_index(table, reader)
+    if widest > 2 and (sheet.cornered or (widths.size > 2 and table.width)):
+        raise reader.error(table.lines[0], f"there are {widest - 1} columns beside the row numbers; keep one")
+    return table
 
 
-def _separator(reader: FieldReader, data: list[Line], decimal_comma: bool) -> str | None:
-    """What stands between the values of a row, with None for white space."""
-    whole = "\n".join(text for _, text in data)
-    for mark in ";|":
-        if mark in whole:
-            return mark
-    spacing = "\t" if re.search(r"\S *\t *\S", whole) else None
-    if "," not in whole:
-        return spacing
-    if _QUOTED_COMMA.search(whole):
-        return ","
-    pieces = [(number, piece) for number, text in data for piece in text.split() if "," in piece]
-    if not all(piece.count(",") == 1 and _COMMA_BETWEEN_DIGITS.search(piece) for _, piece in pieces):
-        return ","
-    # Each comma now has a digit on either side, as a decimal mark has.
-    fields = whole.split()
-    if len(fields) == 1:
-        return None if decimal_comma and "." not in whole else ","
-    if any("." in piece for _, piece in pieces):
-        return ","
-    two_columns = len(fields) == len(data) and all(map(_TWO_INTEGERS.fullmatch, fields))
-    if two_columns and not decimal_comma:
-        raise reader.error(
-            data[0][0],
-            f"the comma in {quote(fields[0])} is ambiguous: pass --decimal-comma if it is the decimal mark; "
-            "otherwise give one column, with no thousands separators",
+def _has_pandas_heading(sheet: Sheet) -> bool:
+    """A program that writes one whole number as 2.0 does not write another as 0, so that is no value."""
+    if sheet.titles or not re.match(r'"?0"?[ ,;]*\n', sheet.body):
+        return False
+    return bool(re.search(r'\.0"?[ ,;]*\n', sheet.body)) and not re.search(r'\n"?-?\d+"?[ ,;]*\n', sheet.body)
+
+
+def _without_index(table: Table, reader: FieldReader) -> Table:
+    index = table.first_column
+    if (back := np.flatnonzero(index[1:] <= index[:-1])).size:
+        cause = (
+            f"row number {index[back[0] + 1]:.15g} follows {index[back[0]]:.15g}; sort the rows, or drop the numbers"
         )
-    return spacing
+        raise reader.error(table.lines[back[0] + 1], cause)
+    return table.without_first_column()
 
 
-def _split(data: list[Line], separator: str | None) -> list[Row]:
-    """The fields of each line, without quotes and without empty ones at the end."""
-    rows = []
-    for number, text in data:
-        if separator == "," and '"' in text:
-            fields = _COMMA_OUTSIDE_QUOTES.sub(lambda match: match[1] or "\n", text).split("\n")
-        else:
-            fields = text.split(separator)
-        fields = [field.strip().strip("\"'").strip() for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        rows.append((number, fields))
-    return rows
+def _require_one_column(reader: FieldReader, table: Table) -> None:
+    if table.width != 1:
+        row = np.argmax(table.widths)
+        raise reader.error(table.lines[row], f"there are {table.widths[row]} values beside the label; keep one column")
 
 
-def _without_margin(rows: list[Row]) -> list[Row]:
-    """Drop the empty columns to the left of a spreadsheet's data."""
-    margin = min(next((i for i, field in enumerate(fields) if field), 0) for _, fields in rows)
-    return [(number, fields[margin:]) for number, fields in rows] if margin else rows
+def _require_no_hidden_gap(sheet: Sheet, table: Table, reader: FieldReader) -> None:
+    """A heading that is a number makes up for an empty cell, and the count of values comes out right."""
+    one_gap = table.lines[-1] - table.lines[0] == table.lines.size
+    if one_gap and re.match(rf'"?(0|{table.values.size})"?[,;]*\n', sheet.body) and not (sheet.labels or sheet.titles):
+        gap = table.lines[np.argmax(np.diff(table.lines))] + 1
+        cause = f"a value is missing, if line {sheet.start} is a heading or a count; otherwise remove this line"
+        raise reader.error(gap, cause)
 
 
-def _without_index(rows: list[Row]) -> list[Row]:
-    """Drop a first column that counts the rows, as pandas and R write by default."""
-    labels = [parse_number(fields[0]) if fields else None for _, fields in rows]
-    if any(labels == list(range(first, first + len(rows))) for first in (0, 1)):
-        return [(number, fields[1:] or [""]) for number, fields in rows]
-    return rows
+def _require_wrapped(sheet: Sheet, table: Table, reader: FieldReader, shape: tuple[int, ...]) -> None:
+    """Allow one list that goes on from line to line. A full block could be a table, so it needs more evidence."""
+    widths = table.widths
+    wrapped = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
+    tabular = (
+        sheet.separator is not None
+        or len(sheet.heading) == widths[0]
+        or (len(shape) > 1 and shape[::-1] == (widths.size, widths[0]))
+    )
+    if not wrapped or (table.width and tabular):
+        row = np.argmax(widths > 1)
+        raise reader.error(
+            table.lines[row],
+            f"{widths[row]} values on one of {widths.size} lines leave the order ambiguous; "
+            "give a vector as one row or one column",
+        )
+    if table.width:
+        warnings.warn(
+            f"{reader.path}: its {widths.size} lines of {widths[0]} values were read line by line", stacklevel=1
+        )
 
 
-def _require_row_or_column(reader: FieldReader, rows: list[Row]) -> None:
-    for number, fields in rows:
-        if len(fields) > 1 and len(rows) > 1:
-            raise reader.error(
-                number,
-                f"{len(fields)} values on one of {len(rows)} lines leave the order ambiguous; "
-                "give a vector as one row or one column",
-            )
-
-
-def _length_hint(titles: list[Line], rows: list[Row], values: list[float], size: int) -> str:
-    if len(values) == size + 1 and len(rows) > 1 and values[0] in (0, size):
-        return f"; if line {rows[0][0]} is a count or a heading, put # before it"
-    if len(values) < size and titles:
-        return f"; line {titles[-1][0]}, {quote(titles[-1][1])}, was taken for a title"
-    if len(rows) == 1 and len(values) == 2 * size:
-        return f"; if line {rows[0][0]} has decimal commas, separate its values by semicolons"
+def _length_hint(sheet: Sheet, table: Table, size: int) -> str:
+    count, rows = table.values.size, table.widths.size
+    if count == size + 1 and rows > 1 and table.widths[0] == 1 and table.values[0] in (0, size):
+        return f"; if line {table.lines[0]} is a count or a heading, put # before it"
+    if rows == size > 1 and table.width:
+        return f"; it has {table.width} columns, and the first does not number the rows in order. Keep one"
+    gaps = np.flatnonzero(np.diff(table.lines) > 1)
+    if count < size and gaps.size and table.lines[-1] - table.lines[0] + 1 == size:
+        return f"; line {table.lines[gaps[0]] + 1} has no value"
+    if count < size and sheet.titles:
+        return _title_hint(sheet)
+    if rows == 1 and count == 2 * size:
+        return f"; if line {table.lines[0]} has decimal commas, separate its values by semicolons"
     return ""
+
+
+def _title_hint(sheet: Sheet) -> str:
+    return f"; line {sheet.titles[-1][0]}, {quote(sheet.titles[-1][1])}, was taken for a title" if sheet.titles else ""
+
+
+def _order(sheet: Sheet, table: Table, reader: FieldReader) -> int:
+    """The number of rows of the matrix. Fortran may wrap each of them, or all of them as one list."""
+    widths, size = table.widths, math.isqrt(table.values.size)
+    if table.width == widths.size:
+        return size
+    if size**2 == table.values.size and sheet.separator is None and sheet.labels is None and widths[0] > 1:
+        ends = np.cumsum(widths[:-1])[widths[:-1] != widths[0]]
+        if widths.max() == widths[0] and not (ends % size).any() and not _are_triplets(table):
+            return size
+    if table.width is None:
+        usual = np.bincount(widths).argmax()
+        row = np.argmax(widths != usual)
+        raise reader.error(table.lines[row], f"this row has {widths[row]} values, and others have {usual}")
+    hint = _title_hint(sheet) if widths.size < table.width else ""
+    if _are_triplets(table):
+        header = f"%%MatrixMarket matrix coordinate real general' and 'N N {widths.size}"
+        hint = f"; if these are a row, a column and a value, counted from 1, put the lines '{header}' above them"
+    raise ValueError(f"{reader.path}: H must be a square matrix, but this table is {widths.size} x {table.width}{hint}")
+
+
+def _are_triplets(table: Table) -> bool:
+    if table.width != 3:
+        return False
+    indices = table.values.reshape(-1, 3)[:, :2]
+    return bool(((indices >= 0) & (indices % 1 == 0)).all())

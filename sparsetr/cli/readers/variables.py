@@ -1,0 +1,49 @@
+"""Choosing one array in a file that holds several."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+# What each argument is called in the command's usage, and in MATLAB's `quadprog`.
+USUAL_NAMES = {"H": ("H",), "c": ("c", "f"), "--lower": ("lower", "lb"), "--upper": ("upper", "ub"), "--x0": ("x0",)}
+
+
+def split_variable(text: str) -> tuple[str, str | None]:
+    """The two parts of FILE:NAME, unless there is a file with that whole name."""
+    match = re.fullmatch(r"(.+):([A-Za-z_][\w.]*)", text)
+    if match and not os.path.exists(text) and os.path.isfile(os.path.expanduser(match[1])):
+        return os.path.expanduser(match[1]), match[2]
+    return os.path.expanduser(text), None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A file, the variable that the user has named in it if any, and the key of `USUAL_NAMES` that it is for."""
+
+    path: str
+    variable: str | None
+    role: str
+
+    @classmethod
+    def of(cls, text: str, role: str) -> "Wanted":
+        return cls(*split_variable(text), role)
+
+    def among(self, names: Sequence[str]) -> str:
+        """The one to read, of the file's variables."""
+        listed = ", ".join(names)
+        if not names:
+            raise ValueError(f"{self.path} holds no arrays")
+        if self.variable is not None:
+            if self.variable not in names:
+                raise ValueError(f"{self.path} has no array named {self.variable}; it holds {listed}")
+            return self.variable
+        usual = [name for name in names if name in USUAL_NAMES[self.role] or len(names) == 1]
+        if len(usual) != 1:
+            raise ValueError(f"{self.path} holds several arrays ({listed}); name the one you mean as {self.path}:NAME")
+        return usual[0]
+
+    def require_unnamed(self) -> None:
+        """For a format without variables."""
+        if self.variable is not None:
+            raise ValueError(f"{self.path} holds no named arrays, so leave out :{self.variable}")

@@ -1,0 +1,27 @@
+# The samples of R.
+v <- c(-2.5, 1.25, 0.5, -7, 3e-5, 1234.5)
+H <- diag(4:9) - 1.5 * (abs(row(diag(6)) - col(diag(6))) == 1) + 0.25 * diag(6)[6:1, ]
+labels <- c("oil", "gas", "New York", "b2", "gold, fine", "tin")
+
+write.csv(v, "c-r.csv")
+write.csv2(v, "c-r-csv2.csv")
+write.table(v, "c-r-table.txt")
+write.table(v, "c-r-bare.tsv", sep = "\t", quote = FALSE, col.names = FALSE)
+write.table(setNames(v, labels), "c-r-names.txt")
+write.table(t(v), "c-r-row.txt")
+write(v, "c-r-write.txt")
+options(width = 50)
+capture.output(print(v), file = "c-r-console.txt")
+Matrix::writeMM(Matrix::Matrix(v, sparse = TRUE), "c-r.mtx")
+write.csv(replace(v, 3, NA), "gap-r.csv", na = "")
+write.table(replace(v, 3, NA), "gap-r-table.txt", na = "")
+
+write.csv(H, "H-r.csv")
+write.csv2(H, "H-r-csv2.csv")
+write.table(H, "H-r-table.txt")
+write(H, "H-r-write.txt")
+Matrix::writeMM(Matrix::Matrix(H, sparse = TRUE), "H-r.mtx")
+dimnames(H) <- list(labels, labels)
+write.table(H, "H-r-names.txt")
+dimnames(H) <- list(1:6, 1:6)
+write.table(H, "H-r-numbers.txt")
