@@ -53,7 +53,9 @@ class Feasibility:
         """Whether each residual is within what a move of a tiny share of x would change, or within the noise."""
         point, lagrangian, spans = self.iterates.point, self.iterates.source.lagrangian, self.iterates.state.spans
         exact = self.iterates.planner.work.method == "exact"
-        duals, share = lagrangian.duals, max((STRICTEST if exact else STRICTER) * self.tol, FINEST)
+        duals = lagrangian.duals
+        disturbance = min(float(np.max(duals.noise / duals.sizes)), self.tol)  # One noisy row shakes them all.
+        share = max((STRICTEST if exact else STRICTER) * self.tol, FINEST, disturbance)
         residuals = np.abs(duals.residuals(point.values, lagrangian.rows.sides)) - duals.noise
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))
@@ -78,8 +80,8 @@ class Feasibility:
         """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
         iterates, space, duals = self.iterates, self.iterates.source.space, self.iterates.source.lagrangian.duals
         violations = iterates.source.lagrangian.rows.violations(iterates.point.values)
-        noise = float(np.max(duals.noise / duals.sizes))
-        if not noise or np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
+        noise = max(float(np.max(duals.noise / duals.sizes)), EPS)
+        if np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
             return np.inf
         moves, stiffness = iterates.moves(), np.nan_to_num(iterates.state.knowledge.units.stiffness)
         change = max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)
