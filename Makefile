@@ -4,10 +4,15 @@ BIN := $(VENV)/bin
 MAMBA ?= micromamba
 FEM := $(abspath $(VENV)-fem)
 ARRAYS := $(VENV)-arrays
+# The newest NumPy and SciPy need a newer Python than the oldest do.
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= $(firstword $(foreach minor,14 13 12,$(shell python3.$(minor) -c 'import sys; print(sys.executable)' 2> /dev/null)) python3)
+DEPRECATIONS := -W error::DeprecationWarning -W error::PendingDeprecationWarning -W error::FutureWarning
+WORKERS ?= 2
 FEM_TESTS := $(wildcard tests/adapters/test_dolfin*.py tests/adapters/test_petsc*.py)
 STRICTLY := env PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 PYTEST_PLUGINS=no_skips
 
-.PHONY: demo test test-adapters test-fem test-arrays peers clean
+.PHONY: demo test test-versions test-oldest test-newest test-install test-adapters test-fem test-arrays peers clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/sparsetr run torsion --grid 300
@@ -17,6 +22,24 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# The tests at the lower bounds of setup.cfg, and at the newest releases that it allows.
+test-versions: test-oldest test-newest
+
+test-oldest:
+	$(OLDEST_PYTHON) -m venv --clear $(VENV)-oldest
+	sed -n 's/^ *\([a-z0-9-]*\)>=\([0-9.]*[0-9]\)\(,.*\)*$$/\1==\2/p' setup.cfg > $(VENV)-oldest/floors.txt
+	$(VENV)-oldest/bin/python -m pip install -q -c $(VENV)-oldest/floors.txt -e ".[test]"
+	OPENBLAS_NUM_THREADS=1 $(VENV)-oldest/bin/pytest -q -n $(WORKERS) $(DEPRECATIONS)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install -q -e ".[test]"
+	OPENBLAS_NUM_THREADS=1 $(VENV)-newest/bin/pytest -q -n $(WORKERS) $(DEPRECATIONS)
+
+# The last commit, installed outside the checkout from a wheel and from a git URL, runs the README's example.
+test-install:
+	$(PYTHON) tests/installed.py
 
 # The adapters and their examples on the real libraries. Here a test that would skip fails.
 test-adapters: test-fem test-arrays
@@ -32,7 +55,7 @@ test-arrays: $(ARRAYS)/.installed
 peers: $(VENV)/.peers
 
 clean:
-	rm -rf $(VENV) $(FEM) $(ARRAYS) build dist *.egg-info
+	rm -rf $(VENV) $(VENV)-oldest $(VENV)-newest $(FEM) $(ARRAYS) build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

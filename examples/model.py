@@ -16,7 +16,7 @@ def problem(n=500, load=1.8):
     h = 1 / (n + 1)
     t = h * np.arange(1, n + 1)
     floor = -0.12 + 0.04 * np.cos(6 * np.pi * t)
-    slope = sparse.diags([1 / h, -1 / h], [0, -1], shape=(n + 1, n), format="csr")
+    slope = sparse.diags_array([1 / h, -1 / h], offsets=[0, -1], shape=(n + 1, n), format="csr")
 
     def fun(u):
         return h * np.sum(np.hypot(1, slope @ u)) + load * h * np.sum(u)
@@ -26,6 +26,6 @@ def problem(n=500, load=1.8):
         return h * (slope.T @ (s / np.hypot(1, s))) + load * h
 
     def hess(u):
-        return slope.T @ sparse.diags(h / np.hypot(1, slope @ u) ** 3) @ slope
+        return slope.T @ sparse.diags_array(h / np.hypot(1, slope @ u) ** 3) @ slope
 
     return {"fun": fun, "jac": jac, "hess": hess, "x0": np.zeros(n), "bounds": Bounds(floor, np.inf)}

@@ -11,6 +11,8 @@ Matrix: TypeAlias = Any  # A 2-D float64 array, or a SciPy CSR array with sorted
 Arrays: TypeAlias = dict[str, Any]  # Named arrays and scalars, as a checkpoint stores them.
 
 EPS, SINGLE_EPS = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+MOST_SHORT_INDEX = 2**31 - 1
+TOO_LARGE_CURE = "pass preconditioner='jacobi' or one of your own, or split the problem over MPI ranks"
 
 
 def same(a: Vector, b: Vector | None) -> bool:
@@ -21,3 +23,19 @@ def same(a: Vector, b: Vector | None) -> bool:
 def is_single(values: Vector) -> bool:
     """Whether all are float32 numbers, and not merely round ones."""
     return same(values, values.astype(np.float32)) and bool(np.any(np.frexp(values)[0] * 2**12 % 1))
+
+
+def index_type(count: int) -> type[np.signedinteger[Any]]:
+    """The narrower of SciPy's two types of index that can count so far."""
+    return np.int32 if count <= MOST_SHORT_INDEX else np.int64
+
+
+def with_short_indices(matrix: Matrix, cure: str = TOO_LARGE_CURE) -> Matrix:
+    """The compressed matrix itself, with the 32-bit indices that SuperLU and pyamg need, or `ValueError`."""
+    if index_type(matrix.nnz + max(matrix.shape)) is not np.int32:  # A whole diagonal may yet be added.
+        raise ValueError(
+            f"a matrix with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries is too large for the 32-bit indices "
+            f"of multigrid and of sparse factorisations; {cure}"
+        )
+    matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    return matrix

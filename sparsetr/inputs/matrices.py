@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import aslinearoperator
 
-from sparsetr.arrays import EPS, Matrix, Vector
+from sparsetr.arrays import EPS, Matrix, Vector, index_type
 from sparsetr.checks import is_operator
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.kernels.sparse import average_mirrors, first_asymmetry, rows_of
@@ -34,7 +34,7 @@ def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Mat
     if not matrix.has_canonical_format:
         matrix = matrix if copy else matrix.copy()
         matrix.sum_duplicates()
-    index = np.int32 if max(matrix.nnz, shape[0]) < 2**31 else np.int64
+    index = index_type(max(matrix.nnz, shape[0]))
     matrix.indptr, matrix.indices = (np.ascontiguousarray(a, dtype=index) for a in (matrix.indptr, matrix.indices))
     matrix.data = np.ascontiguousarray(matrix.data)
     return matrix

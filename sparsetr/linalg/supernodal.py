@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import spilu
 
-from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.arrays import Indices, Matrix, Vector, with_short_indices
 from sparsetr.kernels import supernodes
 from sparsetr.kernels.sparse import rows_of
 
@@ -71,7 +71,7 @@ class Elimination:
 
 def _minimum_degree(graph: Matrix) -> Indices:
     """Each unknown's place in SuperLU's order. A factorisation that drops every entry is SciPy's quickest way to it."""
-    own = csc_array((graph.data, graph.indices.astype(np.intc), graph.indptr.astype(np.intc)), shape=graph.shape)
+    own = with_short_indices(csc_array((graph.data, graph.indices, graph.indptr), shape=graph.shape))
     dropped = spilu(own, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return dropped.perm_c.astype(np.int64)
 

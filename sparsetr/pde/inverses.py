@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, splu
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Vector, with_short_indices
 from sparsetr.errors import EvaluationError
 from sparsetr.pde.blocks import Matrix, as_vector, same_pattern, transposed_product
 
@@ -158,7 +158,7 @@ class _VCycle:
 
     def __init__(self, matrix: Matrix) -> None:
         # The copy is because pyamg changes the matrix that it is given.
-        fine = _with_short_indices(sp.csr_matrix(matrix, copy=True))
+        fine = _with_short_indices(sp.csr_array(matrix, copy=True))
         fine.eliminate_zeros()
         self._levels = pyamg.ruge_stuben_solver(
             fine,
@@ -189,10 +189,7 @@ def _factorise(columns: Matrix, **options: Any) -> Any:
 
 
 def _with_short_indices(matrix: Matrix) -> Matrix:
-    """SuperLU and pyamg take only 32-bit indices."""
-    matrix.indices = matrix.indices.astype(np.int32, copy=False)
-    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
+    return with_short_indices(matrix, "give c_y a linear_solver of your own")
 
 
 def _reciprocal(sizes: Vector) -> Vector:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from sparsetr.arrays import Matrix
+from sparsetr.arrays import Matrix, with_short_indices
 from sparsetr.kernels.coarsening import jacobi_on_strong, strong_connections, sum_aggregates
 from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg.team import Team
@@ -93,6 +93,7 @@ def _galerkin_rows(start: int, stop: int, restriction: Matrix, matrix: Matrix, i
 
 
 # The next two call pyamg's compiled routines themselves: its Python drivers spend half of the set-up on copies.
+# They are private, so setup.cfg pins pyamg from above, and the arguments go by name.
 
 
 def _classical_interpolation(matrix: Matrix) -> Matrix | None:
@@ -100,26 +101,17 @@ def _classical_interpolation(matrix: Matrix) -> Matrix | None:
 
     n = matrix.shape[0]
     pointers, columns, values = _filtered(strong_connections, matrix, STRENGTH)
-    back = csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc()
+    back = with_short_indices(csr_array((np.ones(columns.size, dtype=bool), columns, pointers), shape=(n, n)).tocsc())
     is_coarse, influence = np.empty(n, dtype=np.intc), np.zeros(n, dtype=np.intc)
-    amg_core.rs_cf_splitting(n, pointers, columns, _intc(back.indptr), _intc(back.indices), influence, is_coarse)
+    graph = {"n_nodes": n, "Sp": pointers, "Sj": columns, "splitting": is_coarse}
+    amg_core.rs_cf_splitting(**graph, Tp=back.indptr, Tj=back.indices, influence=influence)
     if not 0 < (size := int(is_coarse.sum())) < LEAST_COARSENING * n:
         return None
     starts = np.empty_like(pointers)
-    amg_core.rs_direct_interpolation_pass1(n, pointers, columns, is_coarse, starts)
+    amg_core.rs_direct_interpolation_pass1(**graph, Pp=starts)
     sources, weights = np.empty(starts[-1], dtype=np.intc), np.empty(starts[-1])
     amg_core.rs_direct_interpolation_pass2(
-        n,
-        matrix.indptr,
-        matrix.indices,
-        matrix.data,
-        pointers,
-        columns,
-        values,
-        is_coarse,
-        starts,
-        sources,
-        weights,
+        **graph, Ap=matrix.indptr, Aj=matrix.indices, Ax=matrix.data, Sx=values, Pp=starts, Pj=sources, Px=weights
     )
     return csr_array((weights, sources, starts), shape=(n, size))
 
@@ -131,7 +123,7 @@ def _aggregated(matrix: Matrix, team: Team, smooth: bool) -> tuple[Matrix, Matri
     n, roots = matrix.shape[0], np.sqrt(np.abs(matrix.diagonal()))
     pointers, columns, values = _filtered(jacobi_on_strong, matrix, roots, AGGREGATE_STRENGTH, DAMPING * smooth)
     owners, centres = np.empty(n, dtype=np.intc), np.empty(n, dtype=np.intc)
-    if not 0 < (size := amg_core.standard_aggregation(n, pointers, columns, owners, centres)) < n / 2:
+    if not 0 < (size := amg_core.standard_aggregation(n_row=n, Ap=pointers, Aj=columns, x=owners, y=centres)) < n / 2:
         return None
     # An unknown without strong connections has the owner -1, and is left to the smoother.
     owned = owners >= 0
@@ -172,11 +164,6 @@ def _block_size(matrix: Matrix) -> int:
 
 def canonical(matrix: Matrix) -> Matrix:
     """CSR with sorted 32-bit indices, as pyamg needs it. Arrays that are already so are shared."""
-    matrix = csr_array(matrix)
-    matrix.indices, matrix.indptr = _intc(matrix.indices), _intc(matrix.indptr)
+    matrix = with_short_indices(csr_array(matrix))
     matrix.sort_indices()
     return matrix
-
-
-def _intc(indices: Matrix) -> Matrix:
-    return indices.astype(np.intc, copy=False)

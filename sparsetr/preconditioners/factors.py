@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import splu
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import Matrix, Vector, with_short_indices
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.dense import cholesky, cholesky_solve
 from sparsetr.linalg.supernodal import Elimination
@@ -121,8 +121,7 @@ def _banded(band: Vector, shift: Vector) -> Factors:
 
 
 def _sparse(matrix: Matrix, shift: Vector) -> Factors:
-    shifted = csc_array((matrix + diags_array(shift)).T)
-    shifted.indices, shifted.indptr = shifted.indices.astype(np.intc), shifted.indptr.astype(np.intc)
+    shifted = with_short_indices(csc_array((matrix + diags_array(shift)).T))
     try:
         # With every pivot on the diagonal, the pivots have the signs of the eigenvalues.
         lu = splu(

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from sparsetr.arrays import index_type
 from sparsetr.problems.jets import Formula, Jet
 from sparsetr.problems.problem import Vector
 
@@ -19,7 +20,7 @@ class Elements:
 
     def __init__(self, n: int, formula: Formula, anchors: ArrayLike, offsets: Sequence[int]) -> None:
         columns = np.add.outer(np.asarray(offsets), anchors)
-        self._columns = np.where((columns >= 0) & (columns < n), columns, n).astype(np.int32)
+        self._columns = np.where((columns >= 0) & (columns < n), columns, n).astype(index_type(n))
         self._n, self._formula = n, formula
 
     def values(self, x: Vector) -> Vector:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
+from sparsetr.arrays import index_type
 from sparsetr.problems.checks import require_at_least, require_positive
 from sparsetr.problems.problem import Problem, Vector, box, flat
 from sparsetr.problems.stencils import forward_differences, interior_nodes
@@ -60,7 +61,8 @@ def projections(grid: int, views: int) -> csr_array:
     detectors = int(np.sqrt(2) * grid) + 3
     angles = np.pi * np.arange(views)[:, None] / views
     nearer, share = np.divmod(across * np.cos(angles) + along * np.sin(angles) + (detectors - 1) / 2, 1)
-    rows = (nearer + detectors * np.arange(views)[:, None]).astype(np.int32).ravel()
-    pixels = np.tile(np.arange(grid**2, dtype=np.int32), 2 * views)
+    index = index_type(max(views * detectors, grid**2))
+    rows = (nearer + detectors * np.arange(views)[:, None]).astype(index).ravel()
+    pixels = np.tile(np.arange(grid**2, dtype=index), 2 * views)
     entries = np.r_[1 - share.ravel(), share.ravel()], (np.r_[rows, rows + 1], pixels)
     return csr_array(entries, shape=(views * detectors, grid**2))

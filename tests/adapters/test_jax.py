@@ -115,11 +115,11 @@ def test_weights_in_the_structure_act_as_the_flat_ones_do(name):
 @pytest.mark.parametrize(
     "options",
     [
-        {"hess": lambda x, target: 2 * sparse.eye(x["u"].size)},
-        {"hess_approx": lambda x, target: sparse.eye(x["u"].size), "metric": sparse.eye(12)},
+        {"hess": lambda x, target: 2 * sparse.eye_array(x["u"].size)},
+        {"hess_approx": lambda x, target: sparse.eye_array(x["u"].size), "metric": sparse.eye_array(12)},
         {"hessp": lambda x, v, target: {"u": 2 * v["u"]}},
-        {"hess_sparsity": sparse.eye(12), "metric": np.eye(12), "constraints": ()},
-        {"preconditioner": lambda x, shift: sparse.diags(1 / (shift + np.full(x["u"].size, 2)))},
+        {"hess_sparsity": sparse.eye_array(12), "metric": np.eye(12), "constraints": ()},
+        {"preconditioner": lambda x, shift: sparse.diags_array(1 / (shift + np.full(x["u"].size, 2)))},
     ],
     ids=lambda options: next(iter(options)),
 )

@@ -10,7 +10,7 @@ import sparsetr
 
 SIDE = 24
 N = SIDE**2
-LINE = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(SIDE, SIDE)) * (SIDE + 1) ** 2
+LINE = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(SIDE, SIDE)) * (SIDE + 1) ** 2
 K = sparse.kronsum(LINE, LINE).tocsr()
 WAVE = np.sin(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
 TARGET = np.outer(WAVE * np.linspace(-1, 2, SIDE), WAVE).ravel()

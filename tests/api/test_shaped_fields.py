@@ -75,7 +75,7 @@ def classifier(slip):
 
 def aquifer(slip):
     """Pumping rates for a wanted drawdown, with each solve by CG to 1e-4."""
-    line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(20, 20))
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(20, 20))
     K, wells = sparse.kronsum(line, line).tocsr(), 1.0 * (np.arange(400) % 3 == 0)
 
     def solve(b):

@@ -27,8 +27,8 @@ def large_paths(monkeypatch):
 
 
 def banded(offsets, rng):
-    lower = sparse.diags([-rng.random(N - offset) for offset in offsets], [-offset for offset in offsets])
-    return sparse.csr_array(lower + lower.T + sparse.diags(6 + rng.random(N)))
+    lower = sparse.diags_array([-rng.random(N - offset) for offset in offsets], offsets=[-offset for offset in offsets])
+    return sparse.csr_array(lower + lower.T + sparse.diags_array(6 + rng.random(N)))
 
 
 @pytest.mark.parametrize("threads", [1, 3])

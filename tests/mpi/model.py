@@ -73,7 +73,7 @@ class Model:
 
     def preconditioner(self, x, shift):
         matrix = self.hessian(self._at(x, "preconditioner")) + sp.diags(self.whole(shift, "preconditioner"))
-        factors = splu(sp.csc_matrix(matrix))
+        factors = splu(sp.csc_array(matrix))
         return self._answer(
             "preconditioner",
             lambda r: self._answer("inverse", factors.solve(self.whole(r, "inverse"))[self.own]),

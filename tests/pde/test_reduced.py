@@ -54,7 +54,7 @@ def scalar(c, c_y, y0, target=0.0):
 
 
 def own_solver(matrix):
-    factors = splu(sp.csc_matrix(matrix))
+    factors = splu(sp.csc_array(matrix))
     return LinearOperator(matrix.shape, factors.solve, lambda b: factors.solve(b, "T"), dtype=float)
 
 

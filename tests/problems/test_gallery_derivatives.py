@@ -89,7 +89,7 @@ def test_brown3_has_its_limits_as_derivatives_at_zero():
     problem = problems.get("brown3_u", n=4)
     zero = np.zeros(4)
     assert problem.fun(zero) == 0 and not problem.jac(zero).any()
-    np.testing.assert_allclose(problem.hess(zero).toarray(), scipy.sparse.diags([2.0, 4, 4, 2]).toarray())
+    np.testing.assert_allclose(problem.hess(zero).toarray(), scipy.sparse.diags_array([2.0, 4, 4, 2]).toarray())
 
 
 def test_var_is_smooth_across_widely_and_narrowly_spaced_values():

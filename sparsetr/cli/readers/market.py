@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sparsetr.arrays import index_type
 from sparsetr.cli.readers.capacity import require_room_for_matrix
 from sparsetr.cli.readers.fields import FieldReader, content, quote
 
@@ -149,9 +150,9 @@ def _parse_slowly(
 
 
 def _from_coordinates(table: Table, header: Header, path: str) -> sparse.csr_array:
-    index_type = np.int32 if max(header.rows, header.columns) <= np.iinfo(np.int32).max else np.int64
-    rows = table[:, 0].astype(index_type) - 1
-    columns = table[:, 1].astype(index_type) - 1 if header.indices == 2 else np.zeros_like(rows)
+    index = index_type(max(header.rows, header.columns))
+    rows = table[:, 0].astype(index) - 1
+    columns = table[:, 1].astype(index) - 1 if header.indices == 2 else np.zeros_like(rows)
     matrix = sparse.csr_array((table[:, -1], (rows, columns)), shape=(header.rows, header.columns))
     if repeats := header.entries - matrix.nnz:
         warnings.warn(f"{path}: entries at the same position were added up ({repeats} of them)", stacklevel=1)
