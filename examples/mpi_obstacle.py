@@ -44,7 +44,7 @@ def energy(u):
 
 
 def second_difference(n):
-    return 2 * sp.eye(n) - sp.eye(n, k=1) - sp.eye(n, k=-1)
+    return 2 * sp.eye_array(n) - sp.eye_array(n, k=1) - sp.eye_array(n, k=-1)
 
 
 result = sparsetr.minimize(

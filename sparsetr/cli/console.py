@@ -12,13 +12,20 @@ from typing import Any, TextIO
 STDOUT, STDERR = 1, 2
 
 
+def _obeys_escapes() -> bool:
+    """Whether a terminal can erase a line. The old console of Windows would print the request instead."""
+    if sys.platform == "win32" and not {"WT_SESSION", "TERM", "TERM_PROGRAM"} & os.environ.keys():
+        return False
+    return os.environ.get("TERM") != "dumb"
+
+
 class Channel:
     """A text stream that never raises, so that a lost reader cannot cost a solve its result."""
 
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
         self.failure: OSError | None = None
-        self.is_terminal = stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
+        self.is_terminal = stream is not None and stream.isatty() and _obeys_escapes()
 
     def write(self, text: str) -> None:
         """Write `text` at once, with escapes for what the stream cannot encode."""

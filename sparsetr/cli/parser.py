@@ -52,12 +52,13 @@ exit codes:
   0 the derivatives agree   1 they do not   2 bad input
 """
 QP_EXAMPLES = """\
-H is Matrix Market, SciPy's sparse .npz or a dense .npy. A vector is text (one row or
-one column), .npy or Matrix Market. Any file may be gzipped.
+Each file is text or CSV, Matrix Market, .npy, .npz, MATLAB's .mat or PETSc's text
+output, and may be gzipped. FILE:NAME picks one of several arrays.
 
 examples:
   sparsetr qp H.mtx c.txt --lower 0
   sparsetr qp H.npz c.npy --lower lower.csv --upper 2.5 --output x.txt
+  sparsetr qp model.mat:K model.mat:load --upper model.mat:gap
 
 """
 PROBLEM_HELP = "a name from `sparsetr list`, or a model file; set its parameters with --PARAMETER VALUE"
@@ -171,7 +172,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
 
     for each in (run, check, qp):
         verb = "test at" if each is check else "start from"
-        each.add_argument("--x0", metavar="X", help=f"{verb} this number, vector file or saved result")
+        each.add_argument("--x0", metavar="X", help=f"{verb} this number, vector file, saved result or checkpoint")
         each.add_argument("--decimal-comma", action="store_true", help="read an ambiguous 1,234 as 1.234")
     for each in (run, qp):
         solver = each.add_argument_group("solver")

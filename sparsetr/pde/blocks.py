@@ -55,7 +55,7 @@ def as_matrix(name: str, given: Any) -> Matrix:
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must be a real sparse matrix, 2-D array or LinearOperator, not {type(given).__name__} "
-            f"of shape {matrix.shape} and type {matrix.dtype}; scipy.sparse.diags makes a diagonal matrix"
+            f"of shape {matrix.shape} and type {matrix.dtype}; scipy.sparse.diags_array makes a diagonal matrix"
         )
     matrix = sp.csr_array(matrix, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
@@ -115,10 +115,10 @@ def finite_vector(name: str, given: Any, size: int | None = None) -> Vector:
 def mass_matrix(name: str, given: Any, size: int) -> Matrix:
     """The matrix of an inner product, from weights or a matrix."""
     if given is None:
-        return sp.identity(size, format="csr")
+        return sp.eye_array(size, format="csr")
     if isinstance(given, LinearOperator):
         raise TypeError(f"{name} must be weights or a matrix, not a LinearOperator")
-    matrix = finite_matrix(name, given if np.ndim(given) == 2 else sp.diags(finite_vector(name, given, size)))
+    matrix = finite_matrix(name, given if np.ndim(given) == 2 else sp.diags_array(finite_vector(name, given, size)))
     if matrix.shape != (size, size):
         raise ValueError(f"{name} has shape {matrix.shape}, but must have shape {(size, size)}")
     diagonal = matrix.diagonal()

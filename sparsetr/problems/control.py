@@ -43,7 +43,7 @@ def _poisson(grid: int, alpha: float) -> ReducedProblem:
     area = flat(h**2, shape)
     return ReducedProblem.linear_quadratic(
         diffusion_matrix(shape, (1.0, 1.0)),
-        sp.diags(area),
+        sp.diags_array(area),
         _target(x1, x2).ravel(),
         alpha=alpha,
         state_mass=area,
@@ -61,13 +61,13 @@ def semilinear_control(*, grid: int = 63, alpha: float = 1e-6, limit: float = 30
     h, (x1, x2) = interior_nodes(grid)
     shape = (grid, grid)
     laplacian = diffusion_matrix(shape, (1.0, 1.0))
-    mass = h**2 * sp.identity(grid**2, format="csr")
+    mass = h**2 * sp.eye_array(grid**2, format="csr")
     target = _target(x1, x2).ravel()
     reduced = ReducedProblem(
         c=lambda y, u: laplacian @ y + h**2 * (reaction * y * y * y - u),
-        c_y=lambda y, u: laplacian + sp.diags(3 * h**2 * reaction * y * y),
+        c_y=lambda y, u: laplacian + sp.diags_array(3 * h**2 * reaction * y * y),
         c_u=-mass,
-        c_yy=lambda y, u, p: sp.diags(6 * h**2 * reaction * y * p),
+        c_yy=lambda y, u, p: sp.diags_array(6 * h**2 * reaction * y * p),
         J=lambda y, u: h**2 * np.sum((y - target) ** 2 + alpha * u * u) / 2,
         J_y=lambda y, u: h**2 * (y - target),
         J_u=lambda y, u: h**2 * alpha * u,

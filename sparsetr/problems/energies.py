@@ -61,7 +61,7 @@ def power(p: float, smoothing: float, factor: float) -> Density:
 
 def clamped_slopes(grid: int) -> tuple[csr_array, csr_array]:
     """The two slopes in each cell of the unit square, for values that are zero on its boundary."""
-    frame = sp.eye(grid + 2, grid, k=-1)
+    frame = sp.eye_array(grid + 2, grid, k=-1)
     inside = sp.kron(frame, frame)
     across, along = (csr_array((grid + 1) * difference @ inside) for difference in forward_differences(grid + 2))
     return across, along
@@ -93,8 +93,8 @@ def slope_energy(
         a, b = np.split(slope := both @ x, 2)
         _, first, second = density(a * a + b * b)
         own, mixed = np.tile(2 * first, 2) + np.tile(4 * second, 2) * slope**2, 4 * second * a * b
-        stiffness = sp.diags([mixed, own, mixed], [-a.size, 0, a.size], format="csr")
-        matrix = csr_array(divergence @ stiffness @ both + spring * sp.identity(x.size))
+        stiffness = sp.diags_array([mixed, own, mixed], offsets=[-a.size, 0, a.size], format="csr")
+        matrix = csr_array(divergence @ stiffness @ both + spring * sp.eye_array(x.size))
         matrix.sum_duplicates()
         return matrix
 

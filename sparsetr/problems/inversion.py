@@ -31,11 +31,11 @@ def coefficient_inversion(
     h, (x1, x2) = interior_nodes(grid)
     shape = (grid, grid)
     # From nodes to edges: the difference of a state, and the mean of a coefficient.
-    ends = sp.diags([1.0, -1.0], [0, -1], shape=(grid + 1, grid), format="csr")
+    ends = sp.diags_array([1.0, -1.0], offsets=[0, -1], shape=(grid + 1, grid), format="csr")
     difference = _on_both_axes(ends)
-    mean = _on_both_axes(sp.diags(1 / (abs(ends) @ np.ones(grid))) @ abs(ends))
+    mean = _on_both_axes(sp.diags_array(1 / (abs(ends) @ np.ones(grid))) @ abs(ends))
     divergence = csr_array(difference.T)
-    mass = h**2 * sp.identity(grid**2, format="csr")
+    mass = h**2 * sp.eye_array(grid**2, format="csr")
     slope = _on_both_axes(ends[1:-1])
     regulariser = csr_array(alpha * (slope.T @ slope + mass))
     observe = _interpolation(grid, sensors)
@@ -46,7 +46,7 @@ def coefficient_inversion(
 
     def sensitivity(field: Vector) -> csr_array:
         """The derivative of stiffness(a) @ field with respect to a."""
-        return divergence @ (sp.diags(difference @ field) @ mean)
+        return divergence @ (sp.diags_array(difference @ field) @ mean)
 
     def misfit(y: Vector) -> Vector:
         return (observe @ y - data) / sensors
@@ -89,7 +89,7 @@ def _true_coefficient(x1: Vector, x2: Vector) -> Vector:
 
 def _on_both_axes(line: csr_array) -> csr_array:
     """An operator on a line of nodes, applied along the first axis of a square grid and then the second."""
-    identity = sp.identity(line.shape[1])
+    identity = sp.eye_array(line.shape[1])
     return csr_array(sp.vstack([sp.kron(line, identity, "csr"), sp.kron(identity, line, "csr")]))
 
 
