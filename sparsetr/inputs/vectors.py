@@ -83,7 +83,7 @@ def as_sides(lower: Any, upper: Any, size: int, name: str, items: str) -> tuple[
 
 
 def from_sides(lower: Any, upper: Any) -> Bounds:
-    """Past SciPy's own check of their shapes, which names no argument."""
+    """Past SciPy's own check of their shapes, which names no argument, and refuses the empty slice of an MPI rank."""
     bounds = Bounds()
     bounds.lb, bounds.ub = lower, upper
     return bounds
@@ -115,11 +115,11 @@ def _from_pairs(pairs: Any, size: int) -> Bounds:
     if len(pairs) not in (1, size):
         raise ValueError(f"bounds: got {len(pairs)} pairs for {size} variables; {forms}")
     if isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,):
-        return Bounds(pairs[:, 0], pairs[:, 1])
+        return from_sides(pairs[:, 0], pairs[:, 1])
     for i, pair in enumerate(pairs):
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"bounds[{i}] = {pair!r} is not a (lower, upper) pair")
-    return Bounds(*(np.array([pair[side] for pair in pairs], dtype=object) for side in (0, 1)))
+    return from_sides(*(np.array([pair[side] for pair in pairs], dtype=object) for side in (0, 1)))
 
 
 def _side(values: Any, side: str, no_bound: float, size: int, items: str) -> Vector:

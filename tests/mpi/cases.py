@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from mpi.model import Model
-from scipy.optimize import Bounds
 
 import sparsetr
 
@@ -162,7 +161,7 @@ def check(comm, kind):
     m = Model(comm, "first_empty")
     if kind == "wrong":
         m.fault = lambda name, answer: 2 * answer if name == "hessp" and is_last(comm) else answer
-    bounds = Bounds(m.lower[m.own], m.upper[m.own])
+    bounds = list(zip(m.lower[m.own], m.upper[m.own], strict=True))
     x = np.linspace(-0.5, 0.5, m.n)[m.own]
     return {"ok": sparsetr.check_derivatives(m.fun, x, jac=m.jac, hessp=m.hessp, bounds=bounds, comm=comm).ok}
 

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator, splu
 
 import sparsetr
@@ -45,7 +44,7 @@ class Model:
 
     def solve(self, **options):
         self.stateful = options.get("stateful", False)
-        bounds = Bounds(self.lower[self.own], self.upper[self.own])
+        bounds = np.column_stack([self.lower, self.upper])[self.own]
         defaults = {"fun": self.fun, "x0": self.x0[self.own], "jac": self.jac, "bounds": bounds}
         return sparsetr.minimize(**defaults | {"comm": self.comm} | options)
 
