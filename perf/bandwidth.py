@@ -6,15 +6,16 @@ size of the arrays that it must read or write once.
 
 import time
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 from harness.report import argument_parser, print_table
 
 from sparsetr import problems
-from sparsetr.hessians.matrices import SparseHessian
+from sparsetr.hessians import matrices
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.team import Team, default_threads
-from sparsetr.preconditioners.cycle import Level
+from sparsetr.preconditioners.smoothers import level_of
 
 STREAM_SIZE = 20_000_000
 REPEATS = 15
@@ -36,14 +37,15 @@ def row(matrix, threads: int, storage: str) -> tuple:
         stream = Space(a, team=team)
         peak = rate(lambda: stream.combine(1.0, b, 2.0, c, out=a), a, b, c)
         x = np.ones(matrix.shape[0])
-        hessian = SparseHessian(Space(x, team=team), matrix)
-        if storage == "CSR":
-            hessian.stencil = None
-        level = Level(matrix, team, hessian.diagonal, hessian.stencil)
+        with patch.object(matrices, "SMALLEST_STENCIL", np.inf if storage == "CSR" else 0):
+            hessian = matrices.SparseHessian(Space(x, team=team), matrix)
+        level = level_of(matrix, team, hessian.diagonal, hessian.stencil)
         level.set_shift(x)
         level.down(x)
         entries = [hessian.stencil.bands] if hessian.stencil else [matrix.indptr, matrix.indices, matrix.data]
         product = rate(lambda: hessian.product(x), *entries, *[x] * (3 if hessian.stencil else 2))
+        if not hessian.stencil:  # Two halves without the diagonal, in single precision.
+            entries = [*[matrix.indptr] * 3, *[matrix.indices[x.size :]] * 2]
         smoother = rate(lambda: level.up(x), *entries, *[x] * 4)
     return storage, threads, peak, f"{product / peak:.0%}", f"{smoother / peak:.0%}"
 

@@ -16,16 +16,25 @@ from harness.report import argument_parser, geometric_mean, output_path, print_t
 from harness.timing import measure
 from peers import rivals, tao
 
-# METHOD/PRECONDITIONER/KSP_RTOL: the quickest seen at a million unknowns. --search-tao times them all.
+# The sizes of each problem, with the METHOD/PRECONDITIONER/KSP_RTOL that --search-tao found quickest there.
 TAO_SETTINGS = {
-    "torsion": "tron/hypre/0.1",
-    "bearing": "tron/icc/0.1",
-    "obstacle": "tron/icc/0.1",
-    "minimal_surface": "tron/hypre/0.1",
-    "obstacle_3d": "gpcg/icc/0.1",
+    "torsion": {62_500: "tron/icc/0.1", 1e6: "tron/hypre/0.1"},
+    "bearing": {62_500: "tron/icc/0.1", 1e6: "tron/icc/0.1"},
+    "obstacle": {62_500: "tron/icc/0.1", 1e6: "tron/icc/0.1"},
+    "minimal_surface": {62_500: "tron/hypre/0.1", 1e6: "tron/hypre/0.1"},
+    "obstacle_3d": {62_500: "gpcg/icc/0.1", 1e6: "gpcg/icc/0.1"},
+    "triangles": {5e5: "tron/hypre/0.1"},
+    "quadratic_triangles": {2.5e5: "tron/icc/0.1"},
+    "tetrahedra": {2.5e5: "gpcg/icc/0.1"},
+    "contact_3d": {1e5: "tron/icc/0.1"},
 }
 TAO_CHOICES = (("tron", "gpcg"), ("hypre", "icc"), ("0.1", "0.01"))
 FIVE_POINT = ("torsion", "bearing", "obstacle")
+MEANS = (
+    (FIVE_POINT, 62_500),
+    (FIVE_POINT, 1e6),
+    (("triangles", "quadratic_triangles", "tetrahedra", "contact_3d"), None),
+)
 OURS = ("sparsetr", "sparsetr-1")  # With its default threads, and with one. The peers have one.
 SOLVERS = (*OURS, "TAO", "L-BFGS-B", "Ipopt")
 
@@ -38,10 +47,23 @@ def key(name: str, n: float) -> str:
     return f"{name} {n:.0f}"
 
 
+def sizes(name: str, options) -> list[float]:
+    return sorted(options.sizes or TAO_SETTINGS[name])
+
+
+def cases(options) -> list[tuple[str, float]]:
+    return [(name, n) for name in options.problems for n in sizes(name, options)]
+
+
+def tao_setting(name: str, n: float) -> str:
+    """That of the nearest size."""
+    return TAO_SETTINGS[name][min(TAO_SETTINGS[name], key=lambda size: abs(math.log(size / n)))]
+
+
 def run_all(solver: str, name: str, options) -> None:
-    job = {"TAO": f"TAO:{TAO_SETTINGS[name]}", "sparsetr-1": "sparsetr"}.get(solver, solver)
     seconds_per_unknown = 0.0
-    for n in options.sizes:
+    for n in sizes(name, options):
+        job = {"TAO": f"TAO:{tao_setting(name, n)}", "sparsetr-1": "sparsetr"}.get(solver, solver)
         if seconds_per_unknown * n > options.time_cap:  # Time grows at least as fast as n.
             row = {"seconds": None, "ending": "not run"}
         else:
@@ -52,10 +74,10 @@ def run_all(solver: str, name: str, options) -> None:
 
 def search_tao(options) -> None:
     def rows():
-        for name, n in itertools.product(options.problems, options.sizes):
+        for name, n in cases(options):
             best = options.time_cap
             settings = ["/".join(choice) for choice in itertools.product(*TAO_CHOICES)]
-            for setting in sorted(settings, key=lambda setting: setting != TAO_SETTINGS[name]):
+            for setting in sorted(settings, key=lambda setting: setting != tao_setting(name, n)):
                 if setting.startswith("gpcg") and name == "minimal_surface":  # GPCG is for quadratics.
                     continue
                 row = measure(f"TAO:{setting}", name, n, round(best, 2), one_thread=True)
@@ -74,19 +96,19 @@ def print_times(results: dict[str, dict], options) -> None:
         return theirs / ours if ours and theirs else None
 
     table = []
-    for name, n in itertools.product(options.problems, options.sizes):
+    for name, n in cases(options):
         rows = [results[solver].get(key(name, n), {}) for solver in SOLVERS]
         times = [row.get("seconds") or row.get("ending") for row in rows]
         ratios = [speed_up(solver, name, n) for solver in OURS]
-        table.append((name, f"{n:.0f}", rows[0].get("nit"), *times, *ratios))
-    ratios = [f"TAO / {solver}" for solver in OURS]
-    print_table(("problem", "n", "sparsetr's iterations", *(f"{solver}, s" for solver in SOLVERS), *ratios), table)
-    for solver in OURS:
-        ratios = [speed_up(solver, name, options.sizes[-1]) for name in FIVE_POINT]
-        if all(ratios):
-            print(f"TAO / {solver}, geometric mean over {', '.join(FIVE_POINT)}: {geometric_mean(ratios):.1f}.")
+        products = rows[0].get("seconds") and round(rows[0]["seconds"] / rows[0]["product"])
+        table.append((name, f"{n:.0f}", tao_setting(name, n), rows[0].get("nit"), products, *times, *ratios))
+    ours, ratios = ("sparsetr's iterations", "its time in products"), [f"TAO / {solver}" for solver in OURS]
+    print_table(("problem", "n", "TAO's setting", *ours, *(f"{solver}, s" for solver in SOLVERS), *ratios), table)
+    for (names, n), solver in itertools.product(MEANS, OURS):
+        if all(ratios := [speed_up(solver, name, n or min(TAO_SETTINGS[name])) for name in names]):
+            where = ", ".join(names) + (f" at {n:.0f}" if n else "")
+            print(f"TAO / {solver}, geometric mean over {where}: {geometric_mean(ratios):.1f}.")
     print(f"sparsetr has its default threads on {os.cpu_count()} cores. sparsetr-1 and each peer have one core.")
-    print("TAO's settings:", "; ".join(f"{name} {TAO_SETTINGS[name]}" for name in options.problems) + ".")
     if warm_ups := [row["warm_up"] for solver in OURS for row in results[solver].values() if "warm_up" in row]:
         low, high = min(warm_ups), max(warm_ups)
         print(f"Not counted: a small solve that loads or compiles the kernels, {low:.1f} to {high:.1f} s.")
@@ -95,20 +117,19 @@ def print_times(results: dict[str, dict], options) -> None:
 def plot(results: dict[str, dict], options) -> None:
     from matplotlib.figure import Figure
 
-    columns = min(3, len(options.problems) + 1)
-    rows = math.ceil((len(options.problems) + 1) / columns)  # One more panel, for the legend.
-    figure = Figure(figsize=(3.6 * columns, 3 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    for panel, name in zip(panels, options.problems, strict=False):
-        for solver, marker in zip(SOLVERS, "oos^v", strict=True):
-            times = [results[solver].get(key(name, n), {}).get("seconds") or math.nan for n in options.sizes]
+    timed = {
+        solver: [results[solver].get(key(*case), {}).get("seconds") for case in cases(options)] for solver in SOLVERS
+    }
+    figure = Figure(figsize=(8, 1.2 + 0.3 * len(cases(options))), layout="constrained")
+    axes, labels = figure.subplots(), [f"{name}, {n:,.0f}" for name, n in cases(options)]
+    for solver, marker in zip(SOLVERS, "o.s^v", strict=True):
+        if any(timed[solver]):
             label = "sparsetr, one thread" if solver == "sparsetr-1" else solver
-            panel.plot(options.sizes, times, marker=marker, label=label)
-        panel.axhline(options.time_cap, color="grey", linestyle=":", label="time cap")
-        panel.set(title=name, xlabel="unknowns", ylabel="seconds", xscale="log", yscale="log")
-    for panel in panels[len(options.problems) :]:
-        panel.axis("off")
-    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+            axes.semilogx([seconds or math.nan for seconds in timed[solver]], labels, marker, label=label)
+    axes.set(xlabel="seconds")
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=len(SOLVERS), frameon=False)
     figure.savefig(output_path("speed.png"), dpi=110)
 
 
@@ -116,12 +137,11 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="none: only report")
     parser.add_argument("--problems", nargs="+", choices=TAO_SETTINGS, default=list(TAO_SETTINGS))
-    parser.add_argument("--sizes", nargs="+", type=float, default=[15_625, 62_500, 250_000, 1e6], metavar="N")
+    parser.add_argument("--sizes", nargs="+", type=float, metavar="N", help="in place of each problem's own")
     parser.add_argument("--time-cap", type=float, default=120, metavar="SECONDS")
     parser.add_argument("--repeats", type=int, default=1, help="keep the quickest of so many runs")
     parser.add_argument("--search-tao", action="store_true", help="time each of TAO's settings instead")
     options = parser.parse_args()
-    options.sizes.sort()
     if options.search_tao:
         return search_tao(options) if installed("TAO") else parser.error("TAO is not installed")
 
@@ -129,7 +149,7 @@ def main() -> None:
     solvers = [solver for solver in options.solvers if solver not in missing]
     for name, solver in itertools.product(options.problems, solvers):
         run_all(solver, name, options)
-    wanted = {key(name, n) for name, n in itertools.product(options.problems, options.sizes)}
+    wanted = {key(name, n) for name, n in cases(options)}
     results = {solver: saved(f"speed/{solver}", wanted) for solver in SOLVERS}
     print_times(results, options)
     if any(row.get("ending") == "not run" for rows in results.values() for row in rows.values()):

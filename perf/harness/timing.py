@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import time
+import timeit
 
 import pyamg
 from harness.report import PERF
@@ -19,7 +20,7 @@ from peers import rivals, tao
 
 from sparsetr import problems
 
-WARM_UP_SIZE = 250_000  # Unknowns: enough to take the same path through the solver as the timed run.
+WARM_UP_SIZE = 62_500  # Unknowns: enough to take the same path through the solver as the timed run.
 # The unknowns for each node of `grid`, and its dimensions.
 DENSITIES = {"obstacle_3d": (1, 3), "tetrahedra": (1, 3), "contact_3d": (3, 3), "quadratic_triangles": (4, 2)}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -77,7 +78,7 @@ SELF_STOPPING = ("defaults", "pyamg")
 
 def _warm_up(solver: str, name: str, n: float) -> float:
     compiled = solver in ("defaults", "sparsetr")
-    problem = problems.get(name, grid=grid_for(name, min(n, WARM_UP_SIZE) if compiled else 30))
+    problem = problems.get(name, grid=grid_for(name, min(n, WARM_UP_SIZE) if compiled else 100))
     start = time.perf_counter()
     if solver in SOLVERS:
         SOLVERS[solver](problem, Rule.of(problem))
@@ -104,6 +105,8 @@ def _run(solver: str, name: str, n: float, time_cap: float) -> dict:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if rule is not None and not rule.check(x, problem.jac(x)):  # No solver is taken at its word.
         row |= {"seconds": None, "ending": f"stopped at {rule.reduction:.0e}"}
+    matrix = problem.hess(x)
+    row["product"] = min(timeit.repeat(lambda: matrix @ x, number=1, repeat=5))  # One of SciPy's, as a unit of cost.
     return row | {"n": x.size, "fun": problem.fun(x), "peak_bytes": peak}
 
 

@@ -71,7 +71,7 @@ def solve_qp(
             gradient += linear
             return (dot(0, n, x, gradient) + dot(0, n, x, linear)) / 2, gradient
 
-    return minimize(value_and_gradient, start, jac=True, hess=Constant(H), bounds=bounds, **options)
+    return minimize(value_and_gradient, start, jac=True, hess=Constant(H, linear), bounds=bounds, **options)
 
 
 def _symmetric_operator(H: Any) -> Any:

@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.callbacks.calls import Answer, Caller
 from sparsetr.callbacks.objective import UserObjective
+from sparsetr.callbacks.quadratic import QuadraticObjective
 from sparsetr.checks import is_operator
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, NormalHessian, assembled
@@ -18,6 +19,7 @@ from sparsetr.inputs.matrices import (
     as_matrix,
     entries,
     equal_matrices,
+    on_pattern_of,
     require_finite_entries,
     require_square,
     require_symmetric,
@@ -43,9 +45,13 @@ def cheap_products(hessp: Function) -> Function:
 
 @dataclass(frozen=True)
 class Constant:
-    """A `hess` whose matrix is already checked and never changes, so that it needs no copy."""
+    """A `hess` whose matrix is already checked and never changes, so that it needs no copy.
+
+    It is that of a quadratic with this `linear` term.
+    """
 
     matrix: Matrix
+    linear: Vector
 
     def __call__(self, x: Vector) -> Matrix:
         return self.matrix
@@ -66,14 +72,16 @@ class Factored:
 class MatrixReader:
     """Turns the matrices of one callback into operators. An unchanged matrix gives the same operator."""
 
-    def __init__(self, name: str, free: FreeVariables, space: Space) -> None:
+    def __init__(self, name: str, free: FreeVariables, space: Space, first: AssembledHessian | None = None) -> None:
         self._name, self._free, self._space = name, free, space
-        self._latest: AssembledHessian | None = None
+        self._latest = first
         self._seen_symmetric = False
 
     def read(self, value: Any, root: Matrix = None) -> AssembledHessian | None:
         """None if a matrix other than the first is not finite. One that comes with its `root` is our own."""
-        full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
+        known = self._latest.matrix if self._latest is not None and self._free.indices is None else None
+        if (full := on_pattern_of(known, value)) is None:
+            full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
         matrix = self._free.restrict_matrix(full)
         if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
             return self._latest
@@ -91,7 +99,7 @@ class MatrixReader:
             self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
         symmetric = symmetric_part(matrix)
         if symmetric is matrix or self._latest is None or not equal_matrices(symmetric, self._latest.matrix):
-            self._latest = assembled(self._space, symmetric)
+            self._latest = assembled(self._space, symmetric, like=self._latest)
         return self._latest
 
     def constant(self, matrix: Matrix) -> AssembledHessian:
@@ -134,7 +142,8 @@ class UserCurvature:
         return at
 
     def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Curvature]:
-        reader = MatrixReader("hess", self.free, self.space)
+        first = self.objective.hessian if isinstance(self.objective, QuadraticObjective) else None
+        reader = MatrixReader("hess", self.free, self.space, first)
 
         def at(x: Vector) -> Curvature:
             def read(value: Any) -> Curvature | None:

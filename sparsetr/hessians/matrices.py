@@ -9,10 +9,11 @@ import numpy as np
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.kernels import relaxation, sparse, stencil
+from sparsetr.linalg.numbering import Numbering, is_scattered
 from sparsetr.linalg.space import Space
 
-# A smaller matrix fits in the cache, and is not worth compiling more kernels for.
-SMALLEST_STENCIL = 200_000
+# A smaller matrix is not worth compiling more kernels for.
+SMALLEST_STENCIL = 40_000
 # Pairs of Gauss-Seidel sweeps. On a fine grid the second saves about two iterations, and a third little.
 RELAXATIONS = 2
 
@@ -98,9 +99,10 @@ class SparseHessian(AssembledHessian):
         super().__init__(space, error)
         self.matrix = matrix
         self._rows = sparse.rows_of(matrix)
-        self.diagonal = np.empty(space.size)
-        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self._rows, self.diagonal))
+        self.diagonal, middle = np.empty(space.size), np.empty(space.size, self._rows.pointers.dtype)
+        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self._rows, middle, self.diagonal))
         self.stencil = self._as_stencil() if space.size >= SMALLEST_STENCIL else None
+        self._halves = () if self.stencil else (*self._rows, middle, self.diagonal)
 
     @cached_property
     def signature(self) -> float:
@@ -115,15 +117,12 @@ class SparseHessian(AssembledHessian):
 
     def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
         kernel = stencil.quadratic_terms if self.stencil else sparse.quadratic_terms
-        slope, curvature = self.space.sum(kernel, *(self.stencil or self._rows), g, s)
+        slope, curvature = self.space.sum(kernel, *(self.stencil or self._halves), g, s)
         return slope, curvature
 
     def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
-        relaxed = self.space.vector()
-        if self.stencil:
-            self.space.each(stencil.relax, *self.stencil, g, low, high, s, relaxed)
-        else:
-            self.space.each(relaxation.relax_sparse, *self._rows, self.diagonal, g, low, high, s, relaxed)
+        relaxed, kernel = self.space.vector(), stencil.relax if self.stencil else relaxation.relax_sparse
+        self.space.each(kernel, *(self.stencil or self._halves), g, low, high, s, relaxed)
         return relaxed
 
     def product(self, v: Vector) -> Vector:
@@ -166,5 +165,32 @@ class NormalHessian(SparseHessian):
         return self._image
 
 
-def assembled(space: Space, matrix: Matrix, error: float = 0.0) -> AssembledHessian:
-    return (DenseHessian if isinstance(matrix, np.ndarray) else SparseHessian)(space, matrix, error)
+class RenumberedHessian(SparseHessian):
+    """A matrix whose rows are scattered. Its work is done by the `inner` one, in a better numbering."""
+
+    def __init__(self, matrix: Matrix, numbering: Numbering, inner: SparseHessian) -> None:
+        AssembledHessian.__init__(self, inner.space, inner.error)
+        self.matrix, self.numbering, self.inner = matrix, numbering, inner
+        self.diagonal, self.couplings = numbering.outward(inner.diagonal), inner.couplings
+
+    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+        moved = self.numbering.inward(s)
+        return self.space.dot(g, s), self.inner.terms(moved, moved)[1]
+
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
+        g, low, high, s = map(self.numbering.inward, (g, low, high, s))
+        return self.numbering.outward(self.inner.relax(g, low, high, s, blocked))
+
+    def product(self, v: Vector) -> Vector:
+        return self.numbering.outward(self.inner.product(self.numbering.inward(v)))
+
+
+def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Curvature | None = None) -> AssembledHessian:
+    """`like` is an earlier H, whose numbering may serve again."""
+    if isinstance(matrix, np.ndarray):
+        return DenseHessian(space, matrix, error)
+    if not is_scattered(matrix):
+        return SparseHessian(space, matrix, error)
+    known = isinstance(like, RenumberedHessian) and like.numbering.fits(matrix) and like.numbering
+    numbering = known or Numbering(space, matrix)
+    return RenumberedHessian(matrix, numbering, SparseHessian(space, numbering.matrix(matrix), error))

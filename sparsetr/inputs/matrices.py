@@ -1,5 +1,6 @@
 """Checking the user's matrices: Hessians, patterns and the metric."""
 
+from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,7 @@ def symmetric_part(own: Matrix) -> Matrix:
     changed, lonely = average_mirrors(*rows, rows.pointers.copy())
     if lonely:
         return as_matrix(own / 2 + own.T / 2, "H", None, copy=False)
-    return csr_array(own) if changed else own
+    return shallow_copy(own) if changed else own
 
 
 def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
@@ -154,9 +155,28 @@ def _positive(weights: Vector, entry: str) -> Vector:
     return weights
 
 
+def on_pattern_of(known: Matrix | None, value: Any) -> Matrix | None:
+    """If `value` is stored as the checked matrix `known` is: that itself, or new values on its index arrays."""
+    if not (issparse(known) and issparse(value) and value.format == "csr" and value.dtype == np.float64):
+        return None
+    assert known is not None
+    if value.shape != known.shape or not (_equal(value.indptr, known.indptr) and _equal(value.indices, known.indices)):
+        return None
+    if _equal(value.data, known.data):
+        return known
+    (changed := shallow_copy(known)).data = value.data.copy()
+    return changed
+
+
 def equal_matrices(a: Matrix, b: Matrix) -> bool:
     if a is b:
         return True
-    if issparse(a) != issparse(b) or not np.array_equal(entries(a), entries(b)):
+    if issparse(a) != issparse(b) or not _equal(entries(a), entries(b)):
         return False
-    return not issparse(a) or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+    return not issparse(a) or (_equal(a.indptr, b.indptr) and _equal(a.indices, b.indices))
+
+
+def _equal(a: Vector, b: Vector) -> bool:
+    """A sample settles most differences."""
+    stride = a.size // 1000
+    return a.shape == b.shape and (not stride or np.array_equal(a[::stride], b[::stride])) and np.array_equal(a, b)

@@ -1,7 +1,8 @@
-"""The loops of a V-cycle, over the rows `start:stop` of a level's matrix A = L + D + U.
+"""The loops of a V-cycle, over the rows `start:stop` of a level's matrix.
 
-A thread runs Gauss-Seidel within its own rows and Jacobi across them, so the result does not depend on
-timing. Rows are sorted, so L ends where the column reaches the row. `inverse` is 1 / (D + shift).
+A thread runs Gauss-Seidel within its own rows and Jacobi across them, so the result does not depend on timing. Each
+half of the matrix is stored apart, so that a sweep reads only what it needs. `lower` has a row's ties to earlier rows
+of its thread. `upper` has those to later ones, and from `foreign` on, those to other threads' rows.
 """
 
 import numpy as np
@@ -20,25 +21,50 @@ def split_rows(
     columns: Indices,
     values: Vector,
     diagonal: Vector,
-    middle: Indices,
-) -> bool:
-    """Record where each row's diagonal is stored. Say if it outweighs the row's ties to other threads' rows."""
-    separable = True
-    for i in range(start, stop):
-        outside = 0.0
-        for k in range(pointers[i], pointers[i + 1]):
-            j = np.int64(columns[k])
-            if j == i:
-                middle[i] = k
-            elif j < start or j >= stop:
-                outside += abs(values[k])
-        separable &= outside < 0.9 * diagonal[i]
-    return separable
+    weighed: Vector,
+    lower_pointers: Indices,
+    lower_columns: Indices,
+    lower_values: Vector,
+    upper_pointers: Indices,
+    upper_columns: Indices,
+    upper_values: Vector,
+    foreign: Indices,
+) -> None:
+    """Fill this thread's halves, whose pointers count its rows from zero.
+
+    Jacobi diverges where the ties to other threads rival the diagonal. Such a row is smoothed with a `weighed`, larger
+    diagonal (Baker, Falgout, Kolev and Yang, 2011), whose excess one more foreign entry takes off again.
+    """
+    below = above = np.uint64(0)
+    first, last = np.uint64(start), np.uint64(stop)
+    lower_pointers[0] = upper_pointers[0] = 0
+    for i in range(first, last):
+        begin, end, outside = np.uint64(pointers[i]), np.uint64(pointers[i + ONE]), 0.0
+        for k in range(begin, end):
+            if first <= columns[k] < i:
+                lower_columns[below], lower_values[below] = columns[k], values[k]
+                below += ONE
+            elif i < columns[k] < last:
+                upper_columns[above], upper_values[above] = columns[k], values[k]
+                above += ONE
+        foreign[i - first] = above
+        if begin < end and (columns[begin] < first or columns[end - ONE] >= last):
+            for k in range(begin, end):
+                if not first <= columns[k] < last:
+                    upper_columns[above], upper_values[above] = columns[k], values[k]
+                    above += ONE
+                    outside += abs(values[k])
+        weighed[i] = diagonal[i]
+        if outside > 0.6 * diagonal[i]:
+            upper_columns[above], upper_values[above] = i, -outside / 2
+            weighed[i] -= upper_values[above]
+            above += ONE
+        lower_pointers[i - first + ONE], upper_pointers[i - first + ONE] = below, above
 
 
 @kernel
 def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, saturated: Vector) -> None:
-    """Invert the shifted diagonal, and find c d / (c + d): the shift as the next level feels it."""
+    """Invert the smoother's shifted diagonal, and find c d / (c + d): the shift as the next level feels it."""
     diagonal, shift = diagonal[start:stop], shift[start:stop]
     inverse, saturated = inverse[start:stop], saturated[start:stop]
     for i in range(shift.size):
@@ -48,48 +74,28 @@ def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse:
 
 @kernel
 def smooth_down(
-    start: int,
-    stop: int,
-    pointers: Indices,
-    columns: Indices,
-    values: Vector,
-    middle: Indices,
-    inverse: Vector,
-    b: Vector,
-    x: Vector,
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, inverse: Vector, b: Vector, x: Vector
 ) -> None:
-    """A forward sweep from x = 0, which needs L alone."""
+    """A forward sweep from x = 0, with the lower half."""
     first = np.uint64(start)
-    for i in range(first, np.uint64(stop)):
-        total = b[i]
-        for k in range(pointers[i], middle[i]):
-            if columns[k] >= first:
-                total -= values[k] * x[columns[k]]
-        x[i] = total * inverse[i]
+    for row in range(np.uint64(stop - start)):
+        total = b[first + row]
+        for k in range(pointers[row], pointers[row + ONE]):
+            total -= values[k] * x[columns[k]]
+        x[first + row] = total * inverse[first + row]
 
 
 @kernel
 def residual_after_sweep(
-    start: int,
-    stop: int,
-    pointers: Indices,
-    columns: Indices,
-    values: Vector,
-    middle: Indices,
-    x: Vector,
-    residual: Vector,
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, x: Vector, residual: Vector
 ) -> None:
-    """b - Ax after `smooth_down`: only the terms that the sweep left out remain."""
+    """b - Ax after `smooth_down`: only the terms of the upper half remain."""
     first = np.uint64(start)
-    for i in range(first, np.uint64(stop)):
+    for row in range(np.uint64(stop - start)):
         total = 0.0
-        k = np.uint64(pointers[i])
-        while columns[k] < first:
+        for k in range(pointers[row], pointers[row + ONE]):
             total -= values[k] * x[columns[k]]
-            k += ONE
-        for k in range(middle[i] + ONE, np.uint64(pointers[i + ONE])):
-            total -= values[k] * x[columns[k]]
-        residual[i] = total
+        residual[first + row] = total
 
 
 @kernel
@@ -107,26 +113,34 @@ def add_product(
 def smooth_up(
     start: int,
     stop: int,
+    lower_pointers: Indices,
+    lower_columns: Indices,
+    lower_values: Vector,
     pointers: Indices,
     columns: Indices,
     values: Vector,
-    middle: Indices,
+    foreign: Indices,
     inverse: Vector,
     b: Vector,
     x: Vector,
     out: Vector,
 ) -> None:
-    """A backward sweep from x into `out`: the transpose of `smooth_down`, so that the cycle is symmetric."""
-    last = np.uint64(stop)
-    for position in range(stop - 1, start - 1, -1):
-        i = np.uint64(position)
-        total = b[i]
-        for k in range(pointers[i], middle[i]):
-            total -= values[k] * x[columns[k]]
-        # The newest value comes last, so that the rest of the sum need not wait for it.
-        k = np.uint64(pointers[i + ONE]) - ONE
-        while k > middle[i]:
-            j = columns[k]
-            total -= values[k] * (out[j] if j < last else x[j])
+    """A backward sweep from x into `out`: the transpose of `smooth_down`, so that the cycle is symmetric.
+
+    All is read backwards, which suits the prefetcher, and brings the newest value last.
+    """
+    first, row = np.uint64(start), np.uint64(stop - start)
+    k, m = np.uint64(pointers[row]), np.uint64(lower_pointers[row])
+    while row:
+        row -= ONE
+        old, new = b[first + row], 0.0
+        while m > lower_pointers[row]:
+            m -= ONE
+            old -= lower_values[m] * x[lower_columns[m]]
+        while k > foreign[row]:
             k -= ONE
-        out[i] = total * inverse[i]
+            old -= values[k] * x[columns[k]]
+        while k > pointers[row]:
+            k -= ONE
+            new += values[k] * out[columns[k]]
+        out[first + row] = (old - new) * inverse[first + row]

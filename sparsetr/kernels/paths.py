@@ -70,6 +70,23 @@ def path_step(
 
 
 @kernel
+def step_limits(
+    start: int, stop: int, x: Vector, margin: float, lower: Vector, upper: Vector, least: Vector, most: Vector
+) -> None:
+    """The steps to the stepped-back bounds."""
+    x, lower, upper, least, most = (
+        x[start:stop],
+        lower[start:stop],
+        upper[start:stop],
+        least[start:stop],
+        most[start:stop],
+    )
+    for i in range(x.size):
+        least[i] = step_back(-np.inf, x[i], lower[i], upper[i], margin) - x[i]
+        most[i] = step_back(np.inf, x[i], lower[i], upper[i], margin) - x[i]
+
+
+@kernel
 def trial_point(
     start: int, stop: int, x: Vector, g: Vector, step: Vector, lower: Vector, upper: Vector, other: Vector, out: Vector
 ) -> tuple[float, int, int]:

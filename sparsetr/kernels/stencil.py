@@ -2,7 +2,8 @@
 
 A structured grid gives such a matrix. With no indices and one triangle to read, these move a third of the
 memory. bands[d, i] is the entry (i, i - offsets[d]), and offsets[0] is 1. `offsets` is a tuple, so that the
-loops over it unroll. A sweep keeps its newest value in a register, because each row waits for it.
+loops over it unroll. A sweep keeps its newest value in a register, because each row waits for it. Rows
+that lie the greatest offset or more from both ends of their range are *inner* ones, and need no tests.
 """
 
 from typing import NamedTuple
@@ -54,18 +55,46 @@ def fill_bands(
 
 
 @kernel
+def is_separable(start: int, stop: int, offsets: tuple[int, ...], bands: Vector, diagonal: Vector) -> bool:
+    """Whether each row's diagonal outweighs its ties to the rows beyond `start:stop`."""
+    for first, last in outer_rows(start, stop, offsets[-1]):
+        for i in range(first, last):
+            outside = 0.0
+            for d in range(len(offsets)):
+                outside += abs(bands[d, i]) if i - offsets[d] < start else 0.0
+                outside += abs(bands[d, i + offsets[d]]) if stop <= i + offsets[d] < diagonal.size else 0.0
+            if not outside < 0.9 * diagonal[i]:
+                return False
+    return True
+
+
+@kernel
+def outer_rows(start: int, stop: int, reach: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The ranges before and after the inner rows."""
+    first = min(start + reach, stop)
+    return (start, first), (max(stop - reach, first), stop)
+
+
+@kernel
 def product(
     start: int, stop: int, offsets: tuple[int, ...], bands: Vector, diagonal: Vector, x: Vector, out: Vector
 ) -> None:
-    for i in range(start, stop):
-        total = diagonal[at(i)] * x[at(i)]
+    outer = outer_rows(start, stop, offsets[-1])
+    for k in range(at(outer[0][1]), at(outer[1][0])):
+        total = diagonal[k] * x[k]
         for d in range(len(offsets)):
-            before, after = i - offsets[d], i + offsets[d]
-            if before >= 0:
-                total += bands[d, at(i)] * x[at(before)]
-            if after < x.size:
-                total += bands[d, at(after)] * x[at(after)]
-        out[at(i)] = total
+            total += bands[d, k] * x[k - at(offsets[d])] + bands[d, k + at(offsets[d])] * x[k + at(offsets[d])]
+        out[k] = total
+    for first, last in outer:
+        for i in range(first, last):
+            total = diagonal[at(i)] * x[at(i)]
+            for d in range(len(offsets)):
+                before, after = i - offsets[d], i + offsets[d]
+                if before >= 0:
+                    total += bands[d, at(i)] * x[at(before)]
+                if after < x.size:
+                    total += bands[d, at(after)] * x[at(after)]
+            out[at(i)] = total
 
 
 @kernel
@@ -96,31 +125,34 @@ def relax(
     frozen: Vector,
     s: Vector,
 ) -> None:
-    n = s.size
-    for i in range(start, stop):
-        s[at(i)] = frozen[at(i)]
+    n, inner, end = s.size, start + offsets[-1], stop - offsets[-1]
+    for k in range(at(start), at(stop)):
+        s[k] = frozen[k]
     for way in (1, -1):
         i = start if way > 0 else stop - 1
         newest = frozen[at(i - way)] if 0 <= i - way < n else 0.0
+        behind, ahead = (0, 1) if way > 0 else (1, 0)  # Where `bands` has the ties to the two next neighbours.
         for _ in range(stop - start):
-            rest = g[at(i)]
-            for d in range(1, len(offsets)):
-                before, after = i - offsets[d], i + offsets[d]
-                if before >= 0:
-                    rest += bands[d, at(i)] * (s[at(before)] if before >= start else frozen[at(before)])
-                if after < n:
-                    rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
-            left, right = bands[0, at(i)], bands[0, at(i + 1)] if i + 1 < n else 0.0
-            if 0 <= i + way < n:
-                ahead = s[at(i + way)] if start <= i + way < stop else frozen[at(i + way)]
-                rest += (right if way > 0 else left) * ahead
-            if diagonal[at(i)] > 0.0:
-                inverse = -1.0 / diagonal[at(i)]
-                newest = rest * inverse + (left if way > 0 else right) * inverse * newest
-                newest = low[at(i)] if newest < low[at(i)] else newest
-                s[at(i)] = newest = high[at(i)] if newest > high[at(i)] else newest
+            k = at(i)
+            if inner <= i < end:
+                rest, tie = g[k] + bands[0, at(i + ahead)] * s[at(i + way)], bands[0, at(i + behind)]
+                for d in range(1, len(offsets)):
+                    rest += bands[d, k] * s[k - at(offsets[d])] + bands[d, k + at(offsets[d])] * s[k + at(offsets[d])]
             else:
-                newest = s[at(i)]
+                rest, tie = g[k], bands[0, at(i + behind)] if i + behind < n else 0.0
+                for d in range(len(offsets)):
+                    before, after = i - offsets[d], i + offsets[d]
+                    if before >= 0 and before != i - way:
+                        rest += bands[d, k] * (s[at(before)] if before >= start else frozen[at(before)])
+                    if after < n and after != i - way:
+                        rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
+            if diagonal[k] > 0.0:
+                inverse = -1.0 / diagonal[k]
+                newest = rest * inverse + tie * inverse * newest
+                newest = low[k] if newest < low[k] else newest
+                s[k] = newest = high[k] if newest > high[k] else newest
+            else:
+                newest = s[k]
             i += way
 
 
@@ -141,15 +173,22 @@ def smooth_down(
 def residual_after_sweep(
     start: int, stop: int, offsets: tuple[int, ...], bands: Vector, x: Vector, residual: Vector
 ) -> None:
-    for i in range(start, stop):
+    outer = outer_rows(start, stop, offsets[-1])
+    for k in range(at(outer[0][1]), at(outer[1][0])):
         total = 0.0
         for d in range(len(offsets)):
-            before, after = i - offsets[d], i + offsets[d]
-            if 0 <= before < start:
-                total -= bands[d, at(i)] * x[at(before)]
-            if after < x.size:
-                total -= bands[d, at(after)] * x[at(after)]
-        residual[at(i)] = total
+            total -= bands[d, k + at(offsets[d])] * x[k + at(offsets[d])]
+        residual[k] = total
+    for first, last in outer:
+        for i in range(first, last):
+            total = 0.0
+            for d in range(len(offsets)):
+                before, after = i - offsets[d], i + offsets[d]
+                if 0 <= before < start:
+                    total -= bands[d, at(i)] * x[at(before)]
+                if after < x.size:
+                    total -= bands[d, at(after)] * x[at(after)]
+            residual[at(i)] = total
 
 
 @kernel
@@ -157,13 +196,20 @@ def smooth_up(
     start: int, stop: int, offsets: tuple[int, ...], bands: Vector, inverse: Vector, b: Vector, x: Vector, out: Vector
 ) -> None:
     newest, right = (x[stop], bands[0, stop]) if stop < x.size else (0.0, 0.0)
+    inner, end = start + offsets[-1], stop - offsets[-1]
     for i in range(stop - 1, start - 1, -1):
-        total = b[at(i)]
-        for d in range(len(offsets)):
-            before, after = i - offsets[d], i + offsets[d]
-            if before >= 0:
-                total -= bands[d, at(i)] * x[at(before)]
-            if d > 0 and after < x.size:
-                total -= bands[d, at(after)] * (out[at(after)] if after < stop else x[at(after)])
+        k = at(i)
+        if inner <= i < end:
+            total = b[k] - bands[0, k] * x[at(i - 1)]
+            for d in range(1, len(offsets)):
+                total -= bands[d, k] * x[k - at(offsets[d])] + bands[d, k + at(offsets[d])] * out[k + at(offsets[d])]
+        else:
+            total = b[k]
+            for d in range(len(offsets)):
+                before, after = i - offsets[d], i + offsets[d]
+                if before >= 0:
+                    total -= bands[d, k] * x[at(before)]
+                if d > 0 and after < x.size:
+                    total -= bands[d, at(after)] * (out[at(after)] if after < stop else x[at(after)])
         out[at(i)] = newest = total * inverse[at(i)] - right * inverse[at(i)] * newest
         right = bands[0, at(i)]

@@ -63,7 +63,7 @@ class Spans:
     @classmethod
     def at_start(cls, box: Box, x0: Vector, hint: Vector | None) -> "Spans":
         size = np.abs(box.clip(x0.copy()))
-        size[size <= 10 * LEAST_DISTANCE] = 0.0
+        size *= size > 10 * LEAST_DISTANCE
         return cls(size if hint is None else np.maximum(size, hint), np.zeros(x0.size))
 
     def felt(self, space: Space, box: Box, x: Vector, f: float, g: Vector, value: Callable[[Vector], float]) -> "Spans":
@@ -79,8 +79,8 @@ class Spans:
 
     def cautious_sizes(self, space: Space) -> Vector:
         """The sizes, with the least of them for one that is unknown: too short a move costs little."""
-        known = self.size > 0
-        return np.where(known, self.size, 1.0 / max(space.largest(1.0 / self.size[known]), 1.0))
+        unknown = self.size == 0
+        return self.size + unknown * -space.ranks.max(-(self.size + unknown).min(initial=1.0))
 
     def add(self, space: Space, old: Vector, new: Vector) -> None:
         """Hear of a move."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
+from sparsetr.linalg.numbering import sampled_bandwidth
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.factors import Boost, Direct, Jacobi, MatrixPreconditioner
-from sparsetr.preconditioners.graphs import is_meshless, mean_bandwidth
+from sparsetr.preconditioners.graphs import is_meshless, separator_size
 from sparsetr.preconditioners.multigrid import Grids, Multigrid
 
 # Up to this many unknowns, or this mean bandwidth, a factorisation costs no more than a multigrid set-up.
@@ -121,7 +122,7 @@ class Automatic(MatrixPreconditioner):
         assert hessian is not None
         if selection.factorisation_cost is None:
             selection.factorisation_cost = np.inf
-            if self._may_factorise and (width := mean_bandwidth(hessian.matrix, reorder=True)) <= WIDEST_SEPARATOR:
+            if self._may_factorise and (width := separator_size(hessian.matrix)) <= WIDEST_SEPARATOR:
                 selection.factorisation_cost = 40 + 2 * width**3 / max(hessian.matrix.nnz, 1)
         return selection.factorisation_cost
 
@@ -129,6 +130,6 @@ class Automatic(MatrixPreconditioner):
 def _first_choice(hessian: AssembledHessian) -> str:
     if not isinstance(hessian, SparseHessian) or hessian.space.size <= ALWAYS_FACTORISED:
         return "direct"
-    if hessian.matrix.nnz > 0.1 * hessian.space.size**2 or mean_bandwidth(hessian.matrix, reorder=False) <= NARROW:
+    if hessian.matrix.nnz > 0.1 * hessian.space.size**2 or sampled_bandwidth(hessian.matrix) <= NARROW:
         return "direct"
     return "jacobi" if is_meshless(hessian.matrix) else "amg"

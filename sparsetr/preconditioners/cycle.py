@@ -5,60 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.sparse import diags_array
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.kernels import multigrid, sparse, stencil
+from sparsetr.kernels import multigrid, sparse
 from sparsetr.linalg.dense import cholesky
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import COARSEST, canonical
+from sparsetr.preconditioners.coarsening import COARSEST
 from sparsetr.preconditioners.factors import definite_inverse
-
-
-class NotDefinite(Exception):
-    """A level's matrix has shown that it is not positive definite."""
-
-
-class Level:
-    """One level's matrix, with its smoother and work vectors. `quick` is the same matrix as a stencil."""
-
-    def __init__(
-        self, matrix: Matrix, team: Team, diagonal: Vector | None = None, quick: stencil.Stencil | None = None
-    ) -> None:
-        self.matrix, self.size = matrix, matrix.shape[0]
-        self.diagonal = matrix.diagonal() if diagonal is None else diagonal
-        if not np.all(self.diagonal > 0):
-            # A variable that f ignores has an empty row. Any other diagonal entry must be positive.
-            empty = np.ravel(abs(matrix).sum(axis=1)) == 0
-            if not np.all((self.diagonal > 0) | empty):
-                raise NotDefinite
-            self.matrix = canonical(matrix + diags_array(empty * (self.diagonal.mean() or 1.0)))
-            self.diagonal = self.matrix.diagonal()
-        rows = sparse.rows_of(self.matrix)
-        middle = np.empty(self.size, dtype=rows.pointers.dtype)
-        # Jacobi across threads converges only where the ties between their rows are weak.
-        separable = all(team.run(multigrid.split_rows, self.size, *rows, self.diagonal, middle))
-        self._team = team if separable else Team()
-        self._kernels = stencil if quick else multigrid
-        self._rows = (quick.offsets, quick.bands) if quick else (*rows, middle)
-        self._inverse, self.x, self.out = (np.empty(self.size) for _ in range(3))
-
-    def set_shift(self, shift: Vector) -> Vector:
-        """Smooth with this shift from now on. Return its saturated form, in a work vector."""
-        self._team.run(multigrid.shift_level, self.size, self.diagonal, shift, self._inverse, self.out)
-        return self.out
-
-    def down(self, b: Vector) -> Vector:
-        """Smooth `x` from zero, and return the residual."""
-        self._team.run(self._kernels.smooth_down, self.size, *self._rows, self._inverse, b, self.x)
-        self._team.run(self._kernels.residual_after_sweep, self.size, *self._rows, self.x, self.out)
-        return self.out
-
-    def up(self, b: Vector) -> Vector:
-        """Smooth `x` once more, and return the result."""
-        self._team.run(self._kernels.smooth_up, self.size, *self._rows, self._inverse, b, self.x, self.out)
-        return self.out
+from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
 
 
 @dataclass(frozen=True)
@@ -82,7 +37,10 @@ class Coarse:
             sparse.rows_of(each)._replace(values=each.data.astype(np.float32)) for each in (interpolation, restriction)
         )
         uneven = interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6
-        return cls(matrix, up, down, np.ravel(abs(interpolation).sum(axis=1)) if uneven else None)
+        spread = np.empty(n := interpolation.shape[0]) if uneven else None
+        if spread is not None:
+            sparse.product(0, n, *up[:2], np.abs(up.values), np.ones(matrix.shape[0]), spread)
+        return cls(matrix, up, down, spread)
 
 
 class Transfer:
@@ -120,7 +78,7 @@ class Hierarchy:
         for level in coarse:
             self.coarse.append(level)
             self._transfers.append(Transfer(level, team))
-            self.levels.append(Level(level.matrix, team))
+            self.levels.append(level_of(level.matrix, team))
         # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
         last = self.levels[-1]
         self._coarsest = last.matrix.toarray() if last.size <= COARSEST else None

@@ -1,9 +1,10 @@
 """What the pattern of a sparse matrix says about the cost of inverting it."""
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sparsetr.arrays import Matrix
+from sparsetr.arrays import Indices, Matrix
 from sparsetr.kernels.sparse import scattered_rows
 
 # A row with this many times the mean number of entries is a hub, such as a global parameter, and no part of a mesh.
@@ -35,13 +36,34 @@ def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
     return sizes
 
 
-def mean_bandwidth(matrix: Matrix, reorder: bool) -> float:
-    """The mean distance from a row's first entry to the diagonal. On a mesh it is about a separator's size."""
+def fields_of(matrix: Matrix) -> Indices | None:
+    """The field of each unknown, if there are two or three, interleaved or end to end, as in elasticity.
+
+    They show by being tied to each other, and yet a constant in one exerts no force on another.
+    """
+    n, rows = matrix.shape[0], scattered_rows(matrix, 50)
+    sample = csr_array(matrix[rows]).tocoo()
+    sizes = np.bincount(sample.row, np.abs(sample.data), rows.size)
+    for count, run in ((3, 1), (2, 1), (3, n // 3), (2, n // 2)):
+        if n % count:
+            continue
+        other = sample.col // run % count
+        across = sample.data * (other != rows[sample.row] // run % count)
+        forces, ties = (
+            np.bincount(sample.row * count + other, each, rows.size * count).reshape(-1, count)
+            for each in (across, np.abs(across))
+        )
+        balanced = (ties > 0.01 * sizes[:, None]) & (np.abs(forces) < 0.01 * ties)
+        if np.mean(balanced.sum(axis=1) == count - 1) > 1 / 3:  # The others may be on the boundary.
+            return (np.arange(n) // run % count).astype(np.int8)
+    return None
+
+
+def separator_size(matrix: Matrix) -> float:
+    """The mean bandwidth after renumbering, which on a mesh is about the size of a separator."""
     n = matrix.shape[0]
-    if not reorder or not matrix.nnz:
-        rows = np.arange(0, n, 1 + n // 1000)
-        filled = rows[matrix.indptr[rows + 1] > matrix.indptr[rows]]
-        return np.maximum(filled - matrix.indices[matrix.indptr[filled]], 0).sum() / rows.size
+    if not matrix.nnz:
+        return 0.0
     filled = np.flatnonzero(np.diff(matrix.indptr))
     place = np.empty(n, dtype=matrix.indices.dtype)
     place[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(n)

@@ -6,12 +6,14 @@ from itertools import starmap
 import numpy as np
 from scipy.sparse import diags_array
 
-from sparsetr.arrays import Vector
-from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
+from sparsetr.arrays import Indices, Vector, same
+from sparsetr.hessians.matrices import AssembledHessian, RenumberedHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import aggregation, aggressive, canonical, classical
-from sparsetr.preconditioners.cycle import Coarse, Hierarchy, Level, NotDefinite
+from sparsetr.preconditioners.coarsening import Fine, aggregation, aggressive, canonical, classical
+from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
+from sparsetr.preconditioners.graphs import fields_of
+from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
 SETUP_COST = 12
@@ -32,6 +34,8 @@ class Grids:
         The key of `COARSENINGS`, once it is chosen, and how the matrix is made definite.
     coarse, stale
         The coarse levels, or None if they are to be built; and whether H has changed since they were.
+    order
+        The numbering that the coarse levels are for, if it is not the user's.
     signature
         That of the latest matrix.
     fresh_iterations, fresh_digits, waste
@@ -42,6 +46,7 @@ class Grids:
     repair: int = AS_GIVEN
     coarse: list[Coarse] | None = None
     stale: bool = False
+    order: Indices | None = None
     signature: float = np.nan
     fresh_iterations: float = 0.0
     fresh_digits: float = 0.0
@@ -66,8 +71,11 @@ class Multigrid(MatrixPreconditioner):
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         grids = self._grids
-        if grids.waste > SETUP_COST:
+        numbering = hessian.numbering if isinstance(hessian, RenumberedHessian) else None
+        order = numbering and numbering.order
+        if grids.waste > SETUP_COST or not (order is grids.order or (order is not None and same(order, grids.order))):
             self._drop_levels()
+        grids.order = order
         if hessian.signature != grids.signature:
             grids.signature, grids.stale = hessian.signature, grids.coarse is not None
             grids.repair = grids.repair if grids.stale else AS_GIVEN
@@ -77,7 +85,10 @@ class Multigrid(MatrixPreconditioner):
             except NotDefinite:
                 if not self.improve(indefinite=True):
                     return Jacobi().invert(hessian, shift)
-        return self._hierarchy.shifted_inverse(shift)
+        if numbering is None:
+            return self._hierarchy.shifted_inverse(shift)
+        cycle = self._hierarchy.shifted_inverse(numbering.inward(shift))
+        return lambda r: numbering.outward(cycle(numbering.inward(r)))
 
     def record(self, iterations: int, digits: float) -> None:
         grids = self._grids
@@ -108,20 +119,22 @@ class Multigrid(MatrixPreconditioner):
 
     def _update(self, hessian: AssembledHessian) -> None:
         grids, team = self._grids, hessian.space.team
-        own = hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
-        grids.kind = grids.kind or _suitable_kind(own)
-        finest = _finest_level(own, grids.repair)
+        own = hessian.inner if isinstance(hessian, RenumberedHessian) else hessian
+        own = own if isinstance(own, SparseHessian) else SparseHessian(own.space, canonical(own.matrix))
         if self._hierarchy is not None:
-            self._hierarchy.follow(finest)
+            self._hierarchy.follow(_finest_level(own, grids.repair))
         else:
-            built = starmap(Coarse.of, COARSENINGS[grids.kind](finest.matrix, team))  # Only if it is consumed.
-            self._hierarchy = Hierarchy(finest, built if grids.coarse is None else grids.coarse, team)
+            fields = fields_of(own.matrix if grids.order is None else hessian.matrix)
+            fields = fields if fields is None or grids.order is None else fields[grids.order]
+            diffusive = own.couplings.positive <= POSITIVE_SHARE * own.couplings.negative
+            grids.kind = grids.kind or ("aggressive" if diffusive or fields is not None else "aggregation")
+            finest = _finest_level(own, grids.repair)
+            levels = COARSENINGS[grids.kind](Fine(finest.matrix, finest.diagonal, fields, team))  # Built if consumed.
+            self._hierarchy = Hierarchy(
+                finest, starmap(Coarse.of, levels) if grids.coarse is None else grids.coarse, team
+            )
             grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
-
-
-def _suitable_kind(hessian: SparseHessian) -> str:
-    return "aggressive" if hessian.couplings.positive <= POSITIVE_SHARE * hessian.couplings.negative else "aggregation"
 
 
 def _finest_level(hessian: SparseHessian, repair: int) -> Level:
@@ -131,4 +144,4 @@ def _finest_level(hessian: SparseHessian, repair: int) -> Level:
         others = matrix - diags_array(diagonal)
         diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
         matrix = others + diags_array(diagonal)
-    return Level(canonical(matrix), hessian.space.team, diagonal, hessian.stencil)
+    return level_of(canonical(matrix), hessian.space.team, diagonal, hessian.stencil)

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from scipy.sparse import issparse
 
 from sparsetr.arrays import EPS, Arrays, Vector
 from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.curvature import CHEAP, UserCurvature
+from sparsetr.callbacks.curvature import CHEAP, Constant, UserCurvature
 from sparsetr.callbacks.objective import IGNORES_X, FitGradient, UserObjective
+from sparsetr.callbacks.quadratic import QuadraticObjective
 from sparsetr.callbacks.values import ValuesAlone, complex_step_gradient
 from sparsetr.hessians.colouring import Colouring, full_colouring
+from sparsetr.hessians.matrices import assembled
 from sparsetr.hessians.slopes import SlopeSteps
 from sparsetr.hessians.source import Given, HessianSource, Knowledge
 from sparsetr.inputs.problem import UserProblem
@@ -165,6 +168,8 @@ class Assembly:
     def _objective(self, caller: Caller) -> UserObjective:
         problem, options, counts = self.problem, self.options, Counts()
         rest = problem.args, self.free, self.space, caller, counts, options.stateful, options.maxfev
+        if isinstance(given := problem.hess, Constant) and issparse(given.matrix) and self.free.indices is None:
+            return QuadraticObjective(assembled(self.space, given.matrix), given.linear, problem.fun, None, *rest)
         if not isinstance(problem.jac, str):
             return UserObjective(problem.fun, problem.jac, *rest)
         if problem.jac == "cs":

@@ -14,6 +14,8 @@ from sparsetr.steps.model import Direction, Kind, ScaledModel, Step, best_of
 LONGER = 1.5
 # A step that keeps less than this share of its direction's decrease makes the search try shorter ones.
 MEAGRE = 0.1
+# One that keeps this share needs no rival from the reflected path or from steepest descent.
+AMPLE = 0.75
 # The search along the path shortens t by this factor, at most this often.
 SHORTEN, MOST_SHORTENINGS = 0.4, 12
 # Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
@@ -43,7 +45,7 @@ class Candidates:
         products: int,
     ) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
-        self._cheap = model.hessian.cheap
+        self._cheap, self._newton = model.hessian.cheap, direction.newton
         self._guide = self._cheap or model.hessian
         self._products = products if self._cheap is None else np.inf
         self._slope, pull, self._barrier, scaled, plain = model.space.sum(
@@ -69,8 +71,10 @@ class Candidates:
         )
         if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
             return best
-        best = self._on_paths(best)
-        return best_of(self._relaxed(best), cauchy_step(self._model, self._radius, self._margin))
+        best = self._relaxed(self._on_paths(best))
+        if self._newton and self._cheap is self._model.hessian and best.value < -AMPLE * self.promise:
+            return best
+        return best_of(best, cauchy_step(self._model, self._radius, self._margin))
 
     def rated(self, s: Vector, kind: Kind, length: float) -> Step:
         """s as a candidate."""
@@ -101,7 +105,8 @@ class Candidates:
 
     def _both_at(self, t: float) -> Step:
         clipped = self._at(t, Kind.CLIPPED)
-        return best_of(clipped, self._at(t, Kind.REFLECTED)) if self._affordable else clipped
+        wanting = self._affordable and not clipped.value < -AMPLE * self.promise
+        return best_of(clipped, self._at(t, Kind.REFLECTED)) if wanting else clipped
 
     def _at(self, t: float, kind: Kind) -> Step:
         s = self._model.path_step(self._p, t, kind is Kind.REFLECTED, self._margin)

@@ -104,8 +104,9 @@ class ScaledModel:
 
     def step_limits(self, margin: float) -> tuple[Vector, Vector]:
         """The least and the greatest step that the step-back allows each variable."""
-        ones = self.space.weights  # Any positive direction will do.
-        return self.path_step(ones, -np.inf, False, margin), self.path_step(ones, np.inf, False, margin)
+        limits = self.space.vector(), self.space.vector()
+        self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, *limits)
+        return limits
 
 
 @dataclass(frozen=True)

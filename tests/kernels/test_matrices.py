@@ -9,11 +9,14 @@ from scipy import sparse
 import sparsetr
 from sparsetr.hessians import matrices
 from sparsetr.kernels.sparse import first_asymmetry, rows_of
+from sparsetr.linalg import numbering
 from sparsetr.linalg import space as space_module
 from sparsetr.linalg import team as team_module
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.team import Team
-from sparsetr.preconditioners.cycle import Level
+from sparsetr.preconditioners import galerkin
+from sparsetr.preconditioners.graphs import fields_of
+from sparsetr.preconditioners.smoothers import level_of
 
 N = 90
 
@@ -22,19 +25,25 @@ N = 90
 def large_paths(monkeypatch):
     """Send small problems down the paths that are meant for large ones."""
     monkeypatch.setattr(matrices, "SMALLEST_STENCIL", 1)
+    monkeypatch.setattr(numbering, "SMALLEST_RENUMBERED", 1)
+    monkeypatch.setattr(galerkin, "PIECE", 50)
     monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
     monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
 
 
 def banded(offsets, rng):
-    lower = sparse.diags_array([-rng.random(N - offset) for offset in offsets], offsets=[-offset for offset in offsets])
+    lower = sparse.diags_array(
+        [-rng.random(N - offset, np.float32).astype(float) for offset in offsets],
+        offsets=[-offset for offset in offsets],
+    )
     return sparse.csr_array(lower + lower.T + sparse.diags_array(6 + rng.random(N)))
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("storage", ["stencil", "rows"])
 @pytest.mark.parametrize("offsets", [(1, 9), (4, 37)])
-def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, offsets, storage, threads):
+def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, offsets, storage, threads, monkeypatch):
+    monkeypatch.setattr(matrices, "SMALLEST_STENCIL", 1 if storage == "stencil" else N + 1)
     rng = np.random.default_rng(0)
     matrix = banded(offsets, rng)
     a, (g, s, shift) = matrix.toarray(), rng.random((3, N))
@@ -42,12 +51,11 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
     own = np.where(owner[:, None] == owner, a, 0.0) + np.diag(shift)
     with closing(Team(threads)) as team:
         hessian = matrices.SparseHessian(Space(np.ones(N), team=team), matrix)
-        assert hessian.stencil is not None
-        hessian.stencil = hessian.stencil if storage == "stencil" else None
+        assert (hessian.stencil is not None) == (storage == "stencil")
         np.testing.assert_allclose(hessian.product(s), a @ s)
         np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ a @ s))
 
-        level = Level(matrix, team, hessian.diagonal, hessian.stencil)
+        level = level_of(matrix, team, hessian.diagonal, hessian.stencil)
         level.set_shift(shift)
         x = np.linalg.solve(np.tril(own), g)
         residual = g - a @ x - shift * x
@@ -61,6 +69,60 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         np.testing.assert_allclose(hessian.sweep(g, np.full(N, -0.05), np.full(N, 0.05), s), expected)
 
 
+def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_between_threads(large_paths):
+    rng = np.random.default_rng(0)
+    root = sparse.csr_array(rng.integers(1, 9, (N, N)) * (rng.random((N, N)) < 0.2) * 1.0)
+    matrix = sparse.csr_array(root @ root.T + sparse.identity(N)).sorted_indices()
+    with closing(Team(4)) as team:
+        level, columns = level_of(matrix, team), []
+        level.set_shift(np.zeros(N))
+        for b in np.eye(N):
+            np.testing.assert_allclose(level.down(b), b - matrix @ level.x, atol=1e-12)
+            columns.append(level.up(b).copy())
+    np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-12)
+    spectrum = np.linalg.eigvals(np.array(columns) @ matrix).real
+    assert spectrum.min() > 0 and spectrum.max() < 1 + 1e-9
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("density", [0.02, 0.5])
+def test_the_coarse_matrix_is_the_triple_product_with_sorted_rows(large_paths, threads, density):
+    rng = np.random.default_rng(0)  # With such entries, sums cancel to zero on the way.
+    a, p = (rng.choice([-1.0, 1.0], (300, size)) * (rng.random((300, size)) < density) for size in (300, 120))
+    with closing(Team(threads)) as team:
+        _, coarse = galerkin.coarse_matrix(sparse.csr_array(a), sparse.csr_array(p), team)
+    assert np.array_equal(coarse.toarray(), p.T @ a @ p)
+    assert sparse.csr_array((coarse.data, coarse.indices, coarse.indptr)).has_canonical_format
+
+
+def test_a_scattered_matrix_is_renumbered_unseen(large_paths):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(2 * N + 1)
+    matrix = sparse.csr_array(sparse.block_diag([banded((1, 9), rng), banded((1, 4), rng), [[0.0]]]))[order][:, order]
+    matrix, (g, s), space = matrix.sorted_indices(), rng.random((2, order.size)), Space(np.ones(order.size))
+    hessian = matrices.assembled(space, matrix)
+    assert numbering.sampled_bandwidth(hessian.inner.matrix) < 20 and np.array_equal(
+        hessian.diagonal, matrix.diagonal()
+    )
+    np.testing.assert_allclose(hessian.product(s), matrix @ s)
+    np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ matrix @ s))
+    assert matrices.assembled(space, 2 * matrix, like=hessian).numbering is hessian.numbering
+    assert (
+        matrices.assembled(space, (matrix @ matrix).sorted_indices(), like=hessian).numbering is not hessian.numbering
+    )
+
+
+@pytest.mark.parametrize(
+    "name, count", [("elastic_contact", 2), ("contact_3d", 3), ("plate", 1), ("tetrahedra", 1), ("torsion", 1)]
+)
+def test_fields_are_found_interleaved_or_end_to_end(name, count):
+    matrix, _ = sparsetr.problems.get(name, grid=12).quadratic
+    fields = np.arange(matrix.shape[0]) % count
+    for order in np.arange(fields.size), np.argsort(fields, kind="stable"):
+        found = fields_of(matrix[order][:, order])
+        assert found is None if count == 1 else np.array_equal(found, fields[order])
+
+
 def test_one_stray_entry_rules_out_the_stencil_form(large_paths):
     matrix = banded((1, 9), np.random.default_rng(0)).tolil()
     matrix[3, 0] = matrix[0, 3] = -0.5
@@ -68,7 +130,17 @@ def test_one_stray_entry_rules_out_the_stencil_form(large_paths):
     np.testing.assert_allclose(hessian.product(np.ones(N)), matrix @ np.ones(N))
 
 
-@pytest.mark.parametrize("name, grid", [("obstacle", 40), ("minimal_surface", 40), ("obstacle_3d", 20)])
+@pytest.mark.parametrize(
+    "name, grid",
+    [
+        ("obstacle", 40),
+        ("minimal_surface", 40),
+        ("obstacle_3d", 20),
+        ("triangles", 40),
+        ("quadratic_triangles", 20),
+        ("tetrahedra", 12),
+    ],
+)
 def test_paths_for_large_problems_give_the_same_answer(request, name, grid):
     problem = sparsetr.problems.get(name, grid=grid)
     expected = problem.solve(preconditioner="direct")
