@@ -1,6 +1,7 @@
 """What a small job waits for: compilation at the first solve, and a whole process after that.
 
-Each job runs once with an empty NUMBA_CACHE_DIR, as after an install, and then with the cache that it left.
+Each job runs once with an empty NUMBA_CACHE_DIR, as after an install, and then with the cache that it left. A second
+table has the time of one iteration in ten variables, with SciPy's own Rosenbrock functions.
 """
 
 import os
@@ -8,8 +9,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 
+import scipy.optimize
 from harness.report import argument_parser, print_table
+
+import sparsetr
 
 ROSENBROCK = """
 from scipy.optimize import rosen, rosen_der, rosen_hess
@@ -36,6 +41,15 @@ def first_and_later(code: str, repeats: int) -> tuple[float, float]:
     return times[0], min(times[1:])
 
 
+def microseconds_an_iteration(minimize, **given) -> float:
+    def run():
+        return minimize(
+            scipy.optimize.rosen, [-1.2, 1.0] * 5, jac=scipy.optimize.rosen_der, bounds=[(-2, 0.8)] * 10, **given
+        )
+
+    return 1e6 / run().nit * min(timeit.repeat(run, number=1, repeat=20))
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--jobs", nargs="+", choices=list(JOBS)[1:], default=list(JOBS)[1:])
@@ -47,6 +61,16 @@ def main() -> None:
         for job, (first, later) in times.items()
     ]
     print_table(("whole process", "first run, s", "later, s", "compilation, s", "later / SciPy"), rows)
+    peer = microseconds_an_iteration(scipy.optimize.minimize)
+    routes = {
+        "hess": {"hess": scipy.optimize.rosen_hess},
+        "hessp": {"hessp": scipy.optimize.rosen_hess_prod},
+        "jac": {},
+    }
+    ours = {name: microseconds_an_iteration(sparsetr.minimize, **given) for name, given in routes.items()}
+    print_table(
+        ("given", "microseconds", "over L-BFGS-B's"), [(name, each, each / peer) for name, each in ours.items()]
+    )
 
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ PARTS: dict[str, Swap] = {
     "folding": passing("steps.candidates.Candidates._on_paths", 1),
     "reflected path": _only(Kind.CLIPPED),
     "clipped path": _only(Kind.REFLECTED),
+    "ample candidate": Swap("steps.candidates.AMPLE", np.inf),
     "longer candidate": Swap("steps.candidates.LONGER", np.inf),
     "shorter candidates": Swap("steps.candidates.MEAGRE", -np.inf),
     "relaxation": passing("steps.candidates.Candidates._relaxed", 1),

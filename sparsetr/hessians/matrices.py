@@ -132,7 +132,7 @@ class SparseHessian(AssembledHessian):
 
     def _as_stencil(self) -> stencil.Stencil | None:
         offsets = stencil.sampled_offsets(self.matrix)
-        if len(offsets) > stencil.MOST_BANDS:
+        if len(offsets) > min(stencil.MOST_BANDS, self.matrix.nnz / self.space.size):  # They must be half full.
             return None
         bands = np.zeros((len(offsets), self.space.size))
         complete = all(self.space.team.run(stencil.fill_bands, self.space.size, *self._rows, offsets, bands))

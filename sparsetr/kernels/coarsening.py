@@ -111,10 +111,10 @@ def smoothed_rows(
     `places` starts at -1.
     """
     count = 0
-    for i in range(unsigned(first), unsigned(last)):
+    for position in range(first, last):
         if count + places.size > out_values.size:
-            return np.int64(i)
-        begin, diagonal, strong = count, 0.0, 0.0
+            return position
+        i, begin, diagonal, strong = unsigned(position), count, 0.0, 0.0
         if owners[i] >= 0:
             places[unsigned(owners[i])], out_columns[count], out_values[count] = count, owners[i], 0.0
             count += 1
@@ -132,7 +132,7 @@ def smoothed_rows(
             for m in range(unsigned(begin), unsigned(count)):
                 out_values[m] *= factor
             out_values[begin] += 1.0 - damping
-        out_pointers[i + NEXT - unsigned(first)] = count
+        out_pointers[unsigned(position + 1 - first)] = count
     return last
 
 
@@ -161,10 +161,10 @@ def galerkin_rows(
     `reached` has room for all the entries of A that a row of R takes in.
     """
     count = 0
-    for row in range(unsigned(first), unsigned(last)):
+    for position in range(first, last):
         if count + places.size > out_values.size:
-            return np.int64(row)
-        found, begin = unsigned(0), count
+            return position
+        row, found, begin = unsigned(position), unsigned(0), count
         for m in range(r_pointers[row], r_pointers[row + NEXT]):
             i, weight = unsigned(r_columns[m]), r_values[m]
             for k in range(pointers[i], pointers[i + NEXT]):
@@ -182,7 +182,7 @@ def galerkin_rows(
                     count += 1
                 out_values[unsigned(places[column])] += total * p_values[k]
         sort_row(out_columns, out_values, begin, count)
-        out_pointers[row + NEXT - unsigned(first)] = count
+        out_pointers[unsigned(position + 1 - first)] = count
     return last
 
 

@@ -99,14 +99,35 @@ def residual_after_sweep(
 
 
 @kernel
-def add_product(
-    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, coarse: Vector, x: Vector
+def rows_touching(pointers: Indices, columns: Indices, start: int, stop: int) -> tuple[int, int]:
+    """A range of the sorted rows that holds all with an entry in the columns `start:stop`."""
+    first, last = pointers.size, 0
+    for row in range(pointers.size - 1):
+        begin, end = np.int64(pointers[row]), np.int64(pointers[row + 1])
+        if begin < end and columns[begin] < stop and columns[end - 1] >= start:
+            first, last = min(first, row), row + 1
+    return first, last
+
+
+@kernel
+def add_transposed(
+    start: int,
+    stop: int,
+    first: int,
+    last: int,
+    pointers: Indices,
+    columns: Indices,
+    values: Vector,
+    coarse: Vector,
+    x: Vector,
 ) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        total = x[i]
-        for k in range(pointers[i], pointers[i + ONE]):
-            total += values[k] * coarse[columns[k]]
-        x[i] = total
+    """x += R'coarse, from the rows `first:last` of R."""
+    own, count = np.uint64(start), np.uint64(stop - start)
+    for row in range(np.uint64(first), np.uint64(last)):
+        amount = coarse[row]
+        for k in range(pointers[row], pointers[row + ONE]):
+            if columns[k] - own < count:
+                x[columns[k]] += values[k] * amount
 
 
 @kernel

@@ -14,8 +14,8 @@ from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels.jit import kernel
 from sparsetr.kernels.sparse import rows_of, scattered_rows
 
-# Enough for the nine-point stencil in 2-D and the seven-point one in 3-D.
-MOST_BANDS = 4
+# Enough for the 27-point stencil in 3-D.
+MOST_BANDS = 13
 # The offsets are read from this many rows, and then checked on all.
 SAMPLE = 16
 at = np.uint64  # An unsigned index needs no test for a negative one.

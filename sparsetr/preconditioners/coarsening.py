@@ -27,8 +27,8 @@ OVERSTATEMENT = 2.0
 # More levels of them than this would make the iterations grow with the mesh.
 PLAIN_LEVELS = 2
 
-# The interpolation P from the next level, its transpose, and that level's matrix P'AP.
-Levels: TypeAlias = Iterator[tuple[Matrix, Matrix, Matrix]]
+# The transpose of the interpolation P from the next level, and that level's matrix P'AP.
+Levels: TypeAlias = Iterator[tuple[Matrix, Matrix]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def classical(fine: Fine) -> Levels:
     """Ruge-Stüben levels, for matrices like those of diffusion."""
     while fine.diagonal.size > COARSEST and (found := _classical_interpolation(fine.ties())) is not None:
         restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.team)
-        yield found[0], restriction, matrix
+        yield restriction, matrix
         fine = fine.below(matrix, found[1])
 
 
@@ -70,7 +70,7 @@ def aggressive(fine: Fine) -> Levels:
             break
         restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.team)
         matrix.data /= OVERSTATEMENT if plain else 1.0
-        yield found[0], restriction, matrix
+        yield restriction, matrix
         fine = fine.below(matrix, found[1])
     yield from classical(fine)
 
@@ -82,8 +82,9 @@ def aggregation(fine: Fine) -> Levels:
     matrix, fields = fine.matrix, fine.fields
     if matrix.shape[0] <= COARSEST or is_meshless(matrix):
         return
-    block = 1 if fields is None else int(fields.max()) + 1
-    block = block if block > 1 and np.array_equal(fields, np.arange(matrix.shape[0]) % block) else 1
+    block = 1
+    if fields is not None and np.array_equal(fields, np.arange(fields.size) % (fields.max() + 1)):
+        block = int(fields.max()) + 1
     # pyamg changes the matrix that it is given, and only local weighting keeps it off the global generator.
     own = matrix.tobsr(blocksize=(block, block), copy=True) if block > 1 else matrix.copy()
     levels = pyamg.smoothed_aggregation_solver(
@@ -97,7 +98,7 @@ def aggregation(fine: Fine) -> Levels:
     for upper, coarse in pairwise(levels):
         if not upper.P.nnz or coarse.A.shape[0] > LEAST_COARSENING * upper.A.shape[0]:
             return
-        yield canonical(upper.P), canonical(upper.R), canonical(coarse.A)
+        yield canonical(upper.R), canonical(coarse.A)
 
 
 def _classical_interpolation(matrix: Matrix) -> tuple[Matrix, Indices] | None:

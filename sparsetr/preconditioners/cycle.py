@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -20,27 +20,22 @@ from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
 class Coarse:
     """A coarse level: its matrix, and the weights that move vectors between it and the level above.
 
-    `spread` holds the row sums of |P|, unless the weights are positive and add up to one.
+    The `restriction` P' interpolates too. `spread` holds the row sums of |P|, unless the weights are positive and
+    add up to one.
     """
 
     matrix: Matrix
-    interpolation: sparse.Rows
     restriction: sparse.Rows
     spread: Vector | None
 
     @classmethod
-    def of(cls, interpolation: Matrix, restriction: Matrix, matrix: Matrix) -> "Coarse":
-        if not np.isfinite(interpolation.data).all():
+    def of(cls, restriction: Matrix, matrix: Matrix) -> "Coarse":
+        weights = restriction.data
+        if not np.isfinite(weights).all():
             raise NotDefinite
-        # Single precision is plenty for these weights. Both are rounded alike, so the cycle stays symmetric.
-        up, down = (
-            sparse.rows_of(each)._replace(values=each.data.astype(np.float32)) for each in (interpolation, restriction)
-        )
-        uneven = interpolation.data.min() < 0 or abs(interpolation.data.max() - 1) > 1e-6
-        spread = np.empty(n := interpolation.shape[0]) if uneven else None
-        if spread is not None:
-            sparse.product(0, n, *up[:2], np.abs(up.values), np.ones(matrix.shape[0]), spread)
-        return cls(matrix, up, down, spread)
+        uneven = weights.min() < 0 or abs(weights.max() - 1) > 1e-6
+        spread = np.bincount(restriction.indices, np.abs(weights), restriction.shape[1]) if uneven else None
+        return cls(matrix, sparse.rows_of(restriction)._replace(values=weights.astype(np.float32)), spread)
 
 
 class Transfer:
@@ -48,7 +43,8 @@ class Transfer:
 
     def __init__(self, coarse: Coarse, team: Team) -> None:
         self._team, self._spread = team, coarse.spread
-        self._interpolation, self._restriction = coarse.interpolation, coarse.restriction
+        self._restriction = coarse.restriction
+        self._touching = cache(partial(multigrid.rows_touching, *coarse.restriction[:2]))
         self._coarse = np.empty(coarse.matrix.shape[0])
         # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
         self._sizes = self._restriction
@@ -65,7 +61,10 @@ class Transfer:
         return self._coarse
 
     def add_interpolated(self, coarse: Vector, fine: Vector) -> None:
-        self._team.run(multigrid.add_product, fine.size, *self._interpolation, coarse, fine)
+        def share(start: int, stop: int) -> None:
+            multigrid.add_transposed(start, stop, *self._touching(start, stop), *self._restriction, coarse, fine)
+
+        self._team.run(share, fine.size)
 
 
 class Hierarchy:

@@ -72,7 +72,7 @@ class Multigrid(MatrixPreconditioner):
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         grids = self._grids
         numbering = hessian.numbering if isinstance(hessian, RenumberedHessian) else None
-        order = numbering and numbering.order
+        order = None if numbering is None else numbering.order
         if grids.waste > SETUP_COST or not (order is grids.order or (order is not None and same(order, grids.order))):
             self._drop_levels()
         grids.order = order

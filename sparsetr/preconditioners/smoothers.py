@@ -74,9 +74,7 @@ class SplitLevel(Level):
 
 class StencilLevel(Level):
     def __init__(self, matrix: Matrix, team: Team, diagonal: Vector, quick: stencil.Stencil) -> None:
-        # Jacobi across threads converges only where the ties between their rows are weak.
-        separable = all(team.run(stencil.is_separable, diagonal.size, quick.offsets, quick.bands, diagonal))
-        super().__init__(matrix, team if separable else Team(), diagonal)
+        super().__init__(matrix, team, diagonal)
         self._bands = quick.offsets, quick.bands
 
     def down(self, b: Vector) -> Vector:
@@ -99,4 +97,7 @@ def level_of(matrix: Matrix, team: Team, diagonal: Vector | None = None, quick: 
             raise NotDefinite
         matrix = canonical(matrix + diags_array(empty * (diagonal.mean() or 1.0)))
         diagonal = matrix.diagonal()
-    return StencilLevel(matrix, team, diagonal, quick) if quick else SplitLevel(matrix, team, diagonal)
+    # Jacobi across threads converges only where the ties between their rows are weak.
+    if quick and all(team.run(stencil.is_separable, diagonal.size, quick.offsets, quick.bands, diagonal)):
+        return StencilLevel(matrix, team, diagonal, quick)
+    return SplitLevel(matrix, team, diagonal)

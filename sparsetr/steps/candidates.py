@@ -1,7 +1,7 @@
 """From a direction to a strictly feasible step: the reflective path (Fig. 8) and the step-back (4.8).
 
-Candidates are ranked by the plain quadratic q(s) = g's + s'Hs/2. The scaled Cauchy step is one of them and
-q <= psi, so the winner has the decrease that (AS.3) asks for.
+Candidates are ranked by the plain quadratic q(s) = g's + s'Hs/2. The winner is as good as the scaled Cauchy step, or
+nearly as good as Newton's, and q <= psi. So it has the decrease that (AS.3) asks for.
 """
 
 import numpy as np

@@ -45,7 +45,14 @@ def test_no_field_is_set_from_another_file():
     stores = [(path, node) for path, node in nodes(CORE, ast.Attribute) if isinstance(node.ctx, ast.Store)]
     foreign = {(path, node.attr) for path, node in stores if ast.unparse(node.value) != "self"} - declared
     # Those of a SciPy matrix or result, and of the user's exception.
-    assert {name for _, name in foreign} <= {"indices", "indptr", "message", "sparsetr_result"}
+    assert {name for _, name in foreign} <= {
+        "data",
+        "indices",
+        "indptr",
+        "has_canonical_format",
+        "message",
+        "sparsetr_result",
+    }
 
 
 def test_loop_and_steps_know_no_kind_of_hessian():
