@@ -13,7 +13,8 @@ from sparsetr.steps.planner import Planner
 from sparsetr.steps.stretch import Stretch
 
 # A central step costs some twenty solves, so it waits until the cheaper cures of `Centring` have had their chance.
-JAMS_BEFORE_CENTRAL = 2
+# With multigrid it waits longer, since each of those solves takes several times the cycles of a Newton step.
+JAMS_BEFORE_CENTRAL, JAMS_WITH_MULTIGRID = 2, 8
 # Of the costly products that an iterate's solve took, this share may be spent again on candidate steps.
 CANDIDATE_SHARE = 0.25
 
@@ -69,7 +70,8 @@ class Stepper:
         candidates = Candidates(model, direction, radius, margin, products)
         step = candidates.best(subproblem.exact)
         jammed = bool(-step.value < JAMMED * candidates.promise)
-        wanted = improve and jammed and self.centring.jams >= JAMS_BEFORE_CENTRAL
+        due = JAMS_WITH_MULTIGRID if self.planner.work.preconditioner == "amg" else JAMS_BEFORE_CENTRAL
+        wanted = improve and jammed and self.centring.jams >= due
         if wanted and (direction.newton or model.hessian.convex):
             step = self._centred(model, direction, candidates, step, radius, margin)
         if improve and direction.newton:

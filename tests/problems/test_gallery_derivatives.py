@@ -12,6 +12,9 @@ GRIDS += " elastic_contact plate deblurring"
 CASES = [(name, {"grid": grid}) for name in GRIDS.split() for grid in (1, 2, 7)]
 CASES += [(name, {"grid": 7, "smoothing": 0.1}) for name in ("total_variation", "p_laplace")]
 CASES += [("unstructured", {"n": n}) for n in (3, 60)]
+CASES += [
+    (name, {"grid": g}) for name in ("triangles", "quadratic_triangles", "tetrahedra", "contact_3d") for g in (1, 3)
+]
 CASES += [(name, {}) for name in problems.names() if name.endswith("_u")]
 CASES += [("brown1_u", {"n": 1002})]
 every_case = pytest.mark.parametrize(("name", "parameters"), CASES, ids=str)
