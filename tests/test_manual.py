@@ -3,8 +3,10 @@
 import doctest
 import inspect
 import re
+import runpy
 
 import pytest
+from matplotlib.image import imread
 from support import ROOT
 
 import sparsetr
@@ -57,3 +59,19 @@ def test_docstring_examples_give_what_they_show(name):
     [example] = doctest.DocTestFinder(recurse=False).find(getattr(sparsetr, name), globs={})
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
+
+
+GALLERY = runpy.run_path(str(ROOT / "docs" / "gallery.py"))
+
+
+def test_gallery_page_names_every_problem():
+    text = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    names = [name for name in sparsetr.problems.names() if not name.endswith(("_u", "_c"))]
+    assert not [name for name in names if f"run {name} " not in text and f"`{name}`" not in text]
+    assert sum(map(len, GALLERY["families"]().values())) == text.count("sparsetr run ")
+
+
+@pytest.mark.parametrize("picture", GALLERY["families"]())
+def test_gallery_commands_converge_and_give_a_picture_of_the_stored_size(picture, tmp_path):
+    GALLERY["draw_family"](GALLERY["families"]()[picture], tmp_path / "drawn.png")
+    assert imread(tmp_path / "drawn.png").shape == imread(ROOT / "docs" / picture).shape
