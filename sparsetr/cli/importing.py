@@ -8,7 +8,7 @@ import tempfile
 import types
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import Any, NoReturn
+from typing import Any
 
 from sparsetr.cli.readers.source import wide_encoding
 
@@ -86,8 +86,11 @@ def _failing_with(reason: str) -> Any:
     """An object whose attributes can be unpickled as any function, class or instance, and raise when called."""
 
     class Failing:
-        def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
-            raise RuntimeError(reason)
+        def __call__(self, *arguments: Any, **keywords: Any) -> None:
+            caller = sys._getframe(1).f_locals
+            # A pool's initializer that failed would be run again and again, so that is left to its first task.
+            if caller.get("initializer") is not Failing or {"task", "call_item"} & set(caller):
+                raise RuntimeError(reason)
 
         __init__ = __call__
 

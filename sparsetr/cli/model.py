@@ -94,8 +94,8 @@ def _joined(built: dict[str, Any], top: dict[str, Any], read: set[str], label: s
         raise ValueError(
             f"problem() in {label} reads {name} but does not return it; return {name}={name}, or {name}=None for none"
         )
-    spare = {name: value for name, value in top.items() if name in NAMES and name not in read}
-    for name in spare.keys() & built:
+    spare = {name: value for name, value in top.items() if name not in read}
+    for name in spare.keys() & built.keys() & set(NAMES):
         if spare[name] is not built[name]:
             warnings.warn(f"{label}: problem() gives its own {name}, so the top-level one is not used", stacklevel=1)
     if "args" in spare and "args" not in built and not _takes((spare | built).get("fun"), spare["args"]):

@@ -94,6 +94,7 @@ def test_a_model_may_import_its_neighbours_and_change_folder(command, model, fol
         ("problem = lambda: (fun, jac)", "must return a dict"),
         ("problem = lambda: dict(fun=fun, jac=jac, x0=x0 * bounds[1])", "reads bounds but does not return it"),
         ("del bounds\nif __name__ == '__main__':\n    bounds = (0, 1)", "bounds is set only under"),
+        ("del bounds\nlb = 0\nproblem = lambda: dict(fun=fun, jac=jac, x0=x0)", "defines lb but not bounds"),
         ("x_scale = -1", "x_scale[0] = -1.0 is not positive"),
         ("shape = (2, 2)", "not a layout of the 3 variables"),
         ("jac = lambda x: x[:2]", "jac"),
@@ -204,7 +205,7 @@ def part(v):
     return (v - 2) ** 2
 
 def start():
-    return multiprocessing.get_context("{method}").Pool(1)
+    return multiprocessing.get_context("{method}").Pool(1, part, [0])
 
 pool = {at_import}
 
