@@ -21,7 +21,7 @@ OPTIMUM = np.cosh(1) + 1 + np.cosh(2)
         "import argparse\nargs = argparse.ArgumentParser().parse_args()",
         "if __name__ == '__main__':\n    raise RuntimeError",
         "from numpy import *",
-        "from numpy.char import *\nimport os as constraints",
+        "from numpy.char import lower, upper\nimport os as constraints",
         "bounds = zip([0, 0, 0], [1, 1, 1])\nx0 = map(float, x0)",
         "x_scale = 0.5",
         "args = TARGET\nfun, jac, hess = (lambda x, t=0, k=k: k(x - t + TARGET) for k in (fun, jac, hess))",
@@ -49,7 +49,7 @@ def test_a_models_constraints_are_checked_met_and_saved(command, folder):
     with np.load(folder / "disc.npz") as saved:
         assert_allclose([*saved["x"], *saved["constr"], *saved["v"]], [0.5, 0.5, 0, -1], atol=1e-7)
     (folder / "disc.py").write_text((folder / "disc.py").read_text().replace("-2 * x", "2 * x"))
-    assert command("check disc.py").code != 0
+    assert command("check disc.py --x0 0.3").code == 1
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

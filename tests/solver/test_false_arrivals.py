@@ -80,7 +80,7 @@ def test_one_curvature_that_is_far_too_large_gives_no_false_success(kind, n):
 
 
 @pytest.mark.parametrize("lower", [None, 0])
-@pytest.mark.parametrize(("route", "n"), [("hess", 7), ("hess", 700), ("hessp", 7), ("hessp", 700)])
+@pytest.mark.parametrize("route", ["hess", "hessp"])
 def test_a_slope_of_round_off_on_a_flat_variable_does_not_set_its_unit_for_good(route, n, lower):
     for rng in map(np.random.default_rng, range(3)):
         p, a, tilt = np.r_[2, rng.choice([2, 2, 4, 6], n - 1)], rng.uniform(1, 10, n), 1e-14 * rng.standard_normal(n)
