@@ -34,7 +34,7 @@ class Coarse:
         if not np.isfinite(weights).all():
             raise NotDefinite
         uneven = weights.min() < 0 or abs(weights.max() - 1) > 1e-6
-        spread = np.bincount(restriction.indices, np.abs(weights), restriction.shape[1]) if uneven else None
+        spread = np.ravel(abs(restriction).sum(axis=0)) if uneven else None
         return cls(matrix, sparse.rows_of(restriction)._replace(values=weights.astype(np.float32)), spread)
 
 
