@@ -1,6 +1,7 @@
 """Chooses, at each iterate, the operator that stands for H and the units that go with it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sparsetr.arrays import Matrix, Vector
@@ -159,6 +160,7 @@ class HessianSource:
         knowledge.due, knowledge.failed = 0, False
         if knowledge.memory is not None:
             knowledge.memory.forget()
+            knowledge.memory.rebase(knowledge.units.weights)
 
     def hear_of_stairs(self, x: Vector, g: Vector, line: Vector) -> None:
         """The model ignores moves from x that are shorter than this line."""
@@ -245,6 +247,9 @@ class HessianSource:
         if weights is None:
             return False
         knowledge.differences.forget()
+        if (step := knowledge.units.step) is not None:
+            with suppress(BadHessian):
+                knowledge.units.gauge(self.space, self._products(self.site(site.x, site.g)).product(step))
         if knowledge.memory and knowledge.secants.entropy is None and (measured is not None or learnt is None):
             knowledge.memory.rebase(weights)
         return True

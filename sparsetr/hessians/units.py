@@ -102,6 +102,13 @@ class Units:
         if weights is not None:
             self._adopt(site.space, _restrained(site, weights) if self.wary else weights.copy())
 
+    def gauge(self, space: Space, y: Vector) -> None:
+        """Take the stiffness in new units from y, the product of H with the last step."""
+        assert self.step is not None
+        change, length = space.dots((y, y / self.weights), (self.step, self.step, self.weights))
+        if 0 < change < np.inf:
+            self.stiffness = np.sqrt(change / length)
+
     def _adopt(self, space: Space, weights: Vector) -> float:
         """Change to these weights, which are multiplied in place by the factor that is returned."""
         step = self.step

@@ -77,8 +77,9 @@ def test_start_that_is_zero_but_for_round_off_is_no_scale(kind, n, quartic):
 
 
 @pytest.mark.parametrize("tiny", [1e-40, 1e-99])
-def test_start_beside_a_singular_bound_is_left(kind, n, tiny):
-    x0 = np.r_[tiny, np.full(n - 1, 1.3)]
+@pytest.mark.parametrize("others", [0.7, 1.1, 1.3])
+def test_start_beside_a_singular_bound_is_left(kind, n, tiny, others):
+    x0 = np.r_[tiny, np.full(n - 1, others)]
     case = separable(lambda x: x * np.log(x) - x, np.log, lambda x: 1 / x, x0, 0.0, np.inf, np.ones(n))
     assert_solved(solve(case, kind), case.solution)
 
