@@ -40,7 +40,7 @@ class Inside(Boxed):
 class InsideIterates(RowIterates):
     def subproblem(self) -> Subproblem:
         inroads = self.source.lagrangian.duals.inroads
-        if inroads.due and self.point.jacobian.preconditioned:
+        if inroads.due:
             if (found := self._from_inside()) is not None:
                 self.state.resize(max(self.state.radius, found.size))
                 return found

@@ -97,6 +97,7 @@ class Steering(Remedies):
         duals, model, feasibility = self._duals, subproblem.model, self.feasibility
         start = self.iterates.source.points[0]
         if self._outgrown():
+            duals.know(np.zeros_like(duals.noise))  # Noise grows with the row.
             self._reweigh()
             return
         duals.hear(walk.estimate)
@@ -138,7 +139,7 @@ class Steering(Remedies):
     def _quietened(self, verdict: Ending) -> bool:
         """Lower a level that magnifies the rows' noise or round-off. The multipliers may be made of nothing else."""
         duals, feasibility, noise = self._duals, self.feasibility, self.state.noise
-        if (noise.deviation or verdict.status is Status.STALLED) and not duals.noise.any():
+        if verdict.status is Status.STALLED or (noise.deviation and not duals.noise.any()):
             feasibility.measure_noise()
         if not duals.level > 10 * feasibility.bearable():
             return False
