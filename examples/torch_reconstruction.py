@@ -59,6 +59,6 @@ if __name__ == "__main__":
         "Active bounds": result.active_mask,
     }
     for panel, (title, image) in zip(axes, images.items(), strict=True):
-        figure.colorbar(panel.imshow(image, cmap="gray", aspect="auto"))
+        figure.colorbar(panel.imshow(image.numpy(), cmap="gray", aspect="auto"))
         panel.set_title(title)
     figure.savefig("torch_reconstruction.png")
