@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import os
 import pickle
@@ -368,3 +369,8 @@ def test_an_array_among_several_is_chosen_by_name(saved, write):
         number_or_vector("--lower", path, 3)
     with pytest.raises(ValueError, match="no array named M; it holds K, load, ub"):
         read_hessian(f"{path}:M")
+
+
+@pytest.mark.parametrize("layout", [{}, {"separators": (",", ":")}, {"indent": 2}])
+def test_a_matrix_in_json_gives_its_values(saved, layout):
+    assert_array_equal(dense(read_hessian(saved(json.dumps(MATRIX.tolist(), **layout)))), MATRIX)

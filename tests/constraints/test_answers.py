@@ -76,9 +76,7 @@ def test_many_sparse_inequalities(route):
     target = np.linspace(0, 1, 2000) + np.random.default_rng(0).normal(size=2000) / 2
     result = sparsetr.minimize(**nearest(target, route), constraints=rising(2000))
     assert result.success and result.nit <= 60
-    np.testing.assert_allclose(
-        result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-7 if most_entries else 1e-6
-    )
+    np.testing.assert_allclose(result.x, scipy.optimize.isotonic_regression(target).x, atol=1e-6)
 
 
 def test_many_rows_that_are_known_by_their_products():

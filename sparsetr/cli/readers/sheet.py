@@ -124,6 +124,10 @@ def _body(text: str) -> str:
         if sign in text:
             text = re.sub(ornament, "", text, flags=re.MULTILINE)
     if "[" in text or "]" in text:
+        text = re.sub(r"(?<=\]), *(?=\[)", "\n", text)  # JSON has all the rows on one line, or a value on each.
+        text = re.sub(
+            r"(?m)^[ \t]+\[\n[^\[\]]*\],?", lambda row: "".join(row[0].split()) + "\n" * row[0].count("\n"), text
+        )
         text = re.sub(r"(?m)^[ \[]*\[|\][\],; ]*$", "", text)
     return text if text.endswith("\n") else text + "\n"
 
