@@ -190,6 +190,13 @@ def threaded_multigrid_run(name):
     return sparsetr.problems.get(name, grid=45).solve(threads=2, preconditioner="amg")
 
 
+def double_precision_jax():
+    """The context for it, which older releases keep among their experiments."""
+    import jax.experimental
+
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64()
+
+
 def run_python(code, *arguments, folder=ROOT, **environment):
     """Run code in a new interpreter that can import this module, and the package in `folder`."""
     path = os.pathsep.join([str(folder), str(ROOT / "tests")])

@@ -154,7 +154,12 @@ class _JaxModel:
         jax, recipe = self._jax, dict[str, Any]()
 
         def sweeps(x: list[Any], data: list[Any]) -> tuple[Any, ...]:
-            gradient, linear, f = jax.linearize(lambda x: jax.value_and_grad(value)(x, data)[::-1], x, has_aux=True)
+            def slopes(x: list[Any]) -> tuple[list[Any], Any]:
+                # Older releases leak a tracer from `linearize` if a leaf of the gradient does not depend on x.
+                f, gradient = jax.value_and_grad(value)(x, data)
+                return [slope + 0 * leaf for slope, leaf in zip(gradient, x, strict=True)], f
+
+            gradient, linear, f = jax.linearize(slopes, x, has_aux=True)
             needed, recipe["structure"] = jax.tree.flatten(linear)
             # To return the data among them would copy those at every point.
             places = {id(array): i for i, array in enumerate(data)}

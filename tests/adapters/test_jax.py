@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import Bounds
-from support import run_python
+from support import double_precision_jax, run_python
 
 import sparsetr
 from sparsetr.adapters.jax import minimize
@@ -70,7 +70,7 @@ def test_each_form_of_bounds_reaches_its_leaves(bounds, solution):
 
 
 def test_float64_is_used_where_it_is_enabled_and_the_flag_is_left_alone():
-    with jax.enable_x64(True):
+    with double_precision_jax():
         result = minimize(lambda x: jnp.exp(x[0]) - 3 * x[0] + (x[1] - 1) ** 2, (0, np.float32(0)), bounds=(0, (2, 3)))
     assert [leaf.dtype for leaf in result.x] == ["float64", "float32"]
     assert abs(float(result.x[0]) - np.log(3)) < 1e-9 and not jax.config.jax_enable_x64

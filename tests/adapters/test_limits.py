@@ -5,6 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
+from support import double_precision_jax
 
 from sparsetr import adapters
 
@@ -23,7 +24,7 @@ def solve(request):
             lambda p: ((p["spins"] - array(TARGET)) ** 2).sum(), {"spins": np.ones((3, 2))}, constraints=constraints
         )
 
-    with library.enable_x64() if request.param == "jax" else nullcontext():
+    with double_precision_jax() if request.param == "jax" else nullcontext():
         yield solve
 
 

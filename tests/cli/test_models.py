@@ -21,7 +21,7 @@ OPTIMUM = np.cosh(1) + 1 + np.cosh(2)
         "import argparse\nargs = argparse.ArgumentParser().parse_args()",
         "if __name__ == '__main__':\n    raise RuntimeError",
         "from numpy import *",
-        "from numpy.char import lower, upper\nimport os as constraints",
+        "lower, upper = np.char.lower, np.char.upper\nimport os as constraints",
         "bounds = zip([0, 0, 0], [1, 1, 1])\nx0 = map(float, x0)",
         "x_scale = 0.5",
         "args = TARGET\nfun, jac, hess = (lambda x, t=0, k=k: k(x - t + TARGET) for k in (fun, jac, hess))",

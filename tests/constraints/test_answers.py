@@ -85,20 +85,21 @@ def test_many_rows_that_are_known_by_their_products():
     rows = NonlinearConstraint(lambda x: A @ x, b, b, jac=lambda x: aslinearoperator(A))
     result = sparsetr.minimize(**nearest(target, "hessp"), constraints=rows)
     assert result.success
-    np.testing.assert_allclose(result.x, target + np.linalg.lstsq(A, b - A @ target)[0], atol=1e-7)
+    np.testing.assert_allclose(result.x, target + np.linalg.lstsq(A, b - A @ target, rcond=None)[0], atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_linear_programs_with_ranges_and_fixed_variables(seed):
     rng = np.random.default_rng(seed)
     n = 10 * (1 + seed) ** 2
-    A = sparse.random_array((n // 2, n), density=min(1, 5 / n), rng=rng).tocsr()
+    A = sparse.random_array((n // 2, n), density=min(1, 5 / n), random_state=rng).tocsr()
     c, inside = rng.normal(size=n), rng.random(n)
     width, fixed = rng.choice([0, 0.1, np.inf], (2, n // 2)), rng.random(n) < 0.1
     rows = LinearConstraint(A, A @ inside - width[0], A @ inside + width[1])
     bounds = scipy.optimize.Bounds(np.where(fixed, inside, 0), np.where(fixed, inside, 1))
     result = sparsetr.solve_qp(sparse.csr_array((n, n)), c, bounds=bounds, constraints=rows)
     assert result.success and result.constr_violation < 1e-8
+    rows.A = A.toarray()  # SciPy 1.12 refuses 64-bit indices.
     assert result.fun == pytest.approx(scipy.optimize.milp(c, constraints=rows, bounds=bounds).fun, rel=1e-7)
 
 

@@ -48,7 +48,7 @@ def test_repeated_dependent_and_empty_rows(route, n):
     rows = LinearConstraint(A, [1, 2, 3, 9, 0], [1, 2, 3, 9, 0])
     result = sparsetr.minimize(**nearest(target, route), constraints=[rows, rows, LinearConstraint(np.ones(n), ub=3)])
     assert result.success
-    np.testing.assert_allclose(result.x, target + np.linalg.lstsq(A, rows.lb - A @ target)[0], atol=1e-7)
+    np.testing.assert_allclose(result.x, target + np.linalg.lstsq(A, rows.lb - A @ target, rcond=None)[0], atol=1e-7)
 
 
 @pytest.mark.parametrize("n", [3, 1000])

@@ -116,8 +116,14 @@ def with_hub(links):
 
 
 GRAPHS = {
-    "thin random": (lambda: sp.random_array((6000, 6000), density=4 / 6000, rng=0), "jacobi"),
-    "thick random": (lambda: sp.random_array((6000, 6000), density=20 / 6000, rng=0), "jacobi"),
+    "thin random": (
+        lambda: sp.random_array((6000, 6000), density=4 / 6000, random_state=np.random.default_rng(0)),
+        "jacobi",
+    ),
+    "thick random": (
+        lambda: sp.random_array((6000, 6000), density=20 / 6000, random_state=np.random.default_rng(0)),
+        "jacobi",
+    ),
     "wide stencil in 3-D": (lambda: grid_links(3, 20, 2), "amg"),
     "mesh with a global unknown": (lambda: with_hub(grid_links(2, 80, 1)), "amg"),
 }

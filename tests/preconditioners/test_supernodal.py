@@ -10,7 +10,7 @@ from sparsetr.problems.stencils import diffusion_matrix
 
 
 def scattered(rng, n, density):
-    root = sparse.random_array((n, n), density=density, rng=rng)
+    root = sparse.random_array((n, n), density=density, random_state=rng)
     return root @ root.T
 
 

@@ -4,8 +4,10 @@ The size of what is read is always checked. That is what makes it safe to skip t
 mistake cannot go unnoticed.
 """
 
+import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -70,7 +72,7 @@ class Sheet:
 
 def read_sheet(text: str, reader: FieldReader, *, decimal_comma: bool, square: bool) -> Sheet:
     """The parts of `text`, which holds a matrix if `square`, and otherwise a vector."""
-    if (sheet := _labelled_sheet(text)) is not None:
+    if (sheet := _labelled_sheet(text := _without_nesting(text))) is not None:
         if sheet.separator is not None:
             return sheet
         separator = _separator(reader, sheet, decimal_comma, square)
@@ -115,6 +117,16 @@ def _filled_lines(text: str) -> Iterator[tuple[int, int, str]]:
             yield number, match.start(), line
 
 
+def _without_nesting(text: str) -> str:
+    """A JSON list of lists with a row on each line, however it was laid out. Any other text stays as it is."""
+    if re.match(r"\s*\[\s*\[", text):
+        with suppress(ValueError, TypeError, RecursionError):
+            rows = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+            if all(isinstance(row, list) for row in rows):
+                return "".join(" ".join(row) + "\n" for row in rows)
+    return text
+
+
 def _body(text: str) -> str:
     """The same lines without comments and ornaments. A large file is searched only for what it may hold."""
     text = plain(text)
@@ -124,10 +136,6 @@ def _body(text: str) -> str:
         if sign in text:
             text = re.sub(ornament, "", text, flags=re.MULTILINE)
     if "[" in text or "]" in text:
-        text = re.sub(r"(?<=\]), *(?=\[)", "\n", text)  # JSON has all the rows on one line, or a value on each.
-        text = re.sub(
-            r"(?m)^[ \t]+\[\n[^\[\]]*\],?", lambda row: "".join(row[0].split()) + "\n" * row[0].count("\n"), text
-        )
         text = re.sub(r"(?m)^[ \[]*\[|\][\],; ]*$", "", text)
     return text if text.endswith("\n") else text + "\n"
 
