@@ -85,7 +85,7 @@ class RowAssembly(Assembly):
         state = super().first_state()
         assert self._first is not None
         (values, jacobian), size = self._first, state.spans.size
-        moves = typical_moves(self.free.box, size, np.where(size > 0, 0.0, 1.0))
+        moves = typical_moves(self.space, self.free.box, size, np.where(size > 0, 0.0, 1.0))
         reach, violations, change = typical_sizes(
             self.space, moves, state.point, jacobian, self._rows.violations(values)
         )

@@ -61,7 +61,9 @@ def _by_woodbury(space: Space, inverse: Inverse, root: Vector) -> Inverse:
 
     def apply(r: Vector) -> Vector:
         z = inverse(r)
-        return z - core(space.gram(root, z)) @ images
+        if len(root) > 1:
+            return z - core(space.gram(root, z)) @ images
+        return space.combine(1.0, z, -core(space.dots((root[0], z)))[0], images[0])
 
     return apply
 

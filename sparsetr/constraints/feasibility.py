@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsetr.arrays import EPS, Vector
 from sparsetr.constraints.duals import FIRST_PRICE
-from sparsetr.constraints.iterates import RowIterates, typical_moves
+from sparsetr.constraints.iterates import RowIterates
 from sparsetr.constraints.jacobian import RowJacobian
 from sparsetr.linalg.space import Space
 from sparsetr.solver.objective import Point
@@ -22,6 +22,8 @@ PROHIBITIVE, OUT_OF_REACH = 1e8, 1e6
 NOISE_SPACING, NOISE_ORDER = 1e-5, 4
 # Within so many times their noise the rows are nearly met, and that noise may then move a multiplier by this share.
 NEARLY, SWAMPING = 1e3, 1e-3
+# A slope of the Lagrangian that is this share of f's is no stationary point, however short the steps are.
+UNBALANCED = 0.1
 
 
 def typical_sizes(
@@ -60,9 +62,7 @@ class Feasibility:
         if np.all(residuals <= 0) or np.any(residuals > 1e3 * share * duals.sizes + 1e3 * EPS * np.abs(point.values)):
             return bool(np.all(residuals <= 0))
         size = np.abs(point.x)  # An offset in x is no reason to be lenient.
-        moves = share * typical_moves(
-            self.iterates.source.box, np.minimum(size, 100 * spans.travel), self.iterates.least_moves()
-        )
+        moves = share * self.iterates.moves(np.minimum(size, 100 * spans.travel))
         allowed = point.jacobian.reach(moves + 8 * EPS * size) + 8 * EPS * np.abs(point.values)
         return bool(np.all(residuals <= allowed))
 
@@ -78,14 +78,26 @@ class Feasibility:
 
     def bearable(self) -> float:
         """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
-        iterates, space, duals = self.iterates, self.iterates.source.space, self.iterates.source.lagrangian.duals
+        iterates, duals = self.iterates, self.iterates.source.lagrangian.duals
         violations = iterates.source.lagrangian.rows.violations(iterates.point.values)
         noise = max(float(np.max(duals.noise / duals.sizes)), EPS)
         if np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
             return np.inf
-        moves, stiffness = iterates.moves(), np.nan_to_num(iterates.state.knowledge.units.stiffness)
-        change = max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)
-        return (change or duals.scale) * max(SWAMPING / noise, FIRST_PRICE)
+        return (self._whole_change() or duals.scale) * max(SWAMPING / noise, FIRST_PRICE)
+
+    def balanced(self) -> bool:
+        """Whether the multipliers cancel the slope of f at least roughly, wherever the bounds leave room.
+
+        Where the rows are degenerate they can grow until that slope is lost in their round-off.
+        """
+        point, source, moves = self.iterates.point, self.iterates.source, self.iterates.moves()
+        scale, share = source.lagrangian.duals.scale, max(UNBALANCED, 1e3 * self.tol)
+        if EPS * (np.abs(point.y) @ point.jacobian.reach(moves)) > SWAMPING * scale:
+            return False
+        room = np.where(point.g > 0, point.x - source.box.lower, source.box.upper - point.x)
+        return bool(
+            source.space.dot(np.abs(point.g), np.minimum(room, moves)) <= share * max(self._whole_change(), scale)
+        )
 
     def measure_noise(self) -> None:
         """Sample the rows along a short line."""
@@ -109,3 +121,9 @@ class Feasibility:
         differences = np.diff(samples, NOISE_ORDER, axis=0)
         deviation = np.sqrt(np.mean(differences**2, axis=0) / comb(2 * NOISE_ORDER, NOISE_ORDER))
         source.lagrangian.duals.know(np.nan_to_num(6 * deviation, posinf=0.0))
+
+    def _whole_change(self) -> float:
+        """That of f over a typical move, by its slope or by its curvature."""
+        iterates, space, moves = self.iterates, self.iterates.source.space, self.iterates.moves()
+        stiffness = np.nan_to_num(iterates.state.knowledge.units.stiffness)
+        return max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)

@@ -10,7 +10,9 @@ from sparsetr.constraints.lagrangian import RowPoint
 from sparsetr.constraints.penalty import Penalty, RowAids, penalised
 from sparsetr.hessians.curvature import Curvature
 from sparsetr.hessians.recall import Aids
+from sparsetr.kernels import units as kernels
 from sparsetr.linalg.box import Box
+from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import LEAST_SHARE
 from sparsetr.solver.iterates import Iterates
 from sparsetr.solver.objective import Point
@@ -18,8 +20,11 @@ from sparsetr.solver.referee import Trial
 from sparsetr.steps.model import ScaledModel, Subproblem
 
 
-def typical_moves(box: Box, spans: Vector, least: Vector | float) -> Vector:
-    return np.minimum(np.maximum(spans, least), box.upper - box.lower)
+def typical_moves(space: Space, box: Box, a: Vector, b: Vector, least: float = 0.0, cap: float = 0.0) -> Vector:
+    """The greater of |a| and |b|, within the box's width. It is at least `least` units, or `cap` if that is less."""
+    moves = space.vector()
+    space.each(kernels.typical_moves, a, b, space.weights, float(least), float(cap), box.lower, box.upper, moves)
+    return moves
 
 
 @dataclass(frozen=True)
@@ -33,17 +38,21 @@ class RowIterates(Iterates):
     def point(self) -> RowPoint:
         return self.source.points[-1]
 
-    def moves(self) -> Vector:
-        """How far each variable typically moves."""
-        return typical_moves(
-            self.source.box, np.maximum(self.state.spans.size, np.abs(self.point.x)), self.least_moves()
-        )
+    def moves(self, spans: Vector | None = None) -> Vector:
+        """How far each variable typically moves, by its size or by these spans."""
+        source = self.source
+        sizes = (self.state.spans.size, self.point.x) if spans is None else (spans, spans)
+        return typical_moves(source.space, source.box, *sizes, *self._least())
 
     def least_moves(self) -> Vector:
-        """No variable's move is less than a share of the typical one, in units."""
+        least, cap = self._least()
+        return np.minimum(least / np.sqrt(self.source.space.weights), cap)
+
+    def _least(self) -> tuple[float, float]:
+        """No variable's move is less than a share of the typical one, in units, unless that exceeds all of x."""
         space, state = self.source.space, self.state
-        least = LEAST_SHARE * state.sizes.length * space.weights**-0.5
-        return np.minimum(least, max(space.largest(state.spans.size), space.largest(self.point.x)) or np.inf)
+        cap = max(space.largest(state.spans.size), space.largest(self.point.x)) or np.inf
+        return LEAST_SHARE * state.sizes.length, cap
 
     def curvature(self) -> tuple[Curvature, Aids]:
         return self.penalised(*super().curvature(), self.acting_weights(self.point.y))

@@ -7,11 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 from scipy.sparse import csr_array, issparse, vstack
 
 from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.kernels.vectors import dot
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
 
@@ -46,16 +48,17 @@ class RowJacobian:
     slices: tuple[slice, ...]
 
     def times(self, v: Vector) -> Vector:
-        parts = [block.times(v) if isinstance(block, Implicit) else block @ v for block in self.blocks]
-        return self.space.ranks.sum(np.concatenate(parts))
+        return self.space.ranks.sum(np.concatenate([self._times(block, v) for block in self.blocks]))
 
     def pulled(self, y: Vector, g: Vector | float = 0.0) -> Vector:
         """g + J'y."""
+        if isinstance(g, np.ndarray) and y.size == 1 and y[0] and _is_row(row := self.blocks[0]):
+            return self.space.combine(1.0, g, y[0], row[0])
         total = self.space.copy(g)
         for block, rows in zip(self.blocks, self.slices, strict=True):
             if not y[rows].any():
                 continue
-            if isinstance(block, np.ndarray) and len(block) == 1:
+            if _is_row(block):
                 self.space.combine(1.0, total, y[rows][0], block[0], out=total)
             else:
                 total += block.transposed(y[rows]) if isinstance(block, Implicit) else y[rows] @ block
@@ -67,7 +70,7 @@ class RowJacobian:
         parts = [
             np.max([np.abs(block.times(sign * moves)) for sign in (np.ones(1), *signs)], axis=0)
             if isinstance(block, Implicit)
-            else abs(block) @ moves
+            else self._times(abs(block), moves)
             for block in self.blocks
         ]
         return self.space.ranks.sum(np.concatenate(parts))
@@ -104,3 +107,13 @@ class RowJacobian:
         if any(issparse(part) for part in parts):
             return csr_array(vstack([csr_array(part) for part in parts]))
         return np.concatenate([np.empty((0, self.space.size)), *parts])
+
+    def _times(self, block: Matrix | Implicit, v: Vector) -> Vector:
+        if _is_row(block):
+            return np.array([sum(self.space.team.run(dot, v.size, block[0], v))])
+        return block.times(v) if isinstance(block, Implicit) else block @ v
+
+
+def _is_row(block: Matrix | Implicit) -> TypeGuard[Vector]:
+    """Whether it is a single dense row, for which our threads are quicker than BLAS's."""
+    return isinstance(block, np.ndarray) and len(block) == 1

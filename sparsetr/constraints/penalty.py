@@ -57,9 +57,9 @@ class Penalty:
         """The acting rows that a sparse matrix can take."""
         root, short = self.root, self.explicit.copy()
         lengths = np.diff(root.indptr) if issparse(root) else np.count_nonzero(root, axis=1)
-        counts = np.bincount(lengths)
-        fill = np.cumsum(counts * np.arange(counts.size, dtype=float) ** 2)
-        short[self.explicit] = fill[lengths] <= SHORT_FILL * (lengths.sum() + root.shape[1])
+        kinds, places, counts = np.unique(lengths, return_inverse=True, return_counts=True)
+        fill = np.cumsum(counts * kinds.astype(float) ** 2)
+        short[self.explicit] = fill[places] <= SHORT_FILL * (lengths.sum() + root.shape[1])
         return short
 
 

@@ -54,7 +54,7 @@ class Steering(Remedies):
                 self._after_step(self.stepper.walks[0], last, trial)
         elif self._quietened(verdict):
             self.iterates.start_afresh()
-        elif verdict.status is Status.CONVERGED and last is not None and _abandoned(last) and self.feasibility.met():
+        elif verdict.status is Status.CONVERGED and self.feasibility.met() and self._hemmed_in(verdict, last):
             self._try_softer()
         elif verdict in (Ending.FAILED_TRIALS, Ending.WRONG_GRADIENT) or self.feasibility.met():
             super().settle(verdict, last)
@@ -148,6 +148,12 @@ class Steering(Remedies):
         duals.adopt()
         self._reweigh()
         return True
+
+    def _hemmed_in(self, verdict: Ending, last: Subproblem | None) -> bool:
+        """Whether it is the penalty that keeps the steps short, and not a minimum."""
+        if last is not None and _abandoned(last):
+            return True
+        return verdict in (Ending.TOLERANCE, Ending.ROUND_OFF) and not self.feasibility.balanced()
 
     def _try_softer(self) -> None:
         self._duals.hear(self.iterates.point.y)

@@ -1,4 +1,7 @@
-"""Weights from the diagonal of H, for the entries `start:stop`. `hessians/units.py` has the reasons."""
+"""Weights from the diagonal of H, and lengths in those units, for the entries `start:stop`.
+
+`hessians/units.py` has the reasons.
+"""
 
 import numpy as np
 
@@ -91,3 +94,24 @@ def rescale(start: int, stop: int, weights: Vector, factor: float, least: float)
     weights = weights[start:stop]
     for i in range(weights.size):
         weights[i] = greater(lesser(factor * weights[i], 1.0 / least), least)
+
+
+@kernel
+def typical_moves(
+    start: int,
+    stop: int,
+    a: Vector,
+    b: Vector,
+    weights: Vector,
+    least: float,
+    cap: float,
+    lower: Vector,
+    upper: Vector,
+    out: Vector,
+) -> None:
+    """The greatest of |a|, |b| and min(least / sqrt(weight), cap), within upper - lower."""
+    a, b, weights, out = a[start:stop], b[start:stop], weights[start:stop], out[start:stop]
+    lower, upper = lower[start:stop], upper[start:stop]
+    for i in range(out.size):
+        floor = lesser(least / np.sqrt(weights[i]), cap)
+        out[i] = lesser(greater(greater(abs(a[i]), abs(b[i])), floor), upper[i] - lower[i])
