@@ -18,15 +18,15 @@ from peers import rivals, tao
 
 # The sizes of each problem, with the METHOD/PRECONDITIONER/KSP_RTOL that --search-tao found quickest there.
 TAO_SETTINGS = {
-    "torsion": {62_500: "tron/icc/0.1", 1e6: "tron/hypre/0.1"},
-    "bearing": {62_500: "tron/icc/0.1", 1e6: "tron/icc/0.1"},
+    "torsion": {62_500: "tron/hypre/0.01", 1e6: "tron/hypre/0.1"},
+    "bearing": {62_500: "tron/icc/0.01", 1e6: "tron/icc/0.1"},
     "obstacle": {62_500: "tron/icc/0.1", 1e6: "tron/icc/0.1"},
-    "minimal_surface": {62_500: "tron/hypre/0.1", 1e6: "tron/hypre/0.1"},
+    "minimal_surface": {62_500: "tron/icc/0.1", 1e6: "tron/hypre/0.1"},
     "obstacle_3d": {62_500: "gpcg/icc/0.1", 1e6: "gpcg/icc/0.1"},
-    "triangles": {5e5: "tron/hypre/0.1"},
+    "triangles": {5e5: "tron/icc/0.1"},
     "quadratic_triangles": {2.5e5: "tron/icc/0.1"},
     "tetrahedra": {2.5e5: "gpcg/icc/0.1"},
-    "contact_3d": {1e5: "tron/icc/0.1"},
+    "contact_3d": {1e5: "tron/icc/0.01"},
 }
 TAO_CHOICES = (("tron", "gpcg"), ("hypre", "icc"), ("0.1", "0.01"))
 FIVE_POINT = ("torsion", "bearing", "obstacle")
