@@ -41,12 +41,12 @@ def row(matrix, threads: int, storage: str) -> tuple:
             hessian = matrices.SparseHessian(Space(x, team=team), matrix)
         level = level_of(matrix, team, hessian.diagonal, hessian.stencil)
         level.set_shift(x)
-        level.down(x)
+        swept = level.down(x)
         entries = [hessian.stencil.bands] if hessian.stencil else [matrix.indptr, matrix.indices, matrix.data]
         product = rate(lambda: hessian.product(x), *entries, *[x] * (3 if hessian.stencil else 2))
         if not hessian.stencil:  # Two halves without the diagonal, in single precision.
             entries = [*[matrix.indptr] * 3, *[matrix.indices[x.size :]] * 2]
-        smoother = rate(lambda: level.up(x), *entries, *[x] * 4)
+        smoother = rate(lambda: level.up(x, *swept), *entries, *[x] * 4)
     return storage, threads, peak, f"{product / peak:.0%}", f"{smoother / peak:.0%}"
 
 

@@ -1,5 +1,6 @@
 """`sparsetr.solve_qp`, an adapter onto `minimize`."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sparsetr.checks import is_operator
 from sparsetr.inputs.matrices import ASYMMETRY, require_square, symmetric_matrix
 from sparsetr.inputs.vectors import as_vector, require_finite
 from sparsetr.kernels.vectors import dot
+from sparsetr.linalg.team import Team, default_threads
 from sparsetr.runs.reporting import compiling_shown
 
 # A smaller asymmetry of an operator may be the round-off of the test for it.
@@ -56,8 +58,10 @@ def solve_qp(
     if is_operator(H):
         require_square(H.shape, "H", None)
     else:
-        with compiling_shown(options):
-            H = symmetric_matrix(H, "H", None, copy=False)
+        # A bad `threads` is left for `minimize` to refuse.
+        threads = given if isinstance(given := options.get("threads"), int) and given > 0 else default_threads()
+        with compiling_shown(options), closing(Team(threads)) as team:
+            H = symmetric_matrix(H, "H", None, copy=False, team=team)
     n = H.shape[0]
     linear = require_finite(as_vector(c, "c", n), "c")
     start = np.zeros(n) if x0 is None else x0

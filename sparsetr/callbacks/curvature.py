@@ -19,6 +19,7 @@ from sparsetr.inputs.matrices import (
     as_matrix,
     entries,
     equal_matrices,
+    is_plainly_symmetric,
     on_pattern_of,
     require_finite_entries,
     require_square,
@@ -85,6 +86,10 @@ class MatrixReader:
         matrix = self._free.restrict_matrix(full)
         if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
             return self._latest
+        if root is None and is_plainly_symmetric(full, self._space.team):
+            self._note_symmetric(matrix)
+            self._latest = assembled(self._space, matrix, like=self._latest)
+            return self._latest
         if not np.isfinite(entries(matrix)).all():
             if self._latest is None:
                 require_finite_entries(full, f"{self._name}(x0)")
@@ -95,8 +100,7 @@ class MatrixReader:
             return self._latest
         if not self._seen_symmetric:
             require_symmetric(full, self._name)
-            # A diagonal matrix, as at a start of zero, cannot show that a triangle is missing.
-            self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
+            self._note_symmetric(matrix)
         symmetric = symmetric_part(matrix)
         if symmetric is matrix or self._latest is None or not equal_matrices(symmetric, self._latest.matrix):
             self._latest = assembled(self._space, symmetric, like=self._latest)
@@ -105,6 +109,11 @@ class MatrixReader:
     def constant(self, matrix: Matrix) -> AssembledHessian:
         self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
         return self._latest
+
+    def _note_symmetric(self, matrix: Matrix) -> None:
+        """A diagonal matrix, as at a start of zero, cannot show that a triangle is missing."""
+        if not self._seen_symmetric:
+            self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
 
 
 def _once_a_point(function: Callable[[Vector], Answer]) -> Callable[[Vector], Answer]:

@@ -10,7 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 from sparsetr.arrays import EPS, Matrix, Vector, index_type
 from sparsetr.checks import is_operator
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
-from sparsetr.kernels.sparse import average_mirrors, first_asymmetry, rows_of
+from sparsetr.kernels.mirrors import average_mirrors, first_asymmetry, unmatched_entries
+from sparsetr.kernels.sparse import rows_of
+from sparsetr.linalg.team import Team
 
 # Loose enough for a Hessian from differences or in single precision, far too tight for a missing triangle.
 ASYMMETRY = 1e-4
@@ -79,6 +81,13 @@ def require_finite_entries(matrix: Matrix, name: str) -> None:
     raise ValueError(f"{name}[{i}, {j}] = {matrix[i, j]} is not finite")
 
 
+def is_plainly_symmetric(matrix: Matrix, team: Team) -> bool:
+    """A quick test that a sparse matrix is finite, and symmetric to round-off. If not, the slower ones say more."""
+    return issparse(matrix) and not sum(
+        team.run(unmatched_entries, matrix.shape[0], *rows_of(matrix), ASSEMBLY_ASYMMETRY)
+    )
+
+
 def _asymmetry(matrix: Matrix, tolerance: float) -> tuple[Any, Any] | None:
     """The first entry that differs from its mirror by more than this share of their scale."""
     values = entries(matrix)
@@ -115,9 +124,11 @@ def symmetric_part(own: Matrix) -> Matrix:
     return shallow_copy(own) if changed else own
 
 
-def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
+def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True, team: Team | None = None) -> Matrix:
     """The symmetric part of a matrix that is nearly symmetric. Only with that is Hx the gradient of x'Hx/2."""
     matrix = as_matrix(value, name, size, copy)
+    if is_plainly_symmetric(matrix, team or Team()):
+        return matrix
     require_finite_entries(matrix, name)
     if _asymmetry(matrix, ASSEMBLY_ASYMMETRY) is None:
         return matrix

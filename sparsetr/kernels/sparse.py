@@ -3,7 +3,7 @@
 Index arrays are unsigned, which spares every look-up the test for a negative index.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,59 +80,6 @@ def summarise_rows(
             positive += (sizes + signed) * share
             negative += (sizes - signed) * share
     return positive, negative, weak
-
-
-@kernel
-def first_asymmetry(
-    pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float, cursors: Indices
-) -> tuple[Any, Any]:
-    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s.
-
-    `cursors` starts as a copy of `pointers`. Rows are visited in order, so the mirror of an upper entry is
-    always the next unmatched one of its row.
-    """
-    for i in range(scale.size):
-        for k in range(cursors[i], pointers[i + 1]):
-            j, mirror = np.int64(columns[k]), 0.0
-            while j > i and cursors[j] < pointers[j + 1] and columns[cursors[j]] <= i:
-                m = cursors[j]
-                cursors[j] += 1
-                if columns[m] == i:
-                    mirror = values[m]
-                elif abs(values[m]) > tolerance * (abs(values[m]) + scale[j] * scale[columns[m]]):
-                    return j, np.int64(columns[m])
-            if j != i and abs(values[k] - mirror) > tolerance * (abs(values[k]) + scale[i] * scale[j]):
-                return i, j
-    return -1, -1
-
-
-@kernel
-def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors: Indices) -> tuple[bool, bool]:
-    """Set a_ij and a_ji to their mean. Return whether any differed, and whether any nonzero has no stored mirror.
-
-    `cursors` is as in `first_asymmetry`.
-    """
-    changed = lonely = False
-    one = np.uint64(1)
-    for i in range(np.uint64(pointers.size - 1)):
-        for k in range(cursors[i], pointers[i + one]):
-            j = np.uint64(columns[k])
-            if j <= i:
-                lonely |= j < i and values[k] != 0.0
-                continue
-            m, end = np.uint64(cursors[j]), np.uint64(pointers[j + one])
-            while m < end and columns[m] < i:
-                lonely |= values[m] != 0.0
-                m += one
-            if m < end and columns[m] == i:
-                if values[m] != values[k]:
-                    values[k] = values[m] = values[k] / 2 + values[m] / 2
-                    changed = True
-                m += one
-            else:
-                lonely |= values[k] != 0.0
-            cursors[j] = m
-    return changed, lonely
 
 
 @kernel

@@ -70,7 +70,10 @@ class Space:
 
     def each(self, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Run a kernel over all entries."""
-        self.team.run(kernel, self.size, *arguments)
+        if self._alone:
+            kernel(0, self.size, *arguments)
+        else:
+            self.team.run(kernel, self.size, *arguments)
 
     def sum(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run a kernel that returns one or several partial sums, and add them up in one reduction."""
@@ -94,6 +97,8 @@ class Space:
     def dots(self, *pairs: tuple[Vector, ...]) -> Vector:
         """Several results of `dot` in one reduction."""
         kernels: dict[int, Callable[..., Any]] = {2: vectors.dot, 3: vectors.weighted_dot}
+        if self._alone:
+            return self.ranks.sum(np.array([kernels[len(pair)](0, self.size, *pair) for pair in pairs]))
         local = [sum(self.team.run(kernels[len(pair)], self.size, *pair)) for pair in pairs]
         return self.ranks.sum(np.array(local))
 

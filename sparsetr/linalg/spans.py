@@ -79,8 +79,8 @@ class Spans:
 
     def cautious_sizes(self, space: Space) -> Vector:
         """The sizes, with the least of them for one that is unknown: too short a move costs little."""
-        unknown = self.size == 0
-        return self.size + unknown * -space.ranks.max(-(self.size + unknown).min(initial=1.0))
+        known = self.size > 0
+        return np.where(known, self.size, -space.ranks.max(-self.size.min(initial=1.0, where=known)))
 
     def add(self, space: Space, old: Vector, new: Vector) -> None:
         """Hear of a move."""

@@ -136,7 +136,7 @@ def _aggregates(fine: Fine, smooth: bool) -> tuple[Matrix, Indices] | None:
         return smoothed_aggregates(ties, roots, owners, size, fine.team), centres[:size]
     owned = owners >= 0  # The others are left to the smoother.
     starts = np.concatenate([np.zeros(1, np.intc), np.cumsum(owned, dtype=np.intc)])
-    return csr_array((np.ones(starts[-1]), owners[owned], starts), shape=(n, size)), centres[:size]
+    return csr_array((np.ones(starts[-1], np.float32), owners[owned], starts), shape=(n, size)), centres[:size]
 
 
 def _filtered(kernel: Callable[..., None], matrix: Matrix, *inputs: Any) -> tuple[Any, Any, Any]:

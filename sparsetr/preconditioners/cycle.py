@@ -34,8 +34,8 @@ class Coarse:
         if not np.isfinite(weights).all():
             raise NotDefinite
         uneven = weights.min() < 0 or abs(weights.max() - 1) > 1e-6
-        spread = np.ravel(abs(restriction).sum(axis=0)) if uneven else None
-        return cls(matrix, sparse.rows_of(restriction)._replace(values=weights.astype(np.float32)), spread)
+        spread = np.ravel(abs(restriction).sum(axis=0)).astype(float) if uneven else None
+        return cls(matrix, sparse.rows_of(restriction)._replace(values=weights.astype(np.float32, copy=False)), spread)
 
 
 class Transfer:
@@ -106,8 +106,8 @@ class Hierarchy:
         level, last = self.levels[depth], depth == len(self._transfers)
         if last and solve_coarsest is not None:
             return solve_coarsest(b)
-        residual = level.down(b)
+        x, work = level.down(b)
         if not last:
             transfer = self._transfers[depth]
-            transfer.add_interpolated(self._cycle(solve_coarsest, depth + 1, transfer.restrict(residual)), level.x)
-        return level.up(b)
+            transfer.add_interpolated(self._cycle(solve_coarsest, depth + 1, transfer.restrict(work)), x)
+        return level.up(b, x, work)

@@ -19,7 +19,8 @@ DAMPING = 2 / 3
 
 
 def coarse_matrix(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Matrix, Matrix]:
-    """P' and P'AP, with sorted rows."""
+    """P' and P'AP, with sorted rows. P is rounded to single precision, in which the cycle uses it."""
+    interpolation.data = interpolation.data.astype(np.float32, copy=False)
     restriction, (n, size) = with_short_indices(interpolation.T.tocsr()), interpolation.shape
     reach = min(matrix.nnz, int(np.diff(restriction.indptr).max()) * int(np.diff(matrix.indptr).max())) + 1
     given = *rows_of(restriction), *rows_of(matrix), *rows_of(interpolation)
@@ -33,11 +34,16 @@ def coarse_matrix(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Ma
 def smoothed_aggregates(matrix: Matrix, roots: Vector, owners: Indices, size: int, team: Team) -> Matrix:
     """P after one Jacobi sweep on the constants of `size` aggregates. The arguments are those of `aggregate`."""
     given = *rows_of(matrix), roots, owners, DAMPING
-    return _written(team, smoothed_rows, (owners.size, size), matrix.nnz, lambda: given)
+    return _written(team, smoothed_rows, (owners.size, size), matrix.nnz, lambda: given, "f4")
 
 
 def _written(
-    team: Team, kernel: Callable[..., int], shape: tuple[int, int], work: int, inputs: Callable[[], tuple[Any, ...]]
+    team: Team,
+    kernel: Callable[..., int],
+    shape: tuple[int, int],
+    work: int,
+    inputs: Callable[[], tuple[Any, ...]],
+    precision: str = "f8",
 ) -> Matrix:
     """Each thread calls `inputs` for itself. Room that a kernel leaves untouched costs no memory."""
 
@@ -45,7 +51,7 @@ def _written(
         first, last, own, pieces = start * shape[0] // work, stop * shape[0] // work, inputs(), []
         while first < last:
             pointers, room = np.zeros(last - first + 1, np.int32), PIECE + shape[1]
-            columns, values = np.empty(room, np.int32), np.empty(room)
+            columns, values = np.empty(room, np.int32), np.empty(room, precision)
             end = kernel(first, last, *own, np.full(shape[1], -1, np.int32), pointers, columns, values)
             count = pointers[end - first]
             pieces.append((np.diff(pointers[: end - first + 1]), columns[:count], values[:count]))

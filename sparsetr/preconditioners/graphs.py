@@ -31,7 +31,11 @@ def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
     ball, starts, most = scattered_rows(matrix, 5), matrix.indptr, HUB * matrix.nnz / matrix.shape[0]
     sizes: list[int] = []
     while len(sizes) < radius and ball.size < 50_000:
-        ball = np.union1d(ball, matrix[ball[starts[ball + 1] - starts[ball] <= most]].indices)
+        lengths = starts[ball + 1] - starts[ball]
+        lengths[lengths > most] = 0
+        places = np.repeat(starts[ball] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+        reached = np.sort(np.concatenate([ball, matrix.indices[places]]))
+        ball = reached[np.diff(reached, prepend=-1) > 0]
         sizes.append(ball.size)
     return sizes
 

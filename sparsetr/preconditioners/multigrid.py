@@ -144,4 +144,4 @@ def _finest_level(hessian: SparseHessian, repair: int) -> Level:
         others = matrix - diags_array(diagonal)
         diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
         matrix = others + diags_array(diagonal)
-    return level_of(canonical(matrix), hessian.space.team, diagonal, hessian.stencil)
+    return level_of(canonical(matrix), hessian.space.team, diagonal, hessian.stencil).borrowing(hessian.space.vector)

@@ -1,5 +1,8 @@
 """One level of multigrid, with its Gauss-Seidel smoother."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -20,24 +23,30 @@ class NotDefinite(Exception):
 
 
 class Level:
-    """A matrix, and the work vectors of a sweep each way."""
+    """A matrix, with a sweep each way."""
 
     def __init__(self, matrix: Matrix, team: Team, diagonal: Vector) -> None:
         self.matrix, self.size, self._team = matrix, matrix.shape[0], team
         self.diagonal = self._weighed = diagonal
-        self._inverse, self.x, self.out = (np.empty(self.size) for _ in range(3))
+        self._inverse = np.empty(self.size)
+        self._vector: Callable[[], Vector] = partial(next, cycle([np.empty(self.size), np.empty(self.size)]))
+
+    def borrowing(self, vector: Callable[[], Vector]) -> "Level":
+        """Take the work vectors from this function, and hold none between cycles. Otherwise two take turns."""
+        self._vector = vector
+        return self
 
     def set_shift(self, shift: Vector) -> Vector:
         """Smooth with this shift from now on. Return its saturated form, in a work vector."""
-        self._team.run(multigrid.shift_level, self.size, self._weighed, shift, self._inverse, self.out)
-        return self.out
+        self._team.run(multigrid.shift_level, self.size, self._weighed, shift, self._inverse, out := self._vector())
+        return out
 
-    def down(self, b: Vector) -> Vector:
-        """Smooth `x` from zero, and return the residual."""
+    def down(self, b: Vector) -> tuple[Vector, Vector]:
+        """Smooth from zero. Return x and its residual."""
         raise NotImplementedError
 
-    def up(self, b: Vector) -> Vector:
-        """Smooth `x` once more, and return the result."""
+    def up(self, b: Vector, x: Vector, out: Vector) -> Vector:
+        """Smooth x once more, into `out`."""
         raise NotImplementedError
 
 
@@ -50,14 +59,15 @@ class SplitLevel(Level):
         self._weighed = np.empty(self.size)
         self._halves: dict[int, tuple[Any, ...]] = dict(team.run(self._split, self.size, "f4" if single else "f8"))
 
-    def down(self, b: Vector) -> Vector:
-        self._each(multigrid.smooth_down, slice(3), self._inverse, b, self.x)
-        self._each(multigrid.residual_after_sweep, slice(3, 6), self.x, self.out)
-        return self.out
+    def down(self, b: Vector) -> tuple[Vector, Vector]:
+        x, out = self._vector(), self._vector()
+        self._each(multigrid.smooth_down, slice(3), self._inverse, b, x)
+        self._each(multigrid.residual_after_sweep, slice(3, 6), x, out)
+        return x, out
 
-    def up(self, b: Vector) -> Vector:
-        self._each(multigrid.smooth_up, slice(7), self._inverse, b, self.x, self.out)
-        return self.out
+    def up(self, b: Vector, x: Vector, out: Vector) -> Vector:
+        self._each(multigrid.smooth_up, slice(7), self._inverse, b, x, out)
+        return out
 
     def _split(self, start: int, stop: int, precision: str) -> tuple[int, tuple[Any, ...]]:
         """The room that is left untouched costs no memory."""
@@ -77,14 +87,15 @@ class StencilLevel(Level):
         super().__init__(matrix, team, diagonal)
         self._bands = quick.offsets, quick.bands
 
-    def down(self, b: Vector) -> Vector:
-        self._team.run(stencil.smooth_down, self.size, *self._bands, self._inverse, b, self.x)
-        self._team.run(stencil.residual_after_sweep, self.size, *self._bands, self.x, self.out)
-        return self.out
+    def down(self, b: Vector) -> tuple[Vector, Vector]:
+        x, out = self._vector(), self._vector()
+        self._team.run(stencil.smooth_down, self.size, *self._bands, self._inverse, b, x)
+        self._team.run(stencil.residual_after_sweep, self.size, *self._bands, x, out)
+        return x, out
 
-    def up(self, b: Vector) -> Vector:
-        self._team.run(stencil.smooth_up, self.size, *self._bands, self._inverse, b, self.x, self.out)
-        return self.out
+    def up(self, b: Vector, x: Vector, out: Vector) -> Vector:
+        self._team.run(stencil.smooth_up, self.size, *self._bands, self._inverse, b, x, out)
+        return out
 
 
 def level_of(matrix: Matrix, team: Team, diagonal: Vector | None = None, quick: stencil.Stencil | None = None) -> Level:

@@ -77,5 +77,6 @@ class Solver:
                 if state.nit > nit:
                     report()
         except Stop as stop:
+            stop.with_traceback(None)  # Its frames refer to it, and would keep every vector until a collection.
             return stop.ending
         return state.ending

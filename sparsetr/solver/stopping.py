@@ -118,7 +118,7 @@ class Stopping:
         headway, model, line = self.state.headway, subproblem.model, trial.line
         if line is not None and line.lost and (headway.idle or line.bias):
             return True
-        feigned = np.nan_to_num(self.state.noise.gain, posinf=0.0)
+        feigned = self.state.noise.gain if self.state.noise.gain < np.inf else 0.0
         small = trial.blind or subproblem.meets(self.tol) or -trial.step.value <= self.stall.grain(model) + feigned
         patience = headway.patience * (1 + 4 * model.hessian.error)  # Steps from a rough H gain less each.
         return headway.idle >= (min(patience, HOPELESS) if small else HOPELESS)

@@ -71,7 +71,8 @@ class Candidates:
         )
         if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
             return best
-        best = self._relaxed(self._on_paths(best))
+        best = self._on_paths(best)
+        best = self._relaxed(best)
         if self._newton and self._cheap is self._model.hessian and best.value < -AMPLE * self.promise:
             return best
         return best_of(best, cauchy_step(self._model, self._radius, self._margin))

@@ -1,5 +1,6 @@
 """A run repeats bit for bit, shares nothing with other runs, and leaves the process as it found it."""
 
+import gc
 import multiprocessing
 import pickle
 import random
@@ -22,6 +23,7 @@ from support import (
 
 from sparsetr import problems
 from sparsetr.linalg import team
+from sparsetr.solver.state import State
 
 
 @pytest.fixture
@@ -118,3 +120,19 @@ def test_pool_forked_after_a_threaded_run_gives_the_same_bits(small_shares):
     with multiprocessing.get_context("fork").Pool(2) as pool:
         jobs = [pool.apply_async(threaded_multigrid_run, (name,)) for name in names]
         assert [bits(job.get(timeout=300)) for job in jobs] == expected
+
+
+def test_a_run_that_its_callback_stops_frees_its_vectors_without_a_collection():
+    def stop(x):
+        raise StopIteration
+
+    problem = problems.get("torsion", grid=40)
+    problem.solve(callback=stop)
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is State for each in gc.get_objects())
+        problem.solve(callback=stop)
+        assert sum(type(each) is State for each in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -8,7 +8,9 @@ from scipy import sparse
 
 import sparsetr
 from sparsetr.hessians import matrices
-from sparsetr.kernels.sparse import first_asymmetry, rows_of
+from sparsetr.inputs.matrices import is_plainly_symmetric
+from sparsetr.kernels.mirrors import first_asymmetry
+from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg import numbering
 from sparsetr.linalg import space as space_module
 from sparsetr.linalg import team as team_module
@@ -59,8 +61,8 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         level.set_shift(shift)
         x = np.linalg.solve(np.tril(own), g)
         residual = g - a @ x - shift * x
-        np.testing.assert_allclose(level.down(g), residual, atol=1e-14)
-        np.testing.assert_allclose(level.up(g), x + np.linalg.solve(np.triu(own), residual))
+        np.testing.assert_allclose((swept := level.down(g))[1], residual, atol=1e-14)
+        np.testing.assert_allclose(level.up(g, *swept), x + np.linalg.solve(np.triu(own), residual))
 
         expected = s.copy()
         for i in (*range(N), *reversed(range(N))):
@@ -77,8 +79,9 @@ def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_betwee
         level, columns = level_of(matrix, team), []
         level.set_shift(np.zeros(N))
         for b in np.eye(N):
-            np.testing.assert_allclose(level.down(b), b - matrix @ level.x, atol=1e-12)
-            columns.append(level.up(b).copy())
+            x, residual = level.down(b)
+            np.testing.assert_allclose(residual, b - matrix @ x, atol=1e-12)
+            columns.append(level.up(b, x, residual).copy())
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-12)
     spectrum = np.linalg.eigvals(np.array(columns) @ matrix).real
     assert spectrum.min() > 0 and spectrum.max() < 1 + 1e-9
@@ -174,3 +177,17 @@ def test_any_asymmetry_is_found(seed):
     assert found() == (-1, -1)
     a[i, j] = 0.0 if a[i, j] else 1.0
     assert set(found()) == {i, j}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_quick_test_of_symmetry_allows_round_off_and_nothing_else(threads, monkeypatch):
+    monkeypatch.setattr("sparsetr.linalg.team.SMALLEST_SHARE", 2)
+    rng = np.random.default_rng(0)
+    a = np.triu(rng.uniform(1, 2, (9, 9)) * (rng.random((9, 9)) < 0.4))
+    a += a.T
+    with closing(Team(threads)) as team:
+        assert is_plainly_symmetric(sparse.csr_array(a + np.triu(np.spacing(a)) * (a != 0)), team)
+        for (i, j), value in np.ndenumerate(a):
+            for wrong in [np.nan, np.inf] + [float(not value), value + 1e-12] * (i != j):
+                (b := a.copy())[i, j] = wrong
+                assert not is_plainly_symmetric(sparse.csr_array(b), team), (i, j, wrong)

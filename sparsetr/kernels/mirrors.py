@@ -1,0 +1,98 @@
+"""Loops that compare the entries of a CSR matrix with sorted, unsigned indices with their mirror images."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.jit import kernel
+
+
+@kernel
+def unmatched_entries(
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, tolerance: float
+) -> float:
+    """The nonzeros of these rows below the diagonal, less those that mirror their entries above it.
+
+    It is infinite if an entry is not finite, or if a pair differs by over `tolerance` (|a_ij| + sqrt|a_ii a_jj|).
+    So the sum over all rows is zero only for a symmetric matrix.
+    """
+    one, count, cursors = np.uint64(1), 0, pointers[start:].copy()
+    for i in range(np.uint64(start), np.uint64(stop)):
+        middle, end, own = np.uint64(pointers[i]), np.uint64(pointers[i + one]), 0.0
+        while middle < end and columns[middle] < i:
+            count += values[middle] != 0.0
+            middle += one
+        if middle < end and columns[middle] == i:
+            own, middle = abs(values[middle]), middle + one
+        if not own < np.inf:
+            return np.inf
+        for k in range(middle, end):
+            j = np.uint64(columns[k])
+            m, last, mirror = np.uint64(cursors[j - np.uint64(start)]), np.uint64(pointers[j + one]), 0.0
+            while m < last and columns[m] < i:
+                m += one
+            if m < last and columns[m] == i:
+                mirror, m = values[m], m + one
+            cursors[j - np.uint64(start)] = m
+            count -= mirror != 0.0
+            excess = abs(values[k] - mirror) - tolerance * abs(values[k])
+            if not excess <= 0.0:
+                while m < last and columns[m] < j:
+                    m += one
+                if not (m < last and columns[m] == j and excess <= tolerance * np.sqrt(own) * np.sqrt(abs(values[m]))):
+                    return np.inf
+    return count
+
+
+@kernel
+def first_asymmetry(
+    pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float, cursors: Indices
+) -> tuple[Any, Any]:
+    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s.
+
+    `cursors` starts as a copy of `pointers`. Rows are visited in order, so the mirror of an upper entry is
+    always the next unmatched one of its row.
+    """
+    for i in range(scale.size):
+        for k in range(cursors[i], pointers[i + 1]):
+            j, mirror = np.int64(columns[k]), 0.0
+            while j > i and cursors[j] < pointers[j + 1] and columns[cursors[j]] <= i:
+                m = cursors[j]
+                cursors[j] += 1
+                if columns[m] == i:
+                    mirror = values[m]
+                elif abs(values[m]) > tolerance * (abs(values[m]) + scale[j] * scale[columns[m]]):
+                    return j, np.int64(columns[m])
+            if j != i and abs(values[k] - mirror) > tolerance * (abs(values[k]) + scale[i] * scale[j]):
+                return i, j
+    return -1, -1
+
+
+@kernel
+def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors: Indices) -> tuple[bool, bool]:
+    """Set a_ij and a_ji to their mean. Return whether any differed, and whether any nonzero has no stored mirror.
+
+    `cursors` is as in `first_asymmetry`.
+    """
+    changed = lonely = False
+    one = np.uint64(1)
+    for i in range(np.uint64(pointers.size - 1)):
+        for k in range(cursors[i], pointers[i + one]):
+            j = np.uint64(columns[k])
+            if j <= i:
+                lonely |= j < i and values[k] != 0.0
+                continue
+            m, end = np.uint64(cursors[j]), np.uint64(pointers[j + one])
+            while m < end and columns[m] < i:
+                lonely |= values[m] != 0.0
+                m += one
+            if m < end and columns[m] == i:
+                if values[m] != values[k]:
+                    values[k] = values[m] = values[k] / 2 + values[m] / 2
+                    changed = True
+                m += one
+            else:
+                lonely |= values[k] != 0.0
+            cursors[j] = m
+    return changed, lonely
