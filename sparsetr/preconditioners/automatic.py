@@ -17,7 +17,7 @@ ALWAYS_FACTORISED = 1000
 NARROW = 12
 # Multigrid that suits its matrix finishes a solve well within this many iterations.
 SLOW = 30
-# A factorisation that costs at most this many iterations is taken before another kind of multigrid is tried.
+# A factorisation that costs at most this many iterations is waited for, and no other kind of multigrid is tried.
 CHEAP_FACTORISATION = 300
 # Beyond this separator size the factors would need more than a few gigabytes.
 WIDEST_SEPARATOR = 4000
@@ -87,10 +87,13 @@ class Automatic(MatrixPreconditioner):
         if self._current.improve(indefinite):
             return True
         cost = self._cost_of_factorising()
-        if cost <= max(CHEAP_FACTORISATION, selection.limit) < np.inf:
+        if cost <= max(2 * SLOW, selection.limit) < np.inf:
             self._factorise()
             return True
         if selection.limit > SLOW:
+            return False
+        if cost <= CHEAP_FACTORISATION:
+            selection.limit = 2 * cost  # There is no way back, and most solves are shorter than the longest.
             return False
         if self._current is not self._multigrid:
             selection.limit = cost

@@ -1,10 +1,9 @@
 """What the pattern of a sparse matrix says about the cost of inverting it."""
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sparsetr.arrays import Indices, Matrix
+from sparsetr.arrays import Matrix
 from sparsetr.kernels.sparse import scattered_rows
 
 # A row with this many times the mean number of entries is a hub, such as a global parameter, and no part of a mesh.
@@ -38,29 +37,6 @@ def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
         ball = reached[np.diff(reached, prepend=-1) > 0]
         sizes.append(ball.size)
     return sizes
-
-
-def fields_of(matrix: Matrix) -> Indices | None:
-    """The field of each unknown, if there are two or three, interleaved or end to end, as in elasticity.
-
-    They show by being tied to each other, and yet a constant in one exerts no force on another.
-    """
-    n, rows = matrix.shape[0], scattered_rows(matrix, 50)
-    sample = csr_array(matrix[rows]).tocoo()
-    sizes = np.bincount(sample.row, np.abs(sample.data), rows.size)
-    for count, run in ((3, 1), (2, 1), (3, n // 3), (2, n // 2)):
-        if n % count:
-            continue
-        other = sample.col // run % count
-        across = sample.data * (other != rows[sample.row] // run % count)
-        forces, ties = (
-            np.bincount(sample.row * count + other, each, rows.size * count).reshape(-1, count)
-            for each in (across, np.abs(across))
-        )
-        balanced = (ties > 0.01 * sizes[:, None]) & (np.abs(forces) < 0.01 * ties)
-        if np.mean(balanced.sum(axis=1) == count - 1) > 1 / 3:  # The others may be on the boundary.
-            return (np.arange(n) // run % count).astype(np.int8)
-    return None
 
 
 def separator_size(matrix: Matrix) -> float:

@@ -12,7 +12,7 @@ from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import Fine, aggregation, aggressive, canonical, classical
 from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
-from sparsetr.preconditioners.graphs import fields_of
+from sparsetr.preconditioners.fields import fields_of
 from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
@@ -124,9 +124,9 @@ class Multigrid(MatrixPreconditioner):
         if self._hierarchy is not None:
             self._hierarchy.follow(_finest_level(own, grids.repair))
         else:
-            fields = fields_of(own.matrix if grids.order is None else hessian.matrix)
-            fields = fields if fields is None or grids.order is None else fields[grids.order]
             diffusive = own.couplings.positive <= POSITIVE_SHARE * own.couplings.negative
+            fields = fields_of(own.matrix if grids.order is None else hessian.matrix, thorough=not diffusive)
+            fields = fields if fields is None or grids.order is None else fields[grids.order]
             grids.kind = grids.kind or ("aggressive" if diffusive or fields is not None else "aggregation")
             finest = _finest_level(own, grids.repair)
             levels = COARSENINGS[grids.kind](Fine(finest.matrix, finest.diagonal, fields, team))  # Built if consumed.

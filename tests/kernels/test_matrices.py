@@ -17,7 +17,7 @@ from sparsetr.linalg import team as team_module
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners import galerkin
-from sparsetr.preconditioners.graphs import fields_of
+from sparsetr.preconditioners.fields import fields_of
 from sparsetr.preconditioners.smoothers import level_of
 
 N = 90
@@ -122,8 +122,23 @@ def test_fields_are_found_interleaved_or_end_to_end(name, count):
     matrix, _ = sparsetr.problems.get(name, grid=12).quadratic
     fields = np.arange(matrix.shape[0]) % count
     for order in np.arange(fields.size), np.argsort(fields, kind="stable"):
-        found = fields_of(matrix[order][:, order])
+        found = fields_of(matrix[order][:, order], thorough=True)
         assert found is None if count == 1 else np.array_equal(found, fields[order])
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
+    grid = 12
+    problem = sparsetr.problems.get("contact_3d", grid=grid)
+    fixed = np.zeros((grid + 1, grid + 1, grid, 3), dtype=bool)
+    fixed[0, :, :, 0], fixed[:, 0, :, 1] = True, planes == 2
+    kept = np.flatnonzero(~fixed)
+    matrix = problem.quadratic[0][kept][:, kept]
+    matrix.sort_indices()
+    assert np.mean(fields_of(matrix, thorough=True) == kept % 3) > 0.995  # A few are mistaken where the planes meet.
+    bounds = np.where(fixed.ravel(), 0.0, [problem.bounds.lb, problem.bounds.ub])
+    result = problem.solve(bounds=tuple(bounds))
+    assert result.success and result.cg_niter <= 1.5 * problem.solve().cg_niter
 
 
 def test_one_stray_entry_rules_out_the_stencil_form(large_paths):

@@ -1,0 +1,37 @@
+"""Loops that tell apart the fields of a system, in a CSR matrix with sorted, unsigned indices."""
+
+import numpy as np
+
+from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.jit import kernel
+
+AFTER = np.uint64(1)
+
+
+@kernel
+def likeness(start: int, stop: int, pointers: Indices, columns: Indices, out: Vector) -> None:
+    """The share of the columns of each row and the next that both have."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        k, middle, end = np.uint64(pointers[i]), np.uint64(pointers[i + AFTER]), np.uint64(pointers[i + AFTER + AFTER])
+        m, shared = middle, 0.0
+        while k < middle and m < end:
+            first, second = columns[k], columns[m]
+            shared += first == second
+            k, m = k + np.uint64(first <= second), m + np.uint64(second <= first)
+        out[i] = shared / (end - np.uint64(pointers[i]) - shared)
+
+
+@kernel
+def join_strongest(
+    pointers: Indices, columns: Indices, values: Vector, rows: Indices, pulls: Vector, fields: Indices
+) -> None:
+    """Put each of these rows into the field that pulls on it most. `pulls` has room for one more field: none."""
+    for i in rows:
+        for field in range(pulls.size):
+            pulls[field] = 0.0
+        for k in range(pointers[i], pointers[i + 1]):
+            pulls[fields[columns[k]]] -= values[k] * (columns[k] != i)
+        best = 0
+        for field in range(1, pulls.size - 1):
+            best = field if pulls[field] > pulls[best] else best
+        fields[i] = best
