@@ -176,7 +176,8 @@ class UserCurvature:
 
             self.objective.return_to(x)
             self.objective.counts.add(hessians=1)
-            hessian = self.caller.call(hess, (self.free.point(x), *self.args), read)
+            point = x if isinstance(hess, Constant) else self.free.point(x)  # Only the user's code needs a copy.
+            hessian = self.caller.call(hess, (point, *self.args), read)
             if self.space.any(hessian is None) or hessian is None:
                 raise BadHessian
             return hessian

@@ -57,13 +57,14 @@ def _by_woodbury(space: Space, inverse: Inverse, root: Vector) -> Inverse:
     images = np.empty_like(root)
     for row, image in zip(root, images, strict=True):
         image[:] = inverse(row)
-    core = _core(space.gram(root, images))
+    single = len(root) == 1  # BLAS's threads would then only get in the way of ours.
+    core = _core(space.dots((root[0], images[0]))[None] if single else space.gram(root, images))
 
     def apply(r: Vector) -> Vector:
         z = inverse(r)
-        if len(root) > 1:
-            return z - core(space.gram(root, z)) @ images
-        return space.combine(1.0, z, -core(space.dots((root[0], z)))[0], images[0])
+        if single:
+            return space.combine(1.0, z, -core(space.dots((root[0], z)))[0], images[0])
+        return z - core(space.gram(root, z)) @ images
 
     return apply
 

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array, issparse, vstack
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels.vectors import dot
 from sparsetr.linalg.space import Space
+from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
 
 # The random products from which the sizes of an operator's rows are estimated.
@@ -48,7 +49,7 @@ class RowJacobian:
     slices: tuple[slice, ...]
 
     def times(self, v: Vector) -> Vector:
-        return self.space.ranks.sum(np.concatenate([self._times(block, v) for block in self.blocks]))
+        return self.space.ranks.sum(np.concatenate([local_product(self.space.team, block, v) for block in self.blocks]))
 
     def pulled(self, y: Vector, g: Vector | float = 0.0) -> Vector:
         """g + J'y."""
@@ -70,7 +71,7 @@ class RowJacobian:
         parts = [
             np.max([np.abs(block.times(sign * moves)) for sign in (np.ones(1), *signs)], axis=0)
             if isinstance(block, Implicit)
-            else self._times(abs(block), moves)
+            else local_product(self.space.team, abs(block), moves)
             for block in self.blocks
         ]
         return self.space.ranks.sum(np.concatenate(parts))
@@ -108,12 +109,14 @@ class RowJacobian:
             return csr_array(vstack([csr_array(part) for part in parts]))
         return np.concatenate([np.empty((0, self.space.size)), *parts])
 
-    def _times(self, block: Matrix | Implicit, v: Vector) -> Vector:
-        if _is_row(block):
-            return np.array([sum(self.space.team.run(dot, v.size, block[0], v))])
-        return block.times(v) if isinstance(block, Implicit) else block @ v
+
+def local_product(team: Team, block: Matrix | Implicit, v: Vector) -> Vector:
+    """This rank's part of a block's product with v."""
+    if _is_row(block):
+        return np.array([sum(team.run(dot, v.size, block[0], v))])
+    return block.times(v) if isinstance(block, Implicit) else block @ v
 
 
 def _is_row(block: Matrix | Implicit) -> TypeGuard[Vector]:
-    """Whether it is a single dense row, for which our threads are quicker than BLAS's."""
+    """Whether it is a single dense row, for which BLAS's threads would only get in the way of ours."""
     return isinstance(block, np.ndarray) and len(block) == 1

@@ -13,7 +13,7 @@ from sparsetr.arrays import Matrix, Vector
 from sparsetr.callbacks.calls import Caller
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
-from sparsetr.constraints.jacobian import Implicit, Invertible, RowJacobian
+from sparsetr.constraints.jacobian import Implicit, Invertible, RowJacobian, local_product
 from sparsetr.fitting.model import Bound, complex_step_jacobian
 from sparsetr.hessians.jacobians import ColumnSteps, DifferencedJacobian
 from sparsetr.inputs.constraints import Constraint
@@ -63,7 +63,9 @@ class RowBlock:
         """They are whole on every rank."""
         point, ranks = self._calls.free.point(x), self._calls.space.ranks
         if (matrix := self.constraint.matrix) is not None:
-            return ranks.sum(self._called(matrix.matvec, point, "A") if is_operator(matrix) else matrix @ point)
+            if is_operator(matrix):
+                return ranks.sum(self._called(matrix.matvec, point, "A"))
+            return ranks.sum(local_product(self._calls.space.team, matrix, point))
         self._at, values = x, self._values(point)
         if ranks.count > 1 and len(sizes := set(ranks.gather(values.size))) > 1:
             raise ValueError(f"{self.constraint.name}: fun must give all its rows on every rank, not {sorted(sizes)}")

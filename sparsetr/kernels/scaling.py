@@ -96,6 +96,17 @@ def largest_projected(start: int, stop: int, x: Vector, g: Vector, lower: Vector
     return most
 
 
+@kernel
+def largest_with_room(start: int, stop: int, x: Vector, lower: Vector, upper: Vector, factor: float) -> float:
+    """max |x_i|, over the entries whose bound on the side away from zero is over `factor` times as large."""
+    x, lower, upper = x[start:stop], lower[start:stop], upper[start:stop]
+    most = 0.0
+    for i in range(x.size):
+        roomy = abs(upper[i] if x[i] > 0.0 else lower[i]) > factor * abs(x[i])
+        most = greater(abs(x[i]) if roomy else 0.0, most)
+    return most
+
+
 @summing_kernel
 def squared_sizes(
     start: int, stop: int, x: Vector, travel: Vector, lower: Vector, upper: Vector, weights: Vector

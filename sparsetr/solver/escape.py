@@ -21,6 +21,7 @@ def escaped(objective: Objective, model: ScaledModel, point: Point, allowance: f
     `model` is of this point or of one close by, and gives the units.
     """
     space, box, x, rising = model.space, model.box, point.x, point.g < 0
+    space.release()  # The arrays below would come on top of its spare ones.
     behind = np.where(rising, x - box.lower, box.upper - x)
     # The variable's own Newton step would take it well away. Units from products may be rather too stiff.
     stiffness = np.fmax(model.hessian.diagonal / 3, model.stiffness / FIRST_FACTOR * space.weights)

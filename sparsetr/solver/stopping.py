@@ -135,8 +135,7 @@ class Stopping:
         state, point, headway, blur = self.state, self.state.point, self.state.headway, self.state.noise.gain
         if state.nit == 0:
             # A first step gives a scale too, unless all that stopped it was a huge bound.
-            roomy = np.abs(np.where(point.x > 0, self.box.upper, self.box.lower)) > 100 * np.abs(point.x)
-            headway.note_size(self.space.largest(point.x * roomy))
+            headway.note_size(self.space.max(scaling.largest_with_room, point.x, self.box.lower, self.box.upper, 100.0))
         both = start.x, start.g, point.x, point.g, self.box.lower, self.box.upper, state.spans.travel
         before, after = np.sqrt(self.space.sum(scaling.squared_residuals, *both))
         halved = headway.halves(before, after) and after > EPS**2 * min(abs(point.f), state.fall)
