@@ -1,6 +1,8 @@
 """`minimize` for a reduced functional of pyadjoint, as dolfin-adjoint records one."""
 
-from contextlib import suppress
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -74,14 +76,35 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
             return result
 
         try:
-            with dressing_interrupted(deliver):
-                result = sparsetr.minimize(model.value, start, jac=model.gradient, bounds=box, comm=comm, **options)
+            with dressing_interrupted(deliver), _collecting_together(model.value, comm) as value:
+                result = sparsetr.minimize(value, start, jac=model.gradient, bounds=box, comm=comm, **options)
         except BaseException as error:
             if model.used and not hasattr(error, "sparsetr_result"):
                 with suppress(Exception):  # The start itself may be what fails.
                     model.leave_at(start)
             raise
         return deliver(result)
+
+
+@contextmanager
+def _collecting_together(value: Callable[..., float], comm: Any) -> Iterator[Callable[..., float]]:
+    """`value`, which on several ranks is then the only place where garbage is collected.
+
+    dolfin's destructors are collective, so ranks that each chose their own moment would wait for each other for ever.
+    """
+    if comm is None or comm.size == 1 or not gc.isenabled():
+        yield value
+        return
+
+    def after_collecting(*arguments: Any) -> float:
+        gc.collect(1)
+        return value(*arguments)
+
+    gc.disable()
+    try:
+        yield after_collecting
+    finally:
+        gc.enable()
 
 
 def _unwrapped(functional: Any) -> Any:

@@ -1,5 +1,7 @@
 """The pyadjoint adapter on dolfin-adjoint. These tests hold on any number of ranks."""
 
+import gc
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
@@ -14,6 +16,7 @@ dx, grad, inner = df.dx, df.grad, df.inner
 @pytest.fixture(autouse=True)
 def tape():
     da.set_working_tape(tape := da.Tape())
+    gc.collect()  # The last test's meshes, whose destructors all ranks must run together.
     da.continue_annotation()
     df.set_log_level(df.LogLevel.ERROR)
     return tape
