@@ -72,9 +72,7 @@ class Feasibility:
         price = point.y @ source.lagrangian.rows.violations(point.values)
         if not price > PROHIBITIVE * source.lagrangian.duals.scale:
             return False
-        pull = point.jacobian.pulled(point.y)
-        room = np.where(pull > 0, point.x - source.box.lower, source.box.upper - point.x)
-        return bool(source.space.dot(np.abs(pull), np.minimum(room, OUT_OF_REACH * self.iterates.moves())) < price / 2)
+        return bool(self._fall(point.jacobian.pulled(point.y), OUT_OF_REACH * self.iterates.moves()) < price / 2)
 
     def bearable(self) -> float:
         """The level at which the noise of rows that are nearly met would begin to swamp their multipliers."""
@@ -83,7 +81,7 @@ class Feasibility:
         noise = max(float(np.max(duals.noise / duals.sizes)), EPS)
         if np.any(np.abs(violations) > NEARLY * noise * duals.sizes):
             return np.inf
-        return (self._whole_change() or duals.scale) * max(SWAMPING / noise, FIRST_PRICE)
+        return (self._whole_change(iterates.moves()) or duals.scale) * max(SWAMPING / noise, FIRST_PRICE)
 
     def balanced(self) -> bool:
         """Whether the multipliers cancel the slope of f at least roughly, wherever the bounds leave room.
@@ -94,10 +92,7 @@ class Feasibility:
         scale, share = source.lagrangian.duals.scale, max(UNBALANCED, 1e3 * self.tol)
         if EPS * (np.abs(point.y) @ point.jacobian.reach(moves)) > SWAMPING * scale:
             return False
-        room = np.where(point.g > 0, point.x - source.box.lower, source.box.upper - point.x)
-        return bool(
-            source.space.dot(np.abs(point.g), np.minimum(room, moves)) <= share * max(self._whole_change(), scale)
-        )
+        return bool(self._fall(point.g, moves) <= share * max(self._whole_change(moves), scale))
 
     def measure_noise(self) -> None:
         """Sample the rows along a short line."""
@@ -122,8 +117,14 @@ class Feasibility:
         deviation = np.sqrt(np.mean(differences**2, axis=0) / comb(2 * NOISE_ORDER, NOISE_ORDER))
         source.lagrangian.duals.know(np.nan_to_num(6 * deviation, posinf=0.0))
 
-    def _whole_change(self) -> float:
-        """That of f over a typical move, by its slope or by its curvature."""
-        iterates, space, moves = self.iterates, self.iterates.source.space, self.iterates.moves()
+    def _fall(self, slope: Vector, moves: Vector) -> float:
+        """The most that a linear function with this slope falls within these moves and the bounds."""
+        x, source = self.iterates.point.x, self.iterates.source
+        room = np.where(slope > 0, x - source.box.lower, source.box.upper - x)
+        return source.space.dot(np.abs(slope), np.minimum(room, moves))
+
+    def _whole_change(self, moves: Vector) -> float:
+        """That of f over these moves, by its slope or by its curvature."""
+        iterates, space = self.iterates, self.iterates.source.space
         stiffness = np.nan_to_num(iterates.state.knowledge.units.stiffness)
         return max(space.dot(np.abs(iterates.point.plain.g), moves), stiffness * space.norm(moves) ** 2)

@@ -37,9 +37,8 @@ class Team:
 
     def run(self, kernel: Callable[..., Any], size: int, *arguments: Any) -> list[Any]:
         """Call `kernel(start, stop, *arguments)` for each share of `range(size)`. Return the results in order."""
-        if self._pool is None or size < 2 * SMALLEST_SHARE:
+        if self._pool is None or (shares := self.shares(size)) == 1:
             return [kernel(0, size, *arguments)]
-        shares = self.shares(size)
         cuts = [size * k // shares for k in range(shares + 1)]
         others = [self._pool.submit(kernel, cuts[k], cuts[k + 1], *arguments) for k in range(1, shares)]
         try:

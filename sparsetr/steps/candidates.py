@@ -71,7 +71,7 @@ class Candidates:
         )
         if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
             return best
-        best = self._on_paths(best)
+        best = self._on_paths(best)  # This frees a beaten straight step before relaxation takes its vectors.
         best = self._relaxed(best)
         if self._newton and self._cheap is self._model.hessian and best.value < -AMPLE * self.promise:
             return best
