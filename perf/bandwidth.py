@@ -12,10 +12,9 @@ import numpy as np
 from harness.report import argument_parser, print_table
 
 from sparsetr import problems
-from sparsetr.hessians import matrices
+from sparsetr.linalg import symmetric
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.team import Team, default_threads
-from sparsetr.preconditioners.smoothers import level_of
 
 STREAM_SIZE = 20_000_000
 REPEATS = 15
@@ -37,16 +36,11 @@ def row(matrix, threads: int, storage: str) -> tuple:
         stream = Space(a, team=team)
         peak = rate(lambda: stream.combine(1.0, b, 2.0, c, out=a), a, b, c)
         x = np.ones(matrix.shape[0])
-        with patch.object(matrices, "SMALLEST_STENCIL", np.inf if storage == "CSR" else 0):
-            hessian = matrices.SparseHessian(Space(x, team=team), matrix)
-        level = level_of(matrix, team, hessian.diagonal, hessian.stencil)
-        level.set_shift(x)
-        swept = level.down(x)
-        entries = [hessian.stencil.bands] if hessian.stencil else [matrix.indptr, matrix.indices, matrix.data]
-        product = rate(lambda: hessian.product(x), *entries, *[x] * (3 if hessian.stencil else 2))
-        if not hessian.stencil:  # Two halves without the diagonal, in single precision.
-            entries = [*[matrix.indptr] * 3, *[matrix.indices[x.size :]] * 2]
-        smoother = rate(lambda: level.up(x, *swept), *entries, *[x] * 4)
+        with patch.object(symmetric, "SMALLEST_STENCIL", np.inf if storage == "rows" else 0):
+            form = symmetric.quickest_form(team, matrix.diagonal(), matrix)
+        entries, (inverse, swept, out) = form.lower if storage == "rows" else [form.bands], np.full((3, x.size), 0.2)
+        product = rate(lambda: form.product(x, out), *entries, *[x] * 3)
+        smoother = rate(lambda: form.up(inverse, x, swept, out), *entries, *[x] * 4)
     return storage, threads, peak, f"{product / peak:.0%}", f"{smoother / peak:.0%}"
 
 
@@ -55,7 +49,7 @@ def main() -> None:
     parser.add_argument("--grid", type=int, default=2000, help="large enough that the cache holds little of it")
     matrix, _ = problems.get("torsion", grid=parser.parse_args().grid).quadratic
     rows = (
-        row(matrix, threads, storage) for storage in ("stencil", "CSR") for threads in sorted({1, default_threads()})
+        row(matrix, threads, storage) for storage in ("stencil", "rows") for threads in sorted({1, default_threads()})
     )
     print_table(("storage", "threads", "bandwidth, GB/s", "product", "smoother"), rows)
 

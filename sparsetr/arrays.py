@@ -25,6 +25,11 @@ def is_single(values: Vector) -> bool:
     return same(values, values.astype(np.float32)) and bool(np.any(np.frexp(values)[0] * 2**12 % 1))
 
 
+def ranges(starts: Indices, lengths: Indices) -> Indices:
+    """The ranges with these starts and lengths, end to end."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
 def index_type(count: int) -> type[np.signedinteger[Any]]:
     """The narrower of SciPy's two types of index that can count so far."""
     return np.int32 if count <= MOST_SHORT_INDEX else np.int64

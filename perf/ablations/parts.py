@@ -69,7 +69,7 @@ def _papers_region(original, *given) -> ScaledModel:
     root = np.sqrt(model.space.weights)
     v = root * np.where(model.g >= 0, model.x - model.box.lower, model.box.upper - model.x)
     region = root**2 / np.where(np.isfinite(v), np.maximum(v, 1e-100), 1.0)
-    return replace(model, region=region, descent=-model.g / region)
+    return replace(model, region=region, descend=lambda: -model.g / region)
 
 
 def _one_unit(original, *given) -> tuple:

@@ -63,7 +63,8 @@ def solve_qp(
         with compiling_shown(options), closing(Team(threads)) as team:
             H = symmetric_matrix(H, "H", None, copy=False, team=team)
     n = H.shape[0]
-    linear = require_finite(as_vector(c, "c", n), "c")
+    usable = type(c) is np.ndarray and c.shape == (n,) and c.dtype == np.float64 and c.flags.carray
+    linear = require_finite(np.asarray(c) if usable else as_vector(c, "c", n), "c")
     start = np.zeros(n) if x0 is None else x0
     as_vector(start, "x0", n)  # Checks its length.
     if is_operator(H):

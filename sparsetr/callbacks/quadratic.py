@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from sparsetr.arrays import Vector
 from sparsetr.callbacks.objective import UserObjective
 from sparsetr.hessians.matrices import AssembledHessian
+from sparsetr.kernels.vectors import finish_quadratic
 
 
 class QuadraticObjective(UserObjective):
@@ -17,7 +16,6 @@ class QuadraticObjective(UserObjective):
         self.hessian, self._linear = hessian, linear
 
     def _value(self, x: Vector) -> float:
-        space, image = self._space, self.hessian.product(x)
         self.counts.add(values=1, gradients=1)
-        self._latest, self._paired = x, space.combine(1.0, image, 1.0, self._linear, out=image)
-        return np.sum(space.dots((x, self._paired), (x, self._linear))) / 2
+        self._latest, self._paired = x, self.hessian.product(x)
+        return self._space.sum(finish_quadratic, x, self._linear, self._paired) / 2

@@ -8,14 +8,10 @@ import numpy as np
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.curvature import BadHessian, Curvature
-from sparsetr.kernels import relaxation, sparse, stencil
+from sparsetr.kernels import relaxation, sparse
 from sparsetr.linalg.numbering import Numbering, is_scattered
 from sparsetr.linalg.space import Space
-
-# A smaller matrix is not worth compiling more kernels for.
-SMALLEST_STENCIL = 40_000
-# Pairs of Gauss-Seidel sweeps. On a fine grid the second saves about two iterations, and a third little.
-RELAXATIONS = 2
+from sparsetr.linalg.symmetric import Symmetric, quickest_form
 
 
 class AssembledHessian(Curvature):
@@ -28,15 +24,6 @@ class AssembledHessian(Curvature):
         """A number that is the same for equal matrices, and hardly ever for others."""
         return float(self.diagonal.sum())
 
-    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
-        for _ in range(RELAXATIONS):
-            s = self.sweep(g, low, high, s)
-        return s
-
-    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
-        """s after projected Gauss-Seidel sweeps on g's + s'Hs/2, forward and back."""
-        raise NotImplementedError
-
 
 class DenseHessian(AssembledHessian):
     def __init__(self, space: Space, matrix: Vector, error: float = 0.0) -> None:
@@ -47,7 +34,7 @@ class DenseHessian(AssembledHessian):
     def dense(self) -> Vector:
         return self.matrix
 
-    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
         relaxed = s.copy()
         relaxation.relax_dense(self.matrix, g, low, high, relaxed)
         return relaxed
@@ -93,16 +80,15 @@ class Couplings(NamedTuple):
 
 
 class SparseHessian(AssembledHessian):
-    """`stencil` is a second, quicker form of a large matrix that has only a few diagonals."""
-
     def __init__(self, space: Space, matrix: Matrix, error: float = 0.0) -> None:
         super().__init__(space, error)
-        self.matrix = matrix
-        self._rows = sparse.rows_of(matrix)
-        self.diagonal, middle = np.empty(space.size), np.empty(space.size, self._rows.pointers.dtype)
-        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *self._rows, middle, self.diagonal))
-        self.stencil = self._as_stencil() if space.size >= SMALLEST_STENCIL else None
-        self._halves = () if self.stencil else (*self._rows, middle, self.diagonal)
+        self.matrix, self.diagonal = matrix, np.empty(space.size)
+        self.couplings = Couplings(*space.sum(sparse.summarise_rows, *sparse.rows_of(matrix), self.diagonal))
+
+    @cached_property
+    def form(self) -> Symmetric:
+        """The matrix as products and sweeps read it."""
+        return quickest_form(self.space.team, self.diagonal, self.matrix)
 
     @cached_property
     def signature(self) -> float:
@@ -116,27 +102,14 @@ class SparseHessian(AssembledHessian):
         return self.matrix.toarray()
 
     def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        kernel = stencil.quadratic_terms if self.stencil else sparse.quadratic_terms
-        slope, curvature = self.space.sum(kernel, *(self.stencil or self._halves), g, s)
-        return slope, curvature
+        return self.form.terms(g, s)
 
-    def sweep(self, g: Vector, low: Vector, high: Vector, s: Vector) -> Vector:
-        relaxed, kernel = self.space.vector(), stencil.relax if self.stencil else relaxation.relax_sparse
-        self.space.each(kernel, *(self.stencil or self._halves), g, low, high, s, relaxed)
-        return relaxed
+    def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
+        return self.form.relax(g, low, high, s, self.space.vector)
 
     def product(self, v: Vector) -> Vector:
-        out = self.space.vector()
-        self.space.each(stencil.product if self.stencil else sparse.product, *(self.stencil or self._rows), v, out)
+        self.form.product(v, out := self.space.vector())
         return out
-
-    def _as_stencil(self) -> stencil.Stencil | None:
-        offsets = stencil.sampled_offsets(self.matrix)
-        if len(offsets) > min(stencil.MOST_BANDS, self.matrix.nnz / self.space.size):  # They must be half full.
-            return None
-        bands = np.zeros((len(offsets), self.space.size))
-        complete = all(self.space.team.run(stencil.fill_bands, self.space.size, *self._rows, offsets, bands))
-        return stencil.Stencil(offsets, bands, self.diagonal) if complete else None
 
 
 class NormalHessian(SparseHessian):

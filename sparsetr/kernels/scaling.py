@@ -39,12 +39,11 @@ def scale_variables(
     region: Vector,
     shift: Vector,
     force: Vector,
-    descent: Vector,
 ) -> None:
-    """Fill `region` (D^2), `shift` (C), `force` (-g) and `descent` (-D^-2 g)."""
+    """Fill `region` (D^2), `shift` (C) and `force` (-g)."""
     x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
     weights, stiffness, region = weights[start:stop], stiffness[start:stop], region[start:stop]
-    shift, force, descent = shift[start:stop], force[start:stop], descent[start:stop]
+    shift, force = shift[start:stop], force[start:stop]
     for i in range(x.size):
         below, above, size, weight = x[i] - lower[i], upper[i] - x[i], abs(g[i]), weights[i]
         distance, width = below if g[i] >= 0.0 else above, below + above
@@ -56,7 +55,27 @@ def scale_variables(
         region[i] = weight * greater(reach / eased, 1.0)
         shift[i] = size / eased
         force[i] = -g[i] * (distance / eased if eased > distance else 1.0)
-        descent[i] = -g[i] * (distance / reach if distance < reach else 1.0) / weight
+
+
+@kernel
+def scaled_descent(
+    start: int,
+    stop: int,
+    x: Vector,
+    g: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    length: float,
+    out: Vector,
+) -> None:
+    """out = -D^-2 g, with the true distances to the bounds."""
+    x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
+    weights, out = weights[start:stop], out[start:stop]
+    for i in range(x.size):
+        below, above, reach = x[i] - lower[i], upper[i] - x[i], length * (1.0 / np.sqrt(weights[i]))
+        distance = below if g[i] >= 0.0 else above
+        out[i] = -g[i] * (distance / reach if distance < reach else 1.0) / weights[i]
 
 
 @kernel
@@ -110,17 +129,20 @@ def largest_with_room(start: int, stop: int, x: Vector, lower: Vector, upper: Ve
 @summing_kernel
 def squared_sizes(
     start: int, stop: int, x: Vector, travel: Vector, lower: Vector, upper: Vector, weights: Vector
-) -> tuple[float, float, float]:
-    """The squared norms of x, of x with each entry capped at its range, and of its travel."""
+) -> tuple[float, float, float, float, float]:
+    """The squared norms of x, of x with each entry capped at its range, and of its travel.
+
+    After these come the largest terms of the first and of the last.
+    """
     x, travel, weights = x[start:stop], travel[start:stop], weights[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
-    whole = capped = way = 0.0
+    whole = capped = way = largest = longest = 0.0
     for i in range(x.size):
         size = lesser(abs(x[i]), greater(upper[i] - lower[i], NARROWEST * abs(x[i])))
-        whole += x[i] * weights[i] * x[i]
-        capped += size * weights[i] * size
-        way += travel[i] * weights[i] * travel[i]
-    return whole, capped, way
+        own, gone = x[i] * weights[i] * x[i], travel[i] * weights[i] * travel[i]
+        whole, capped, way = whole + own, capped + size * weights[i] * size, way + gone
+        largest, longest = greater(own, largest), greater(gone, longest)
+    return whole, capped, way, largest, longest
 
 
 @summing_kernel
@@ -135,6 +157,31 @@ def unsettled(
         share = step[i] * step[i] / (travel[i] * travel[i] + least * least / weights[i])
         total += share if (shift[i] < stiffness * weights[i]) & (step[i] != 0.0) else 0.0
     return total, barrier
+
+
+@kernel
+def mark_held_back(
+    start: int,
+    stop: int,
+    x: Vector,
+    g: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    old: Vector,
+    diagonal: Vector,
+    stiffness: float,
+    near: float,
+    mask: Indices,
+) -> None:
+    """Mark the variables within `near` units of a bound whose own Newton step would take them well away from it.
+
+    The step is for a third of the `diagonal` at the `old` point, or for `stiffness` in units if that is more.
+    """
+    for i in range(np.uint64(start), np.uint64(stop)):
+        behind = x[i] - lower[i] if g[i] < 0.0 else upper[i] - x[i]
+        away = (behind - abs(x[i] - old[i])) * greater(diagonal[i] / 3, stiffness * weights[i]) <= abs(g[i])
+        mask[i] = away & (behind * np.sqrt(weights[i]) <= near) & (g[i] != 0.0)
 
 
 @kernel

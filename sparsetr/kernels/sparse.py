@@ -40,40 +40,17 @@ def product(start: int, stop: int, pointers: Indices, columns: Indices, values: 
 
 
 @kernel
-def quadratic_terms(
-    start: int,
-    stop: int,
-    pointers: Indices,
-    columns: Indices,
-    values: Vector,
-    middle: Indices,
-    diagonal: Vector,
-    g: Vector,
-    s: Vector,
-) -> tuple[float, float]:
-    """g's and s'As, from the lower triangle."""
-    slope = half = 0.0
-    for i in range(np.uint64(start), np.uint64(stop)):
-        total = 0.5 * diagonal[i] * s[i]
-        for k in range(pointers[i], middle[i]):
-            total += values[k] * s[columns[k]]
-        slope += g[i] * s[i]
-        half += total * s[i]
-    return slope, 2.0 * half
-
-
-@kernel
 def summarise_rows(
-    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, middle: Indices, diagonal: Vector
+    start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, diagonal: Vector
 ) -> tuple[float, float, float]:
-    """Fill `middle`, where each row's lower triangle ends, and `diagonal`. Return the fields of `Couplings`."""
+    """Fill `diagonal`. Return the fields of `Couplings`."""
     positive = negative = weak = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
-        signed, sizes, end, m = 0.0, 0.0, pointers[i + np.uint64(1)], np.uint64(pointers[i])
-        for k in range(pointers[i], end):
+        signed = sizes = own = 0.0
+        for k in range(pointers[i], pointers[i + np.uint64(1)]):
             other = values[k] if columns[k] != i else 0.0
-            signed, sizes, m = signed + other, sizes + abs(other), m + np.uint64(columns[k] < i)
-        middle[i], diagonal[i] = m, values[m] if m < end and columns[m] == i else 0.0
+            signed, sizes, own = signed + other, sizes + abs(other), own + (values[k] - other)
+        diagonal[i] = own
         weak += diagonal[i] * (1.0 + 64 * EPS) < sizes
         if sizes > 0.0:
             share = 0.5 / (abs(diagonal[i]) + sizes)

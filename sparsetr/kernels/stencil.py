@@ -1,12 +1,10 @@
-"""The loops of `sparse`, `relaxation` and `multigrid`, for a symmetric matrix with a few full diagonals.
+"""The loops of `triangle`, for a symmetric matrix with a few full diagonals.
 
-A structured grid gives such a matrix. With no indices and one triangle to read, these move a third of the
-memory. bands[d, i] is the entry (i, i - offsets[d]), and offsets[0] is 1. `offsets` is a tuple, so that the
+A structured grid gives such a matrix. With no indices to read, these move less memory and
+vectorise. bands[d, i] is the entry (i, i - offsets[d]), and offsets[0] is 1. `offsets` is a tuple, so that the
 loops over it unroll. A sweep keeps its newest value in a register, because each row waits for it. Rows
 that lie the greatest offset or more from both ends of their range are *inner* ones, and need no tests.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +16,9 @@ from sparsetr.kernels.sparse import rows_of, scattered_rows
 MOST_BANDS = 13
 # The offsets are read from this many rows, and then checked on all.
 SAMPLE = 16
+# Rows that two loops take in turns, so that the second finds them in the cache.
+RUN = 256
 at = np.uint64  # An unsigned index needs no test for a negative one.
-
-
-class Stencil(NamedTuple):
-    offsets: tuple[int, ...]
-    bands: Vector
-    diagonal: Vector
 
 
 def sampled_offsets(matrix: Matrix) -> tuple[int, ...]:
@@ -125,61 +119,82 @@ def relax(
     frozen: Vector,
     s: Vector,
 ) -> None:
-    n, inner, end = s.size, start + offsets[-1], stop - offsets[-1]
+    """Two sweeps forward and two back. The second of a pair follows the first closely, and shares its reads."""
+    count, lag = stop - start, offsets[-1] + 8
     for k in range(at(start), at(stop)):
         s[k] = frozen[k]
-    for way in (1, -1):
-        i = start if way > 0 else stop - 1
-        newest = frozen[at(i - way)] if 0 <= i - way < n else 0.0
-        behind, ahead = (0, 1) if way > 0 else (1, 0)  # Where `bands` has the ties to the two next neighbours.
-        for _ in range(stop - start):
-            k = at(i)
-            if inner <= i < end:
-                rest, tie = g[k] + bands[0, at(i + ahead)] * s[at(i + way)], bands[0, at(i + behind)]
-                for d in range(1, len(offsets)):
-                    rest += bands[d, k] * s[k - at(offsets[d])] + bands[d, k + at(offsets[d])] * s[k + at(offsets[d])]
-            else:
-                rest, tie = g[k], bands[0, at(i + behind)] if i + behind < n else 0.0
-                for d in range(len(offsets)):
-                    before, after = i - offsets[d], i + offsets[d]
-                    if before >= 0 and before != i - way:
-                        rest += bands[d, k] * (s[at(before)] if before >= start else frozen[at(before)])
-                    if after < n and after != i - way:
-                        rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
+
+    def outer(first: int, last: int, origin: int, way: int) -> None:
+        for position in range(first, last):
+            i = origin + way * position
+            k, rest = at(i), g[at(i)]
+            for d in range(len(offsets)):
+                before, after = i - offsets[d], i + offsets[d]
+                if before >= 0:
+                    rest += bands[d, k] * (s[at(before)] if before >= start else frozen[at(before)])
+                if after < s.size:
+                    rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
             if diagonal[k] > 0.0:
-                inverse = -1.0 / diagonal[k]
-                newest = rest * inverse + tie * inverse * newest
-                newest = low[k] if newest < low[k] else newest
-                s[k] = newest = high[k] if newest > high[k] else newest
-            else:
-                newest = s[k]
-            i += way
+                s[k] = min(max(rest * (-1.0 / diagonal[k]), low[k]), high[k])
+
+    def inner(i: int, way: int, newest: float) -> float:
+        k, behind, ahead = at(i), at(i + (way < 0)), at(i + (way > 0))  # Where `bands` has the ties to i -+ way.
+        rest, inverse = g[k] + bands[0, ahead] * s[at(i + way)], -1.0 / diagonal[k]
+        for d in range(1, len(offsets)):
+            rest += bands[d, k] * s[k - at(offsets[d])] + bands[d, k + at(offsets[d])] * s[k + at(offsets[d])]
+        newest = rest * inverse + bands[0, behind] * inverse * newest
+        least, most, old = low[k], high[k], s[k]
+        newest = least if newest < least else newest
+        newest = most if newest > most else newest
+        s[k] = newest = newest if diagonal[k] > 0.0 else old
+        return newest
+
+    begin = min(2 * lag, count)
+    end = max(count - lag, begin)
+    for way in (1, -1):
+        origin = start if way > 0 else stop - 1
+        outer(0, begin, origin, way)
+        outer(0, begin - lag, origin, way)
+        leading, trailing = s[origin + way * (begin - 1)], s[origin + way * max(begin - lag - 1, 0)]
+        for position in range(begin, end):
+            leading = inner(origin + way * position, way, leading)
+            trailing = inner(origin + way * (position - lag), way, trailing)
+        outer(end, count, origin, way)
+        outer(max(end - lag, 0), count, origin, way)
 
 
 @kernel
 def smooth_down(
-    start: int, stop: int, offsets: tuple[int, ...], bands: Vector, inverse: Vector, b: Vector, x: Vector
+    start: int,
+    stop: int,
+    offsets: tuple[int, ...],
+    bands: Vector,
+    inverse: Vector,
+    b: Vector,
+    x: Vector,
+    residual: Vector,
 ) -> None:
-    newest = 0.0
-    for i in range(start, stop):
-        total = b[at(i)]
-        for d in range(1, len(offsets)):
-            if i - offsets[d] >= start:
-                total -= bands[d, at(i)] * x[at(i - offsets[d])]
-        x[at(i)] = newest = total * inverse[at(i)] - bands[0, at(i)] * inverse[at(i)] * newest
+    """A forward sweep from x = 0, and the residual of the inner rows: the terms of the upper triangle."""
+    newest, reach = 0.0, offsets[-1]
+    for first in range(start, stop, RUN):
+        last = min(first + RUN, stop)
+        for i in range(first, last):
+            total = b[at(i)]
+            for d in range(1, len(offsets)):
+                if i - offsets[d] >= start:
+                    total -= bands[d, at(i)] * x[at(i - offsets[d])]
+            x[at(i)] = newest = total * inverse[at(i)] - bands[0, at(i)] * inverse[at(i)] * newest
+        for k in range(at(max(first - reach, start)), at(max(last - reach, start))):
+            total = 0.0
+            for d in range(len(offsets)):
+                total -= bands[d, k + at(offsets[d])] * x[k + at(offsets[d])]
+            residual[k] = total
 
 
 @kernel
-def residual_after_sweep(
-    start: int, stop: int, offsets: tuple[int, ...], bands: Vector, x: Vector, residual: Vector
-) -> None:
-    outer = outer_rows(start, stop, offsets[-1])
-    for k in range(at(outer[0][1]), at(outer[1][0])):
-        total = 0.0
-        for d in range(len(offsets)):
-            total -= bands[d, k + at(offsets[d])] * x[k + at(offsets[d])]
-        residual[k] = total
-    for first, last in outer:
+def outer_residual(start: int, stop: int, offsets: tuple[int, ...], bands: Vector, x: Vector, residual: Vector) -> None:
+    """The rest of the residual, once every thread has swept."""
+    for first, last in outer_rows(start, stop, offsets[-1]):
         for i in range(first, last):
             total = 0.0
             for d in range(len(offsets)):

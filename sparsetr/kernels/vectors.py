@@ -6,6 +6,9 @@ Slicing first, and then counting from zero, spares the loop the test for negativ
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
+# Entries that two loops take in turns, so that the second finds them in the cache.
+STRIP = 4096
+
 
 @summing_kernel
 def dot(start: int, stop: int, a: Vector, b: Vector) -> float:
@@ -60,25 +63,41 @@ def shift_product(
     start: int, stop: int, p: Vector, product: Vector, shift: Vector, s: Vector, region: Vector
 ) -> tuple[float, float, float]:
     """Turn `product` from Hp into (H + C)p. Return p'(H + C)p, and p'Rp and s'Rp for R = diag(region)."""
-    p, product, shift = p[start:stop], product[start:stop], shift[start:stop]
-    s, region = s[start:stop], region[start:stop]
     curvature = pp = sp = 0.0
-    for i in range(p.size):
-        product[i] += shift[i] * p[i]
-    for i in range(p.size):
-        curvature += p[i] * product[i]
-        pp += p[i] * region[i] * p[i]
-        sp += s[i] * region[i] * p[i]
+    for first in range(start, stop, STRIP):
+        last = min(first + STRIP, stop)
+        d, image, c = p[first:last], product[first:last], shift[first:last]
+        step, weights = s[first:last], region[first:last]
+        for i in range(d.size):
+            image[i] += c[i] * d[i]
+        for i in range(d.size):
+            curvature += d[i] * image[i]
+            pp += d[i] * weights[i] * d[i]
+            sp += step[i] * weights[i] * d[i]
     return curvature, pp, sp
+
+
+@summing_kernel
+def finish_quadratic(start: int, stop: int, x: Vector, linear: Vector, image: Vector) -> float:
+    """Turn `image` from Hx into the gradient Hx + c. Return x'Hx + 2 c'x."""
+    total = 0.0
+    for first in range(start, stop, STRIP):
+        last = min(first + STRIP, stop)
+        point, c, g = x[first:last], linear[first:last], image[first:last]
+        for i in range(g.size):
+            g[i] += c[i]
+        for i in range(g.size):
+            total += point[i] * (g[i] + c[i])
+    return total
 
 
 @kernel
 def advance(start: int, stop: int, alpha: float, p: Vector, product: Vector, s: Vector, r: Vector) -> None:
-    """The update of conjugate gradients: s += alpha p and r -= alpha product."""
+    """The update of conjugate gradients: s += alpha p, and `product` becomes the residual r - alpha product."""
     p, product, s, r = p[start:stop], product[start:stop], s[start:stop], r[start:stop]
     for i in range(p.size):
         s[i] += alpha * p[i]
-        r[i] -= alpha * product[i]
+        product[i] = r[i] - alpha * product[i]
 
 
 @summing_kernel

@@ -82,6 +82,13 @@ class Space:
         first, *others = self.team.run(kernel, self.size, *arguments)
         return self.ranks.sum(sum(map(np.float64, others), np.float64(first)))
 
+    def sums_and_maxima(self, kernel: Callable[..., Any], sums: int, *arguments: Any) -> Vector:
+        """Run a kernel that returns so many partial sums, and after them maxima."""
+        if self._alone and self.ranks.count == 1:
+            return np.array(kernel(0, self.size, *arguments))
+        parts = np.array(self.team.run(kernel, self.size, *arguments))
+        return np.r_[self.ranks.sum(parts[:, :sums].sum(axis=0)), self.ranks.max(parts[:, sums:].max(axis=0))]
+
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
         return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
 
@@ -118,12 +125,7 @@ class Space:
 
     def extent(self, step: Vector) -> float:
         """The largest entry of a step, each measured in its unit 1 / sqrt(weight)."""
-        return self.extents(step)[0]
-
-    def extents(self, *steps: Vector) -> Vector:
-        """Several results of `extent` in one reduction."""
-        local = [max(self.team.run(vectors.largest_square, self.size, step, self.weights)) for step in steps]
-        return np.sqrt(self.ranks.max(np.array(local)))
+        return np.sqrt(self.max(vectors.largest_square, step, self.weights))
 
     def total(self, *parts: Any) -> Vector:
         """The sum of the entries of each part, in one reduction."""

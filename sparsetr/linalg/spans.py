@@ -87,8 +87,8 @@ class Spans:
         space.each(add_travel, old, new, self.travel)
 
     def sizes(self, space: Space, box: Box, x: Vector, most_travel: float) -> Sizes:
-        whole, capped, travel = np.sqrt(space.sum(squared_sizes, x, self.travel, box.lower, box.upper, space.weights))
-        length, longest = space.extents(x, self.travel)
+        squares = space.sums_and_maxima(squared_sizes, 3, x, self.travel, box.lower, box.upper, space.weights)
+        whole, capped, travel, length, longest = np.sqrt(squares)
         if travel:
             length = min(max(length, SHRUNK * longest), MOSTLY_OFFSET * longest)
         elif not space.any(self.size):

@@ -53,10 +53,7 @@ class Fine:
 
 def classical(fine: Fine) -> Levels:
     """Ruge-Stüben levels, for matrices like those of diffusion."""
-    while fine.diagonal.size > COARSEST and (found := _classical_interpolation(fine.ties())) is not None:
-        restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.team)
-        yield restriction, matrix
-        fine = fine.below(matrix, found[1])
+    return _levels(fine, aggregated=0, plain=False)
 
 
 def aggressive(fine: Fine) -> Levels:
@@ -65,14 +62,20 @@ def aggressive(fine: Fine) -> Levels:
     For one field on a 3-D mesh, smoothing the aggregates would cost more set-up than it saves in the whole solve.
     """
     plain = fine.diagonal.size > COARSEST and fine.fields is None and is_solid(fine.matrix)
-    for _ in range(PLAIN_LEVELS if plain else 1):
-        if fine.diagonal.size <= COARSEST or (found := _aggregates(fine, smooth=not plain)) is None:
-            break
+    return _levels(fine, PLAIN_LEVELS if plain else 1, plain)
+
+
+def _levels(fine: Fine, aggregated: int, plain: bool) -> Levels:
+    while fine.diagonal.size > COARSEST:
+        found = _aggregates(fine, smooth=not plain) if aggregated else None
+        aggregated, overstated = (0, False) if found is None else (aggregated - 1, plain)
+        if (found := found or _classical_interpolation(fine.ties())) is None:
+            return
         restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.team)
-        matrix.data /= OVERSTATEMENT if plain else 1.0
+        if overstated:
+            matrix.data /= OVERSTATEMENT
+        fine, found = fine.below(matrix, found[1]), None  # P is the largest thing that can go.
         yield restriction, matrix
-        fine = fine.below(matrix, found[1])
-    yield from classical(fine)
 
 
 def aggregation(fine: Fine) -> Levels:

@@ -9,43 +9,48 @@ import numpy as np
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels import multigrid, sparse
 from sparsetr.linalg.dense import cholesky
+from sparsetr.linalg.symmetric import Triangle, lower_triangle
 from sparsetr.linalg.team import Team
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import COARSEST
 from sparsetr.preconditioners.factors import definite_inverse
-from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
+from sparsetr.preconditioners.smoothers import Level, NotDefinite, with_positive_diagonal
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """A coarse level: its matrix, and the weights that move vectors between it and the level above.
+    """A coarse level: its matrix, as its diagonal and the triangle below, and the weights that move vectors to it.
 
     The `restriction` P' interpolates too. `spread` holds the row sums of |P|, unless the weights are positive and
     add up to one.
     """
 
-    matrix: Matrix
+    diagonal: Vector
+    lower: sparse.Rows
     restriction: sparse.Rows
     spread: Vector | None
 
     @classmethod
-    def of(cls, restriction: Matrix, matrix: Matrix) -> "Coarse":
+    def of(cls, restriction: Matrix, matrix: Matrix, team: Team) -> "Coarse":
         weights = restriction.data
         if not np.isfinite(weights).all():
             raise NotDefinite
         uneven = weights.min() < 0 or abs(weights.max() - 1) > 1e-6
         spread = np.ravel(abs(restriction).sum(axis=0)).astype(float) if uneven else None
-        return cls(matrix, sparse.rows_of(restriction)._replace(values=weights.astype(np.float32, copy=False)), spread)
+        matrix, diagonal = with_positive_diagonal(matrix, matrix.diagonal())
+        single = sparse.rows_of(restriction)._replace(values=weights.astype(np.float32, copy=False))
+        return cls(diagonal, lower_triangle(team, matrix), single, spread)
 
 
 class Transfer:
     """Moves vectors between a level and the next."""
 
-    def __init__(self, coarse: Coarse, team: Team) -> None:
-        self._team, self._spread = team, coarse.spread
-        self._restriction = coarse.restriction
+    def __init__(self, fine_size: int, coarse: Coarse, team: Team) -> None:
+        self._spread = coarse.spread
+        self._restriction, entries = coarse.restriction, coarse.restriction.values.size
+        self._team, self._fine_team = (team.for_rows(size, entries) for size in (coarse.diagonal.size, fine_size))
         self._touching = cache(partial(multigrid.rows_touching, *coarse.restriction[:2]))
-        self._coarse = np.empty(coarse.matrix.shape[0])
+        self._coarse = np.empty(coarse.diagonal.size)
         # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
         self._sizes = self._restriction
         if coarse.spread is not None:
@@ -64,7 +69,7 @@ class Transfer:
         def share(start: int, stop: int) -> None:
             multigrid.add_transposed(start, stop, *self._touching(start, stop), *self._restriction, coarse, fine)
 
-        self._team.run(share, fine.size)
+        self._fine_team.run(share, fine.size)
 
 
 class Hierarchy:
@@ -76,13 +81,13 @@ class Hierarchy:
         self._transfers: list[Transfer] = []
         for level in coarse:
             self.coarse.append(level)
-            self._transfers.append(Transfer(level, team))
-            self.levels.append(level_of(level.matrix, team))
+            self._transfers.append(Transfer(self.levels[-1].size, level, team))
+            self.levels.append(Level(Triangle(team, level.diagonal, level.lower)))
         # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
         last = self.levels[-1]
-        self._coarsest = last.matrix.toarray() if last.size <= COARSEST else None
+        self._coarsest = last.form.dense() if last.size <= COARSEST else None
         if self._coarsest is not None:
-            scale = last.diagonal**-0.5
+            scale = last.form.diagonal**-0.5
             if cholesky(scale[:, None] * self._coarsest * scale, 1e-6) is None:
                 raise NotDefinite
 

@@ -12,7 +12,7 @@ from sparsetr.kernels.coarsening import galerkin_rows, smoothed_rows
 from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg.team import Team
 
-# The rows are written in pieces with room for this many entries, and for one full row.
+# The rows are written in pieces with room for at least this many entries, and for one full row.
 PIECE = 1_000_000
 # The usual 4/3 over the spectral radius of D^-1 A, which is at most 2 for diffusion.
 DAMPING = 2 / 3
@@ -50,7 +50,7 @@ def _written(
     def share(start: int, stop: int) -> list[tuple[Indices, Indices, Vector]]:
         first, last, own, pieces = start * shape[0] // work, stop * shape[0] // work, inputs(), []
         while first < last:
-            pointers, room = np.zeros(last - first + 1, np.int32), PIECE + shape[1]
+            pointers, room = np.zeros(last - first + 1, np.int32), max(PIECE, (stop - start) // 2) + shape[1]
             columns, values = np.empty(room, np.int32), np.empty(room, precision)
             end = kernel(first, last, *own, np.full(shape[1], -1, np.int32), pointers, columns, values)
             count = pointers[end - first]

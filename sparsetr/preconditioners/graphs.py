@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sparsetr.arrays import Matrix
+from sparsetr.arrays import Matrix, ranges
 from sparsetr.kernels.sparse import scattered_rows
 
 # A row with this many times the mean number of entries is a hub, such as a global parameter, and no part of a mesh.
@@ -32,8 +32,7 @@ def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
     while len(sizes) < radius and ball.size < 50_000:
         lengths = starts[ball + 1] - starts[ball]
         lengths[lengths > most] = 0
-        places = np.repeat(starts[ball] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-        reached = np.sort(np.concatenate([ball, matrix.indices[places]]))
+        reached = np.sort(np.concatenate([ball, matrix.indices[ranges(starts[ball], lengths)]]))
         ball = reached[np.diff(reached, prepend=-1) > 0]
         sizes.append(ball.size)
     return sizes

@@ -1,19 +1,18 @@
 """The multigrid preconditioner: when a hierarchy is built, and from what matrix."""
 
 from dataclasses import dataclass
-from itertools import starmap
 
 import numpy as np
 from scipy.sparse import diags_array
 
-from sparsetr.arrays import Indices, Vector, same
+from sparsetr.arrays import Indices, Matrix, Vector, same
 from sparsetr.hessians.matrices import AssembledHessian, RenumberedHessian, SparseHessian
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import Fine, aggregation, aggressive, canonical, classical
 from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
 from sparsetr.preconditioners.fields import fields_of
-from sparsetr.preconditioners.smoothers import Level, NotDefinite, level_of
+from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_positive_diagonal
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
 SETUP_COST = 12
@@ -121,27 +120,29 @@ class Multigrid(MatrixPreconditioner):
         grids, team = self._grids, hessian.space.team
         own = hessian.inner if isinstance(hessian, RenumberedHessian) else hessian
         own = own if isinstance(own, SparseHessian) else SparseHessian(own.space, canonical(own.matrix))
+        matrix, diagonal = with_positive_diagonal(*_repaired(own, grids.repair))
+        finest = level_of(matrix, diagonal, team, own.form if diagonal is own.diagonal else None)
+        finest.borrowing(own.space.vector)
         if self._hierarchy is not None:
-            self._hierarchy.follow(_finest_level(own, grids.repair))
+            self._hierarchy.follow(finest)
+        elif grids.coarse is not None:
+            self._hierarchy = Hierarchy(finest, grids.coarse, team)
         else:
             diffusive = own.couplings.positive <= POSITIVE_SHARE * own.couplings.negative
             fields = fields_of(own.matrix if grids.order is None else hessian.matrix, thorough=not diffusive)
             fields = fields if fields is None or grids.order is None else fields[grids.order]
             grids.kind = grids.kind or ("aggressive" if diffusive or fields is not None else "aggregation")
-            finest = _finest_level(own, grids.repair)
-            levels = COARSENINGS[grids.kind](Fine(finest.matrix, finest.diagonal, fields, team))  # Built if consumed.
-            self._hierarchy = Hierarchy(
-                finest, starmap(Coarse.of, levels) if grids.coarse is None else grids.coarse, team
-            )
+            levels = COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team))
+            self._hierarchy = Hierarchy(finest, (Coarse.of(*level, team) for level in levels), team)
             grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
 
 
-def _finest_level(hessian: SparseHessian, repair: int) -> Level:
-    """H, if need be with its diagonal raised until no row sum is negative, or until it dominates."""
+def _repaired(hessian: SparseHessian, repair: int) -> tuple[Matrix, Vector]:
+    """H and its diagonal, if need be raised until no row sum is negative, or until it dominates."""
     matrix, diagonal = hessian.matrix, hessian.diagonal
     if repair != AS_GIVEN:
         others = matrix - diags_array(diagonal)
         diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
         matrix = others + diags_array(diagonal)
-    return level_of(canonical(matrix), hessian.space.team, diagonal, hessian.stencil).borrowing(hessian.space.vector)
+    return canonical(matrix), diagonal

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from sparsetr.arrays import Arrays, Vector
-from sparsetr.runs.records import Reader
+from sparsetr.arrays import Arrays, Matrix, Vector
+from sparsetr.linalg.symmetric import lower_triangle
+from sparsetr.linalg.team import Team
+from sparsetr.preconditioners.coarsening import canonical
+from sparsetr.preconditioners.smoothers import with_positive_diagonal
+from sparsetr.runs.records import Reader, flattened
 
 # The entries of version 2 that have moved, by the start of their names. The first match counts.
 MOVED = {
@@ -23,7 +27,19 @@ def migrated(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
     """`x` and `metric` are the saved point and the user's weights, in the free variables."""
     if saved["version"] == 1:
         saved = _from_version_1(saved, x, metric)
-    return _from_version_2(saved) if saved["version"] <= 2 else saved
+    if saved["version"] <= 2:
+        saved = _from_version_2(saved)
+    return _from_version_4(saved) if saved["version"] <= 4 else saved
+
+
+def _from_version_4(saved: Arrays) -> Arrays:
+    """Versions 3 and 4 hold the whole matrix of each coarse level."""
+    reader, arrays = Reader(saved), dict(saved)
+    for level in [name.removesuffix(".restriction.values") for name in saved if name.endswith(".restriction.values")]:
+        matrix = canonical(reader.value(Matrix, f"{level}.matrix"))
+        matrix, arrays[f"{level}.diagonal"] = with_positive_diagonal(matrix, matrix.diagonal())
+        arrays |= flattened(lower_triangle(Team(), matrix), f"{level}.lower")
+    return arrays
 
 
 def _from_version_2(saved: Arrays) -> Arrays:

@@ -6,6 +6,7 @@ bound and leaves the slope much as it was. A search on a logarithmic scale finds
 
 import numpy as np
 
+from sparsetr.kernels.scaling import mark_held_back
 from sparsetr.solver.objective import Objective, Point
 from sparsetr.steps.model import ScaledModel
 
@@ -20,24 +21,23 @@ def escaped(objective: Objective, model: ScaledModel, point: Point, allowance: f
 
     `model` is of this point or of one close by, and gives the units.
     """
-    space, box, x, rising = model.space, model.box, point.x, point.g < 0
-    space.release()  # The arrays below would come on top of its spare ones.
-    behind = np.where(rising, x - box.lower, box.upper - x)
-    # The variable's own Newton step would take it well away. Units from products may be rather too stiff.
-    stiffness = np.fmax(model.hessian.diagonal / 3, model.stiffness / FIRST_FACTOR * space.weights)
-    going = (behind - np.abs(x - model.x)) * stiffness <= np.abs(point.g)
-    if space.any(going):
-        going &= (FIRST_FACTOR * behind * np.sqrt(space.weights) <= model.sizes.length) & (point.g != 0)
-    if not space.any(going):
+    space, box, marked = model.space, model.box, np.empty(model.space.size, bool)
+    at = point.x, point.g, box.lower, box.upper, space.weights, model.x, model.hessian.diagonal
+    # Units from products may be rather too stiff.
+    space.each(mark_held_back, *at, model.stiffness / FIRST_FACTOR, model.sizes.length / FIRST_FACTOR, marked)
+    if not space.any(marked):
         return None
-    sign, most = np.where(rising, 1.0, -1.0), np.where(rising, box.upper - x, x - box.lower) / 2
-    gone, factor, best, rises = np.zeros(space.size), np.where(going, FIRST_FACTOR, 0.0), point, 0
+    going = np.flatnonzero(marked)
+    x, lower, upper, rising = point.x[going], box.lower[going], box.upper[going], point.g[going] < 0
+    behind, most = np.where(rising, x - lower, upper - x), np.where(rising, upper - x, x - lower) / 2
+    sign = np.where(rising, 1.0, -1.0)
+    gone, factor, best, rises = np.zeros(x.size), np.full(x.size, FIRST_FACTOR), point, 0
     while rises < MOST_RISES and space.any(trying := factor >= FIRST_FACTOR):
         further = np.where(trying, np.minimum(factor * np.maximum(gone, behind + np.spacing(np.abs(x))), most), gone)
-        trial = box.clip(x + sign * further)
+        (trial := space.copy(point.x))[going] = np.clip(x + sign * further, lower, upper)
         if not np.isfinite(f := objective.value(trial)) or (there := objective.point(trial, f)) is None:
             break
-        falling = trying & (sign * there.g < 0) & (further > gone)
+        falling = trying & (sign * there.g[going] < 0) & (further > gone)
         if f <= best.f + allowance:
             best, gone = min(best, there, key=lambda at: at.f), np.where(falling, further, gone)
             factor = np.where(falling, np.minimum(factor**2, LARGEST_FACTOR), np.sqrt(factor))

@@ -42,7 +42,8 @@ class ConjugateGradients:
     ) -> None:
         self._model, self._inverse, self._keep_first, self._onward = model, inverse, keep_first, onward
         self.iterations = 0
-        self.s, self.p, self._r = (model.space.copy(start) for start in (0.0, 0.0, b))
+        self.s = self.p = model.space.copy(0.0)
+        self._r = np.ascontiguousarray(b)  # The caller's own, until the first step.
         self.first_iterate: Vector | None = None
         self.crossing: Direction | None = None
         self._energy = 0.0  # s'(H + C)s
@@ -104,6 +105,7 @@ class ConjugateGradients:
                     return Exit.RADIUS
                 self.crossing = self.boundary_point(radius)
             space.each(advance, alpha, self.p, product, self.s, self._r)
+            self._r = product
             self._ss, self._direction_due = ss, True
             self._energy += alpha * self._rz
             if self._keep_first and self.iterations == 1:
@@ -120,7 +122,8 @@ class ConjugateGradients:
         if not 0 < self._rz < np.inf:
             # A residual that has sunk to round-off, or underflows, has no sign to speak of.
             return abs(self._rz) < 1e-24 * self._first_rz or space.dual_norm(self._r) < 1e-120
-        space.combine(1.0, z, self._rz / self._last_rz if self.iterations else 0.0, self.p, out=self.p)
+        beta = self._rz / self._last_rz
+        self.p = space.combine(1.0, z, beta, self.p, out=self.p) if self.iterations else space.copy(z)
         return True
 
     def iterate(self) -> Direction:

@@ -24,7 +24,7 @@ from sparsetr.hessians.curvature import Curvature
 from sparsetr.hessians.recall import Aids
 from sparsetr.hessians.site import Site
 from sparsetr.kernels import paths
-from sparsetr.kernels.scaling import scale_variables
+from sparsetr.kernels.scaling import scale_variables, scaled_descent
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Sizes
@@ -49,8 +49,8 @@ class ScaledModel:
         The diagonals of D^2 and C.
     force
         The right-hand side of the Newton equations (H + C)s = -g.
-    descent, products
-        The scaled steepest descent direction -D^-2 g; and its product with H, once that has been paid for.
+    descend, products
+        What gives the `descent`; and its product with H, once that has been paid for.
     """
 
     space: Space
@@ -64,7 +64,7 @@ class ScaledModel:
     region: Vector
     shift: Vector
     force: Vector
-    descent: Vector
+    descend: Callable[[], Vector]
     products: list[Vector] = field(default_factory=list)
 
     @classmethod
@@ -72,10 +72,20 @@ class ScaledModel:
         cls, site: Site, hessian: Curvature, aids: Aids, sizes: Sizes, stiffness: float, slack: float
     ) -> "ScaledModel":
         space, box = site.space, site.box
-        region, shift, force, descent = outputs = [space.vector() for _ in range(4)]
-        point = site.x, site.g, box.lower, box.upper, space.weights
-        space.each(scale_variables, *point, float(sizes.length), float(slack), hessian.diagonal, *outputs)
-        return cls(space, box, site.x, site.g, hessian, aids, sizes, stiffness, region, shift, force, descent)
+        region, shift, force = space.vector(), space.vector(), space.vector()
+        point = site.x, site.g, box.lower, box.upper, space.weights, float(sizes.length)
+        space.each(scale_variables, *point, float(slack), hessian.diagonal, region, shift, force)
+
+        def descend() -> Vector:
+            space.each(scaled_descent, *point, descent := space.vector())
+            return descent
+
+        return cls(space, box, site.x, site.g, hessian, aids, sizes, stiffness, region, shift, force, descend)
+
+    @property
+    def descent(self) -> Vector:
+        """The scaled steepest descent direction -D^-2 g. It is seldom needed, and not worth its memory."""
+        return self.descend()
 
     def norm(self, s: Vector) -> float:
         """|Ds|."""

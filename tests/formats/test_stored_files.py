@@ -17,7 +17,7 @@ BOUNDS, SOLUTION = [(-2, 0.5), (-2, 2)], [0.5, 0.25]
 CURVATURE = {"hess": {"hess": rosen_hess}, "hessp": {"hessp": rosen_hess_prod}, "gradient": {}}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("kind", CURVATURE)
 def test_checkpoint_resumes_with_its_point_counters_and_history(kind, version):
     path, options = HERE / f"checkpoint-{version}-{kind}.npz", {"jac": rosen_der, "bounds": BOUNDS, **CURVATURE[kind]}
@@ -51,10 +51,11 @@ def test_stored_curvature_is_that_of_the_problem(name, version, tmp_path):
     assert np.all(np.abs(steps @ matrix - images) <= 1e-4 * np.abs(images).max(axis=1, keepdims=True))
 
 
-def test_stored_multigrid_levels_are_taken_up():
-    """The file is from the minimal surface after three iterations, when its levels were stale."""
+@pytest.mark.parametrize("version", [3, 4, 5])
+def test_stored_multigrid_levels_are_taken_up(version):
+    """The files are from the minimal surface after three iterations, when its levels were stale."""
     problem = sparsetr.problems.get("minimal_surface", grid=16)
-    result = problem.solve(preconditioner="amg", resume=HERE / "checkpoint-3-multigrid.npz")
+    result = problem.solve(preconditioner="amg", resume=HERE / f"checkpoint-{version}-multigrid.npz")
     assert result.success and result.fun == pytest.approx(problem.solve().fun, rel=1e-10)
     assert result.preconditioner == "amg" and result.cg_niter <= 5 * result.nit
 

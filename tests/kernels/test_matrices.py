@@ -11,7 +11,7 @@ from sparsetr.hessians import matrices
 from sparsetr.inputs.matrices import is_plainly_symmetric
 from sparsetr.kernels.mirrors import first_asymmetry
 from sparsetr.kernels.sparse import rows_of
-from sparsetr.linalg import numbering
+from sparsetr.linalg import numbering, symmetric
 from sparsetr.linalg import space as space_module
 from sparsetr.linalg import team as team_module
 from sparsetr.linalg.space import Space
@@ -26,7 +26,7 @@ N = 90
 @pytest.fixture
 def large_paths(monkeypatch):
     """Send small problems down the paths that are meant for large ones."""
-    monkeypatch.setattr(matrices, "SMALLEST_STENCIL", 1)
+    monkeypatch.setattr(symmetric, "SMALLEST_STENCIL", 1)
     monkeypatch.setattr(numbering, "SMALLEST_RENUMBERED", 1)
     monkeypatch.setattr(galerkin, "PIECE", 50)
     monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
@@ -43,9 +43,9 @@ def banded(offsets, rng):
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("storage", ["stencil", "rows"])
-@pytest.mark.parametrize("offsets", [(1, 9), (4, 37)])
+@pytest.mark.parametrize("offsets", [(1, 9), (1, 2), (4, 37)])
 def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, offsets, storage, threads, monkeypatch):
-    monkeypatch.setattr(matrices, "SMALLEST_STENCIL", 1 if storage == "stencil" else N + 1)
+    monkeypatch.setattr(symmetric, "SMALLEST_STENCIL", 1 if storage == "stencil" else N + 1)
     rng = np.random.default_rng(0)
     matrix = banded(offsets, rng)
     a, (g, s, shift) = matrix.toarray(), rng.random((3, N))
@@ -53,22 +53,22 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
     own = np.where(owner[:, None] == owner, a, 0.0) + np.diag(shift)
     with closing(Team(threads)) as team:
         hessian = matrices.SparseHessian(Space(np.ones(N), team=team), matrix)
-        assert (hessian.stencil is not None) == (storage == "stencil")
+        assert isinstance(hessian.form, symmetric.Bands) == (storage == "stencil")
         np.testing.assert_allclose(hessian.product(s), a @ s)
         np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ a @ s))
 
-        level = level_of(matrix, team, hessian.diagonal, hessian.stencil)
+        level = level_of(matrix, hessian.diagonal, team, hessian.form)
         level.set_shift(shift)
         x = np.linalg.solve(np.tril(own), g)
         residual = g - a @ x - shift * x
         np.testing.assert_allclose((swept := level.down(g))[1], residual, atol=1e-14)
         np.testing.assert_allclose(level.up(g, *swept), x + np.linalg.solve(np.triu(own), residual))
 
-        expected = s.copy()
-        for i in (*range(N), *reversed(range(N))):
+        expected, forward, back = s.copy(), list(range(N)), list(range(N))[::-1]
+        for i in 2 * forward + 2 * back if storage == "stencil" else 2 * (forward + back):
             seen = np.where(owner == owner[i], expected, s)
             expected[i] = np.clip(expected[i] - (g[i] + a[i] @ seen) / a[i, i], -0.05, 0.05)
-        np.testing.assert_allclose(hessian.sweep(g, np.full(N, -0.05), np.full(N, 0.05), s), expected)
+        np.testing.assert_allclose(hessian.relax(g, np.full(N, -0.05), np.full(N, 0.05), s, True), expected)
 
 
 def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_between_threads(large_paths):
@@ -76,7 +76,7 @@ def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_betwee
     root = sparse.csr_array(rng.integers(1, 9, (N, N)) * (rng.random((N, N)) < 0.2) * 1.0)
     matrix = sparse.csr_array(root @ root.T + sparse.identity(N)).sorted_indices()
     with closing(Team(4)) as team:
-        level, columns = level_of(matrix, team), []
+        level, columns = level_of(matrix, matrix.diagonal(), team), []
         level.set_shift(np.zeros(N))
         for b in np.eye(N):
             x, residual = level.down(b)
