@@ -114,7 +114,7 @@ class UserObjective:
         gradient = self._gradient(x)
         g = self._free.restrict(gradient)
         # A rank with no free variable has no entry of g to show its failure in.
-        failed = self._caller.failure is not earlier or not np.isfinite(g).all()
+        failed = self._caller.failure is not earlier or np.count_nonzero(np.isfinite(g)) < g.size
         return None if self._space.any(failed) else Point(x, f, g, gradient)
 
     def gradient(self, x: Vector) -> Vector:

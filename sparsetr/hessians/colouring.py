@@ -37,7 +37,10 @@ class Colouring:
         self._mirror = self._with_values(np.arange(self._pattern.nnz)).T.tocsr().data
 
     def recover(self, product: Callable[[Vector], Vector], probe: Vector) -> Matrix:
-        """The matrix behind `product`. Column j is probed with the nonzero multiple probe[j]."""
+        """The matrix behind `product`, dense if it is full. Column j is probed with the nonzero multiple probe[j]."""
+        if self.full and probe.size:
+            columns = np.array([product(unit) for unit in np.diag(probe)]) / probe[:, None]
+            return (columns + columns.T) / 2
         values = np.empty(self._pattern.nnz)
         for colour, entries in enumerate(self._entries):
             values[entries] = product(np.where(self._colours == colour, probe, 0.0))[self._rows[entries]]

@@ -223,8 +223,8 @@ class HessianSource:
             hessian, knowledge.recovered = self._products(site), None
             if colouring is None or not isinstance(hessian, ProductHessian):
                 return hessian
-            matrix = colouring.recover(hessian.product, site.space.weights**-0.5 if self._own else site.inward())
-            knowledge.recovered = matrix.toarray() if colouring.full else matrix
+            probe = site.space.weights**-0.5 if self._own else site.inward()
+            knowledge.recovered = colouring.recover(hessian.product, probe)
         return assembled(site.space, knowledge.recovered, 0.0 if self._own else knowledge.differences.error)
 
     def _check_units(self, site: Site) -> bool:
@@ -265,7 +265,7 @@ class HessianSource:
         try:
             if colouring is None:
                 return equilibrate(space, lambda other: self._products(replace(guess, space=other)).product, guess.g)
-            diagonal = colouring.recover(self._products(guess).product, guess.inward()).diagonal()
+            diagonal = colouring.recover(self._products(guess).product, guess.inward()).diagonal().copy()
         except BadHessian:
             return None
         weights, _ = weights_from_diagonal(guess, diagonal)

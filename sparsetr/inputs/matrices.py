@@ -116,7 +116,7 @@ def require_symmetric(matrix: Matrix, name: str) -> None:
 def symmetric_part(own: Matrix) -> Matrix:
     """(A + A')/2, for a matrix from `as_matrix` that may be overwritten. It is that object if A is symmetric."""
     if not issparse(own):
-        return own if np.array_equal(own, own.T) else own / 2 + own.T / 2
+        return own if not np.count_nonzero(own != own.T) else own / 2 + own.T / 2
     rows = rows_of(own)
     changed, lonely = average_mirrors(*rows, rows.pointers.copy())
     if lonely:

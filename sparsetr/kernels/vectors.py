@@ -29,6 +29,17 @@ def weighted_dot(start: int, stop: int, a: Vector, b: Vector, weights: Vector) -
 
 
 @summing_kernel
+def two_squares(start: int, stop: int, a: Vector, first: Vector, second: Vector) -> tuple[float, float]:
+    """The squares of a under two diagonals."""
+    a, first, second = a[start:stop], first[start:stop], second[start:stop]
+    one = other = 0.0
+    for i in range(a.size):
+        one += a[i] * first[i] * a[i]
+        other += a[i] * second[i] * a[i]
+    return one, other
+
+
+@summing_kernel
 def move_terms(start: int, stop: int, old: Vector, new: Vector, g: Vector, weights: Vector) -> tuple[float, float]:
     """g's and s'Ws, for the move s from `old` to `new`."""
     old, new, g, weights = old[start:stop], new[start:stop], g[start:stop], weights[start:stop]

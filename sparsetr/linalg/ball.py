@@ -16,23 +16,23 @@ MOST_ROUNDS = 200
 
 def minimise_in_ball(matrix: Vector, g: Vector, radius: float) -> Vector:
     """The global minimiser of g's + s'(matrix)s/2 subject to |s| <= radius, hard case included."""
-    factor = cholesky(matrix)
-    if factor is not None and np.linalg.norm(step := -cholesky_solve(factor, g)) <= radius:
+    factor = plain = cholesky(matrix)
+    if factor is not None and _norm(step := -cholesky_solve(factor, g)) <= radius:
         return step
     # The solution is -(matrix + multiplier I)^-1 g, with the multiplier in [low, high].
     low = max(0.0, -matrix.diagonal().min())
-    high = 1.01 * (np.linalg.norm(g) / radius + np.abs(matrix).sum(axis=1).max())
+    high = 1.01 * (_norm(g) / radius + np.abs(matrix).sum(axis=1).max())
     best, best_value = np.zeros_like(g), 0.0
     multiplier = 0.0 if factor is not None else high
     flattest = np.cos(np.arange(1.0, g.size + 1) ** 2)
     for _ in range(MOST_ROUNDS):
-        factor = cholesky(matrix, multiplier)
+        factor = cholesky(matrix, multiplier) if multiplier else plain
         proposal = -np.inf
         if factor is None:
             low = multiplier
         else:
             step = -cholesky_solve(factor, g)
-            length = np.linalg.norm(step)
+            length = _norm(step)
             if abs(length - radius) <= ACCURACY * radius:
                 return step * min(1.0, radius / length)
             if length > radius:
@@ -77,11 +77,15 @@ def ball_multiplier(values: Vector, g: Vector, radius: float) -> float:
     return multiplier
 
 
+def _norm(vector: Vector) -> float:
+    return np.sqrt(vector.dot(vector))
+
+
 def _inverse_iteration(factor: Vector, vector: Vector) -> tuple[Vector, float]:
     """A unit vector of low curvature for the factorised matrix, and that curvature."""
     for _ in range(3):
         previous, vector = vector, cholesky_solve(factor, vector)
-        growth = np.linalg.norm(vector)
+        growth = _norm(vector)
         vector = vector / growth
     return vector, np.dot(vector, previous) / growth
 

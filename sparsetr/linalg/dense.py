@@ -12,9 +12,10 @@ from sparsetr.arrays import Vector
 def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
     """The lower factor of matrix + diag(shift), or None if that is not positive definite."""
     shifted = np.array(matrix, order="F")
-    shifted.flat[:: len(shifted) + 1] += shift
+    diagonal = shifted.ravel("F")[:: len(shifted) + 1]  # A view, which will hold the pivots.
+    diagonal += shift
     factor, info = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
-    return factor if info == 0 and np.isfinite(factor.diagonal()).all() else None
+    return factor if info == 0 and sum(diagonal.tolist()) < np.inf else None
 
 
 def cholesky_solve(factor: Vector, b: Vector) -> Vector:

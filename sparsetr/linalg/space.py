@@ -41,8 +41,11 @@ class Space:
 
     def weighted(self, weights: Vector) -> "Space":
         """The same space with another inner product."""
+        if weights is self.weights:
+            return self
         other = object.__new__(Space)  # `copy` would be a tenth of a small problem's iteration.
-        vars(other).update(vars(self), weights=weights)
+        other.__dict__ = self.__dict__.copy()
+        other.weights = weights
         return other
 
     def vector(self) -> Vector:
@@ -90,10 +93,10 @@ class Space:
         return np.r_[self.ranks.sum(parts[:, :sums].sum(axis=0)), self.ranks.max(parts[:, sums:].max(axis=0))]
 
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
-        return -np.float64(self.ranks.max(-min(self.team.run(kernel, self.size, *arguments))))
+        return -np.float64(self.ranks.max(-min(self._shares(kernel, arguments))))
 
     def max(self, kernel: Callable[..., Any], *arguments: Any) -> float:
-        return np.float64(self.ranks.max(max(self.team.run(kernel, self.size, *arguments))))
+        return np.float64(self.ranks.max(max(self._shares(kernel, arguments))))
 
     def dot(self, a: Vector, b: Vector, weights: Vector | None = None) -> float:
         """a'b, or a' diag(weights) b."""
@@ -103,10 +106,7 @@ class Space:
 
     def dots(self, *pairs: tuple[Vector, ...]) -> Vector:
         """Several results of `dot` in one reduction."""
-        kernels: dict[int, Callable[..., Any]] = {2: vectors.dot, 3: vectors.weighted_dot}
-        if self._alone:
-            return self.ranks.sum(np.array([kernels[len(pair)](0, self.size, *pair) for pair in pairs]))
-        local = [sum(self.team.run(kernels[len(pair)], self.size, *pair)) for pair in pairs]
+        local = [sum(self._shares(vectors.dot if len(pair) == 2 else vectors.weighted_dot, pair)) for pair in pairs]
         return self.ranks.sum(np.array(local))
 
     def gram(self, a: Vector, b: Vector) -> Vector:
@@ -137,7 +137,7 @@ class Space:
         return total / count
 
     def finite(self, a: Vector) -> bool:
-        return bool(np.isfinite(self.largest(a)))
+        return not self.ranks.sum(float(a.size - np.count_nonzero(np.isfinite(a))))
 
     def any(self, condition: Any) -> bool:
         """Whether a flag, or any entry of a mask, is true on any rank."""
@@ -152,3 +152,6 @@ class Space:
     def random(self, seed: int) -> Vector:
         """A fixed pseudo-random vector in [0, 1), the same for every partition over ranks."""
         return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).random(self.size)
+
+    def _shares(self, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        return [kernel(0, self.size, *arguments)] if self._alone else self.team.run(kernel, self.size, *arguments)

@@ -58,6 +58,8 @@ class Reporter:
         self._printing = self._header_due = bool(options.verbose or options.disp) and caller.ranks.rank == 0
 
     def iteration(self, state: State) -> None:
+        if not self._printing and self._listen is None and self._caller.ranks.count == 1:
+            return
         row = dict(zip(HISTORY.names or (), state.history[-1], strict=True))
         with self._caller.ranks.together():
             if self._printing:

@@ -35,13 +35,13 @@ class Exact(Subproblem):
         self.model = model
         self._scale = model.region**-0.5
         self._matrix = self._scale[:, None] * entries * self._scale
-        self._matrix.flat[:: len(entries) + 1] += model.shift / model.region
+        self._matrix.ravel("K")[:: len(entries) + 1] += model.shift / model.region
         self._gradient = -self._scale * model.force
         self._newton = self._newton_step(negligible)
         self.first = self._newton or self.solve(radius)
 
     def solve(self, radius: float) -> Direction:
-        if self._newton is not None and self.model.norm(self._newton.vector) <= radius:
+        if self._newton is not None and self.length <= radius:
             return self._newton
         return self._direction(minimise_in_ball(self._matrix, self._gradient, radius), newton=False)
 
@@ -51,19 +51,23 @@ class Exact(Subproblem):
     def _newton_step(self, negligible: float) -> Direction | None:
         """The Newton step. A singular matrix has one too if the gradient has no part in its null space."""
         diagonal = self._matrix.diagonal()
-        ignored = ~self._matrix.any(axis=1) & (self._gradient == 0)
+        ignored = (
+            0.0 if np.count_nonzero(diagonal) == diagonal.size else ~self._matrix.any(axis=1) & (self._gradient == 0)
+        )
         for share in (0.0, FLAT):
-            factor = cholesky(self._matrix, share * diagonal + ignored)
+            factor = cholesky(self._matrix, share * diagonal + ignored if share else ignored)
             if factor is not None:
                 scaled = -cholesky_solve(factor, self._gradient)
                 step = self._direction(scaled, newton=True)
                 size = self.model.space.norm(step.vector)
-                if size <= negligible or (share == 0 and np.isfinite(size)):
+                if share == 0 and size < np.inf and step.curvature >= 0:
+                    return step
+                if size <= negligible or (share == 0 and size < np.inf):
                     return replace(step, damped=bool(share * diagonal @ scaled**2 > step.curvature))
         return None
 
     def _direction(self, scaled: Vector, newton: bool) -> Direction:
-        return Direction(self._scale * scaled, np.dot(scaled @ self._matrix, scaled), newton)
+        return Direction(self._scale * scaled, scaled.dot(self._matrix).dot(scaled), newton)
 
 
 class ExactByRoot(Subproblem):

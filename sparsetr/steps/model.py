@@ -25,6 +25,7 @@ from sparsetr.hessians.recall import Aids
 from sparsetr.hessians.site import Site
 from sparsetr.kernels import paths
 from sparsetr.kernels.scaling import scale_variables, scaled_descent
+from sparsetr.kernels.vectors import two_squares
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.spans import Sizes
@@ -98,7 +99,7 @@ class ScaledModel:
 
     def natural_radius(self) -> float:
         """A radius for when there is no Newton step to take one from: the size of x."""
-        most = self.sizes.length * np.sqrt(self.space.global_size)  # Less than |x| if that is mostly an offset.
+        most = self.sizes.length * self.space.global_size**0.5  # Less than |x| if that is mostly an offset.
         return float(min(max(self.sizes.whole, 0.1 * most), most))
 
     def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
@@ -178,9 +179,11 @@ class Subproblem:
         return self.first
 
     @cached_property
-    def _norms(self) -> Vector:
-        p, model = self.first.vector, self.model
-        return np.sqrt(model.space.dots((p, p, model.region), (p, p, model.space.weights)))
+    def _norms(self) -> tuple[float, float, float]:
+        model = self.model
+        scaled, plain = np.sqrt(model.space.sum(two_squares, self.first.vector, model.region, model.space.weights))
+        size = plain if self.first.newton else np.inf
+        return scaled, size, size / model.sizes.scale if size else 0.0
 
     @property
     def length(self) -> float:
@@ -190,12 +193,12 @@ class Subproblem:
     @property
     def size(self) -> float:
         """The norm of the Newton step, or infinity if there is none."""
-        return self._norms[1] if self.first.newton else np.inf
+        return self._norms[1]
 
     @property
     def share(self) -> float:
         """The Newton step as a share of x. This is what `tol` limits."""
-        return self.size / self.model.sizes.scale if self.size else 0.0
+        return self._norms[2]
 
     def meets(self, tol: float) -> bool:
         """Whether the Newton step is within the tolerance. One from a rough H falls far short of the error in x."""
