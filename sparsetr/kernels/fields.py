@@ -22,6 +22,43 @@ def likeness(start: int, stop: int, pointers: Indices, columns: Indices, out: Ve
 
 
 @kernel
+def choose_partners(
+    first: int,
+    last: int,
+    starts: Indices,
+    members: Indices,
+    pointers: Indices,
+    columns: Indices,
+    values: Vector,
+    groups: Indices,
+    least: float,
+    partners: Indices,
+) -> None:
+    """For these groups of rows, the other group that pulls on each most clearly, or else itself.
+
+    A pull is minus the sum of the entries between two groups. It must be over the share `least` of their sizes.
+    """
+    pulls, sizes, reached = np.zeros(partners.size), np.zeros(partners.size), np.empty(partners.size, np.uint64)
+    for group in range(first, last):
+        found, best, partners[group] = 0, 0.0, group
+        for member in range(starts[group], starts[group + 1]):
+            i = np.uint64(members[member])
+            for k in range(pointers[i], pointers[i + AFTER]):
+                other = np.uint64(groups[columns[k]])
+                if other != np.uint64(group) and values[k] != 0.0:
+                    if sizes[other] == 0.0:
+                        reached[found], found = other, found + 1
+                    pulls[other] -= values[k]
+                    sizes[other] += abs(values[k])
+        for position in range(found):
+            other = reached[position]
+            pull, share = pulls[other], pulls[other] / sizes[other]
+            if share > least and pull * share > best:
+                best, partners[group] = pull * share, other
+            pulls[other] = sizes[other] = 0.0
+
+
+@kernel
 def join_strongest(
     pointers: Indices, columns: Indices, values: Vector, rows: Indices, pulls: Vector, fields: Indices
 ) -> None:

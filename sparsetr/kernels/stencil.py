@@ -12,8 +12,8 @@ from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels.jit import kernel
 from sparsetr.kernels.sparse import rows_of, scattered_rows
 
-# Enough for the 27-point stencil in 3-D.
-MOST_BANDS = 13
+# Enough for tetrahedra on a grid. With more, the loops run out of registers, and rows are quicker.
+MOST_BANDS = 7
 # The offsets are read from this many rows, and then checked on all.
 SAMPLE = 16
 # Rows that two loops take in turns, so that the second finds them in the cache.
@@ -107,6 +107,33 @@ def quadratic_terms(
 
 
 @kernel
+def relax_any_rows(
+    start: int,
+    stop: int,
+    rows: tuple[int, int, int],
+    offsets: Indices,
+    bands: Vector,
+    diagonal: Vector,
+    g: Vector,
+    low: Vector,
+    high: Vector,
+    frozen: Vector,
+    s: Vector,
+) -> None:
+    """One sweep over `range(*rows)`, which need not be inner ones."""
+    for i in range(rows[0], rows[1], rows[2]):
+        k, rest = at(i), g[at(i)]
+        for d in range(offsets.size):
+            before, after = i - offsets[d], i + offsets[d]
+            if before >= 0:
+                rest += bands[d, k] * (s[at(before)] if before >= start else frozen[at(before)])
+            if after < s.size:
+                rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
+        if diagonal[k] > 0.0:
+            s[k] = min(max(rest * (-1.0 / diagonal[k]), low[k]), high[k])
+
+
+@kernel
 def relax(
     start: int,
     stop: int,
@@ -120,22 +147,9 @@ def relax(
     s: Vector,
 ) -> None:
     """Two sweeps forward and two back. The second of a pair follows the first closely, and shares its reads."""
-    count, lag = stop - start, offsets[-1] + 8
+    count, lag, listed = stop - start, offsets[-1] + 8, np.array(offsets)
     for k in range(at(start), at(stop)):
         s[k] = frozen[k]
-
-    def outer(first: int, last: int, origin: int, way: int) -> None:
-        for position in range(first, last):
-            i = origin + way * position
-            k, rest = at(i), g[at(i)]
-            for d in range(len(offsets)):
-                before, after = i - offsets[d], i + offsets[d]
-                if before >= 0:
-                    rest += bands[d, k] * (s[at(before)] if before >= start else frozen[at(before)])
-                if after < s.size:
-                    rest += bands[d, at(after)] * (s[at(after)] if after < stop else frozen[at(after)])
-            if diagonal[k] > 0.0:
-                s[k] = min(max(rest * (-1.0 / diagonal[k]), low[k]), high[k])
 
     def inner(i: int, way: int, newest: float) -> float:
         k, behind, ahead = at(i), at(i + (way < 0)), at(i + (way > 0))  # Where `bands` has the ties to i -+ way.
@@ -153,14 +167,16 @@ def relax(
     end = max(count - lag, begin)
     for way in (1, -1):
         origin = start if way > 0 else stop - 1
-        outer(0, begin, origin, way)
-        outer(0, begin - lag, origin, way)
+        for last in (begin, max(begin - lag, 0)):
+            rows = origin, origin + way * last, way
+            relax_any_rows(start, stop, rows, listed, bands, diagonal, g, low, high, frozen, s)
         leading, trailing = s[origin + way * (begin - 1)], s[origin + way * max(begin - lag - 1, 0)]
         for position in range(begin, end):
             leading = inner(origin + way * position, way, leading)
             trailing = inner(origin + way * (position - lag), way, trailing)
-        outer(end, count, origin, way)
-        outer(max(end - lag, 0), count, origin, way)
+        for first in (end, max(end - lag, 0)):
+            rows = origin + way * first, origin + way * count, way
+            relax_any_rows(start, stop, rows, listed, bands, diagonal, g, low, high, frozen, s)
 
 
 @kernel

@@ -3,6 +3,8 @@
 It uses Cholesky factors alone. Unlike eigenvalues, they stay accurate when the variables are badly scaled.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
@@ -77,7 +79,7 @@ def ball_multiplier(values: Vector, g: Vector, radius: float) -> float:
     return multiplier
 
 
-def _norm(vector: Vector) -> float:
+def _norm(vector: Vector) -> Any:
     return np.sqrt(vector.dot(vector))
 
 

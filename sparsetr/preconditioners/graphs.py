@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sparsetr.arrays import Matrix, ranges
+from sparsetr.arrays import Indices, Matrix, ranges
 from sparsetr.kernels.sparse import scattered_rows
 
 # A row with this many times the mean number of entries is a hub, such as a global parameter, and no part of a mesh.
@@ -25,17 +25,33 @@ def is_meshless(matrix: Matrix) -> bool:
     return any(outer > most * inner for most, inner, outer in zip((12, 4), sizes, sizes[1:], strict=False))
 
 
+def patch(matrix: Matrix, size: int) -> Indices:
+    """About so many unknowns, if there are as many, in the order of their distance from a well-connected one."""
+    rows = scattered_rows(matrix, 5)
+    found = shell = rows[[np.argmax(matrix.indptr[rows + 1] - matrix.indptr[rows])]]
+    for _ in range(int(size**0.5)):  # That many shells fill it on any mesh but a narrow strip.
+        if found.size >= size:
+            break
+        shell = np.setdiff1d(_grown(matrix, shell), found, assume_unique=True)
+        found = np.concatenate([found, shell[: 2 * size]])
+    return found
+
+
 def _ball_growth(matrix: Matrix, radius: int) -> list[int]:
     """The unknowns within 1, 2, ... steps of a few scattered ones. The list ends early once they are very many."""
-    ball, starts, most = scattered_rows(matrix, 5), matrix.indptr, HUB * matrix.nnz / matrix.shape[0]
+    ball = scattered_rows(matrix, 5)
     sizes: list[int] = []
     while len(sizes) < radius and ball.size < 50_000:
-        lengths = starts[ball + 1] - starts[ball]
-        lengths[lengths > most] = 0
-        reached = np.sort(np.concatenate([ball, matrix.indices[ranges(starts[ball], lengths)]]))
-        ball = reached[np.diff(reached, prepend=-1) > 0]
-        sizes.append(ball.size)
+        sizes.append((ball := _grown(matrix, ball)).size)
     return sizes
+
+
+def _grown(matrix: Matrix, rows: Indices) -> Indices:
+    """These unknowns and their neighbours, sorted."""
+    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    lengths[lengths > HUB * matrix.nnz / matrix.shape[0]] = 0
+    reached = np.sort(np.concatenate([rows, matrix.indices[ranges(matrix.indptr[rows], lengths)]]))
+    return reached[np.diff(reached, prepend=-1) > 0]
 
 
 def separator_size(matrix: Matrix) -> float:

@@ -16,7 +16,7 @@ from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_posit
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
 SETUP_COST = 12
-# Coarsening for diffusion suits a matrix whose positive couplings weigh less than this against the negative.
+# If the positive couplings weigh less than this against the negative, a quick search for fields will do.
 POSITIVE_SHARE = 0.2
 # How an indefinite matrix is made definite, mildest first.
 AS_GIVEN, ROW_SUMS, DOMINANCE = range(3)
@@ -129,9 +129,9 @@ class Multigrid(MatrixPreconditioner):
             self._hierarchy = Hierarchy(finest, grids.coarse, team)
         else:
             diffusive = own.couplings.positive <= POSITIVE_SHARE * own.couplings.negative
-            fields = fields_of(own.matrix if grids.order is None else hessian.matrix, thorough=not diffusive)
+            fields = fields_of(own.matrix if grids.order is None else hessian.matrix, not diffusive, team)
             fields = fields if fields is None or grids.order is None else fields[grids.order]
-            grids.kind = grids.kind or ("aggressive" if diffusive or fields is not None else "aggregation")
+            grids.kind = grids.kind or "aggressive"
             levels = COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team))
             self._hierarchy = Hierarchy(finest, (Coarse.of(*level, team) for level in levels), team)
             grids.coarse = self._hierarchy.coarse

@@ -122,7 +122,7 @@ def test_fields_are_found_interleaved_or_end_to_end(name, count):
     matrix, _ = sparsetr.problems.get(name, grid=12).quadratic
     fields = np.arange(matrix.shape[0]) % count
     for order in np.arange(fields.size), np.argsort(fields, kind="stable"):
-        found = fields_of(matrix[order][:, order], thorough=True)
+        found = fields_of(matrix[order][:, order], True, Team())
         assert found is None if count == 1 else np.array_equal(found, fields[order])
 
 
@@ -135,10 +135,24 @@ def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
     kept = np.flatnonzero(~fixed)
     matrix = problem.quadratic[0][kept][:, kept]
     matrix.sort_indices()
-    assert np.mean(fields_of(matrix, thorough=True) == kept % 3) > 0.995  # A few are mistaken where the planes meet.
+    assert np.mean(fields_of(matrix, True, Team()) == kept % 3) > 0.995  # A few are mistaken where the planes meet.
     bounds = np.where(fixed.ravel(), 0.0, [problem.bounds.lb, problem.bounds.ub])
     result = problem.solve(bounds=tuple(bounds))
     assert result.success and result.cg_niter <= 1.5 * problem.solve().cg_niter
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("name, grid, count", [("elastic_contact", 60, 2), ("contact_3d", 13, 3)])
+def test_fields_are_found_when_the_unknowns_are_numbered_at_random(large_paths, name, grid, count, threads):
+    problem = sparsetr.problems.get(name, grid=grid)
+    order = np.random.default_rng(0).permutation(problem.x0.size)
+    matrix, linear = problem.quadratic[0][order][:, order].sorted_indices(), problem.quadratic[1][order]
+    with closing(Team(threads)) as team:
+        pairings = np.bincount(fields_of(matrix, True, team) * count + order % count)
+    assert np.sort(pairings)[-count:].sum() > 0.995 * order.size
+    given = {"bounds": (problem.bounds.lb[order], np.inf), "x0": problem.x0[order], "threads": threads}
+    result = sparsetr.solve_qp(matrix, linear, preconditioner="amg", **given)
+    assert result.success and result.cg_niter <= 1.5 * problem.solve(preconditioner="amg").cg_niter
 
 
 def test_one_stray_entry_rules_out_the_stencil_form(large_paths):
