@@ -77,12 +77,21 @@ class MatrixReader:
         self._name, self._free, self._space = name, free, space
         self._latest = first
         self._seen_symmetric = False
+        self._whole: Matrix = None  # If some variables are fixed: the latest matrix, with their rows.
 
     def read(self, value: Any, root: Matrix = None) -> AssembledHessian | None:
         """None if a matrix other than the first is not finite. One that comes with its `root` is our own."""
-        known = self._latest.matrix if self._latest is not None and self._free.indices is None else None
-        if (full := on_pattern_of(known, value)) is None:
+        known = self._latest.matrix if self._latest is not None and self._free.indices is None else self._whole
+        if (full := on_pattern_of(known, value, self._space.team)) is None:
             full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
+        hessian = self._latest if full is known else self._read_new(full, root)
+        if hessian is not None and root is None and self._free.indices is not None and issparse(full):
+            self._whole = full
+        elif hessian is not None:
+            self._whole = None
+        return hessian
+
+    def _read_new(self, full: Matrix, root: Matrix) -> AssembledHessian | None:
         matrix = self._free.restrict_matrix(full)
         if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
             return self._latest

@@ -71,11 +71,22 @@ class FactoredHessian(DenseHessian):
 
 
 class Couplings(NamedTuple):
-    """The shares of each row's size in positive and in negative off-diagonal entries, summed over the rows;
-    and the number of rows whose diagonal does not dominate."""
+    """Sums over the rows.
+
+    Attributes
+    ----------
+    positive, negative
+        The shares of a row's size in positive and in negative off-diagonal entries.
+    surplus, deficit
+        A row's sum over its diagonal entry, where that is positive, and its size where it is negative.
+    weak_rows
+        One if its diagonal does not dominate.
+    """
 
     positive: float
     negative: float
+    surplus: float
+    deficit: float
     weak_rows: float
 
 

@@ -166,16 +166,18 @@ def _positive(weights: Vector, entry: str) -> Vector:
     return weights
 
 
-def on_pattern_of(known: Matrix | None, value: Any) -> Matrix | None:
+def on_pattern_of(known: Matrix | None, value: Any, team: Team) -> Matrix | None:
     """If `value` is stored as the checked matrix `known` is: that itself, or new values on its index arrays."""
     if not (issparse(known) and issparse(value) and value.format == "csr" and value.dtype == np.float64):
         return None
     assert known is not None
-    if value.shape != known.shape or not (_equal(value.indptr, known.indptr) and _equal(value.indices, known.indices)):
+    patterns = (value.indptr, known.indptr), (value.indices, known.indices)
+    if value.shape != known.shape or value.data.size != known.nnz or not all(_equal(*two, team) for two in patterns):
         return None
-    if _equal(value.data, known.data):
+    if _equal(value.data, known.data, team):
         return known
-    (changed := shallow_copy(known)).data = value.data.copy()
+    (changed := shallow_copy(known)).data = own = np.empty(known.nnz)
+    team.run(lambda start, stop: np.copyto(own[start:stop], value.data[start:stop]), own.size)
     return changed
 
 
@@ -187,7 +189,12 @@ def equal_matrices(a: Matrix, b: Matrix) -> bool:
     return not issparse(a) or (_equal(a.indptr, b.indptr) and _equal(a.indices, b.indices))
 
 
-def _equal(a: Vector, b: Vector) -> bool:
+def _equal(a: Vector, b: Vector, team: Team | None = None) -> bool:
     """A sample settles most differences."""
-    stride = a.size // 1000
-    return a.shape == b.shape and (not stride or np.array_equal(a[::stride], b[::stride])) and np.array_equal(a, b)
+    if a is b:
+        return True
+    if a.shape != b.shape or ((stride := a.size // 1000) and np.count_nonzero(a[::stride] != b[::stride])):
+        return False
+    if team is None:
+        return not np.count_nonzero(a != b)
+    return all(team.run(lambda start, stop: np.array_equal(a[start:stop], b[start:stop]), a.size))

@@ -42,9 +42,9 @@ def product(start: int, stop: int, pointers: Indices, columns: Indices, values: 
 @kernel
 def summarise_rows(
     start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, diagonal: Vector
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Fill `diagonal`. Return the fields of `Couplings`."""
-    positive = negative = weak = 0.0
+    positive = negative = surplus = deficit = weak = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         signed = sizes = own = 0.0
         for k in range(pointers[i], pointers[i + np.uint64(1)]):
@@ -56,7 +56,10 @@ def summarise_rows(
             share = 0.5 / (abs(diagonal[i]) + sizes)
             positive += (sizes + signed) * share
             negative += (sizes - signed) * share
-    return positive, negative, weak
+        if own > 0.0:
+            excess = 1.0 + signed / own
+            surplus, deficit = surplus + max(excess, 0.0), deficit + max(-excess, 0.0)
+    return positive, negative, surplus, deficit, weak
 
 
 @kernel

@@ -1,8 +1,10 @@
 """The feasible box, and the variables that it leaves free."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels.paths import move_bounds_inside
@@ -48,6 +50,8 @@ class FreeVariables:
         self.full_size = free.size
         self.indices: Indices | None = None if free.all() else np.flatnonzero(free)
         self._fixed_values = box.lower
+        # The columns of the last sparse matrix, and its free block with the place of each entry for a value.
+        self._block: tuple[Indices, Matrix] | None = None
         self.box = Box(self.restrict(box.lower), self.restrict(box.upper))
 
     def restrict(self, full: Vector) -> Vector:
@@ -58,7 +62,14 @@ class FreeVariables:
             return full
         if isinstance(full, np.ndarray):
             return full[np.ix_(self.indices, self.indices)]
-        return full[self.indices][:, self.indices]
+        if self._block is None or self._block[0] is not full.indices:
+            places = csr_array(
+                (np.arange(1, full.nnz + 1, dtype=full.indices.dtype), full.indices, full.indptr), full.shape
+            )
+            self._block = full.indices, places[self.indices][:, self.indices]
+            self._block[1].data -= 1
+        (block := copy(self._block[1])).data = full.data[self._block[1].data]
+        return block
 
     def point(self, x: Vector) -> Vector:
         """A new full vector, with the fixed variables at their values."""

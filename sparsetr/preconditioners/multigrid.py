@@ -1,5 +1,6 @@
 """The multigrid preconditioner: when a hierarchy is built, and from what matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,13 @@ from scipy.sparse import diags_array
 
 from sparsetr.arrays import Indices, Matrix, Vector, same
 from sparsetr.hessians.matrices import AssembledHessian, RenumberedHessian, SparseHessian
+from sparsetr.linalg.symmetric import Symmetric
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import Fine, aggregation, aggressive, canonical, classical
 from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
 from sparsetr.preconditioners.fields import fields_of
+from sparsetr.preconditioners.levelling import is_level, level_vector, scaled
 from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_positive_diagonal
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
@@ -118,8 +121,10 @@ class Multigrid(MatrixPreconditioner):
 
     def _update(self, hessian: AssembledHessian) -> None:
         grids, team = self._grids, hessian.space.team
-        own = hessian.inner if isinstance(hessian, RenumberedHessian) else hessian
-        own = own if isinstance(own, SparseHessian) else SparseHessian(own.space, canonical(own.matrix))
+        given = (
+            hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
+        )
+        own = given.inner if isinstance(given, RenumberedHessian) else given
         matrix, diagonal = with_positive_diagonal(*_repaired(own, grids.repair))
         finest = level_of(matrix, diagonal, team, own.form if diagonal is own.diagonal else None)
         finest.borrowing(own.space.vector)
@@ -128,14 +133,30 @@ class Multigrid(MatrixPreconditioner):
         elif grids.coarse is not None:
             self._hierarchy = Hierarchy(finest, grids.coarse, team)
         else:
-            diffusive = own.couplings.positive <= POSITIVE_SHARE * own.couplings.negative
-            fields = fields_of(own.matrix if grids.order is None else hessian.matrix, not diffusive, team)
-            fields = fields if fields is None or grids.order is None else fields[grids.order]
-            grids.kind = grids.kind or "aggressive"
-            levels = COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team))
-            self._hierarchy = Hierarchy(finest, (Coarse.of(*level, team) for level in levels), team)
+            self._hierarchy = Hierarchy(finest, self._coarsened(given, matrix, finest.form), team)
             grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
+
+    def _coarsened(self, hessian: SparseHessian, matrix: Matrix, form: Symmetric) -> Iterator[Coarse]:
+        """The levels below `matrix`, which is H after any renumbering and repair."""
+        grids, team, couplings, diagonal, level = (
+            self._grids,
+            hessian.space.team,
+            hessian.couplings,
+            form.diagonal,
+            None,
+        )
+        thorough = couplings.positive > POSITIVE_SHARE * couplings.negative
+        fields = fields_of(matrix if grids.order is None else hessian.matrix, thorough, team)
+        fields = fields if fields is None or grids.order is None else fields[grids.order]
+        if grids.repair == AS_GIVEN and not is_level(couplings):
+            level = level_vector(form)
+            matrix, diagonal = scaled(matrix, level, level), diagonal * level**2
+            fields = fields_of(matrix, thorough, team) if fields is None else fields
+        grids.kind = grids.kind or "aggressive"
+        for restriction, coarse in COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team)):
+            yield Coarse.of(restriction if level is None else scaled(restriction, None, level), coarse, team)
+            level = None
 
 
 def _repaired(hessian: SparseHessian, repair: int) -> tuple[Matrix, Vector]:

@@ -86,6 +86,24 @@ def test_one_hierarchy_serves_every_shift_on_any_mesh(grid, builds):
     assert len(builds) == 1
 
 
+@pytest.mark.parametrize("units", ["random", "two regions", "unit diagonal"])
+@pytest.mark.parametrize("name, grid", [("torsion", 100), ("quadratic_triangles", 50), ("elastic_contact", 70)])
+def test_the_cycle_is_as_good_in_any_units(name, grid, units):
+    matrix = hessian_of(name, grid=grid)
+    n = matrix.shape[0]
+    unit = {
+        "random": 10 ** np.random.default_rng(0).uniform(-3, 3, n),
+        "two regions": np.where(np.arange(n) < n // 2, 1e6, 1.0),
+        "unit diagonal": matrix.diagonal() ** -0.5,
+    }[units]
+    counts = []
+    for scale in (np.ones(n), unit):
+        hessian = assembled(Space(np.ones(n)), csr_array(diagonal(scale) @ matrix @ diagonal(scale)).sorted_indices())
+        cycle = Multigrid(Grids()).invert(hessian, np.zeros(n))
+        counts.append(cg_iterations(matrix, lambda r: scale * cycle(scale * r)))  # noqa: B023
+    assert counts[1] <= 1.5 * counts[0]
+
+
 @pytest.mark.parametrize("name", ["torsion", "obstacle", "bearing"])
 @pytest.mark.parametrize("fresh_copies", [False, True])
 def test_constant_hessian_builds_one_hierarchy(name, fresh_copies, builds):
