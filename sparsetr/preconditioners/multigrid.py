@@ -18,7 +18,7 @@ from sparsetr.preconditioners.levelling import is_level, level_vector, scaled
 from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_positive_diagonal
 
 # A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
-SETUP_COST = 12
+SETUP_COST = 8
 # If the positive couplings weigh less than this against the negative, a quick search for fields will do.
 POSITIVE_SHARE = 0.2
 # How an indefinite matrix is made definite, mildest first.

@@ -4,6 +4,8 @@ Candidates are ranked by the plain quadratic q(s) = g's + s'Hs/2. The winner is 
 nearly as good as Newton's, and q <= psi. So it has the decrease that (AS.3) asks for.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsetr.arrays import Vector
@@ -62,16 +64,11 @@ class Candidates:
         """`exact` says that the direction is the very minimiser of (4.5)."""
         t = self._straight
         # Along p itself the curvature is known, so this candidate costs no product.
-        best = Step(
-            self._p if t == 1 else _scaled(self._model, self._p, t),
-            t * self._slope,
-            t * t * self._curvature,
-            Kind.STRAIGHT,
-            t * self.length,
-        )
+        straight = Step(self._p, t * self._slope, t * t * self._curvature, Kind.STRAIGHT, t * self.length)
         if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
-            return best
-        best = self._on_paths(best)  # This frees a beaten straight step before relaxation takes its vectors.
+            return straight
+        if (best := self._on_paths(straight)) is straight and self.blocked:  # Only now is its vector worth forming.
+            best = replace(straight, vector=_scaled(self._model, self._p, t))
         best = self._relaxed(best)
         if self._newton and self._cheap is self._model.hessian and best.value < -AMPLE * self.promise:
             return best
