@@ -33,14 +33,16 @@ def choose_partners(
     groups: Indices,
     least: float,
     partners: Indices,
+    doubts: Vector,
 ) -> None:
     """For these groups of rows, the other group that pulls on each most clearly, or else itself.
 
     A pull is minus the sum of the entries between two groups. It must be over the share `least` of their sizes.
+    A group's doubt is its clearest push over that pull: ties between fields are as often positive as negative.
     """
     pulls, sizes, reached = np.zeros(partners.size), np.zeros(partners.size), np.empty(partners.size, np.uint64)
     for group in range(first, last):
-        found, best, partners[group] = 0, 0.0, group
+        found, best, push, partners[group] = 0, 0.0, 0.0, group
         for member in range(starts[group], starts[group + 1]):
             i = np.uint64(members[member])
             for k in range(pointers[i], pointers[i + AFTER]):
@@ -55,7 +57,9 @@ def choose_partners(
             pull, share = pulls[other], pulls[other] / sizes[other]
             if share > least and pull * share > best:
                 best, partners[group] = pull * share, other
+            push = max(push, pull * share if pull < 0.0 else 0.0)
             pulls[other] = sizes[other] = 0.0
+        doubts[group] = push / best if best else 0.0
 
 
 @kernel

@@ -22,6 +22,8 @@ ENOUGH, CONVINCING = 1 / 3, 0.8
 PATCH = 4000
 # The ties between two fields cancel to within this share of their sizes.
 CANCELLING = 0.03
+# Most mistakes are made by groups of fewer rows than this, so the more doubtful half of them waits a round.
+FEW_ROWS = 4
 
 
 def fields_of(matrix: Matrix, thorough: bool, team: Team) -> Indices | None:
@@ -78,8 +80,11 @@ def _grown_fields(matrix: Matrix, team: Team) -> Indices:
     count, groups = n, np.arange(n, dtype=np.int32)
     while True:
         members, partners = _links(groups, count).tocsc(), np.empty(count, np.int32)
-        given = members.indptr, members.indices, *rows, groups, CANCELLING, partners
+        given = members.indptr, members.indices, *rows, groups, CANCELLING, partners, (doubts := np.empty(count))
         team.run(lambda start, stop, *rest: choose_partners(start * count // n, stop * count // n, *rest), n, *given)  # noqa: B023
+        if count > n / FEW_ROWS and doubts.any():
+            own = np.arange(count, dtype=np.int32)
+            partners = np.where(doubts <= np.median(doubts[partners != own]), partners, own)
         before, (count, joined) = count, connected_components(_links(partners, count), directed=False)
         if count == before:
             break

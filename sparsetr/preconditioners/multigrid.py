@@ -146,13 +146,17 @@ class Multigrid(MatrixPreconditioner):
             form.diagonal,
             None,
         )
-        thorough = couplings.positive > POSITIVE_SHARE * couplings.negative
-        fields = fields_of(matrix if grids.order is None else hessian.matrix, thorough, team)
-        fields = fields if fields is None or grids.order is None else fields[grids.order]
+        thorough, order = couplings.positive > POSITIVE_SHARE * couplings.negative, grids.order
+        given = matrix if order is None else hessian.matrix  # The user's numbering says most about the fields.
+        fields = fields_of(given, thorough, team)
         if grids.repair == AS_GIVEN and not is_level(couplings):
             level = level_vector(form)
             matrix, diagonal = scaled(matrix, level, level), diagonal * level**2
-            fields = fields_of(matrix, thorough, team) if fields is None else fields
+            if fields is None and isinstance(hessian, RenumberedHessian):
+                fields = fields_of(scaled(given, *[hessian.numbering.outward(level)] * 2), thorough, team)
+            elif fields is None:
+                fields = fields_of(matrix, thorough, team)
+        fields = fields if fields is None or order is None else fields[order]
         grids.kind = grids.kind or "aggressive"
         for restriction, coarse in COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team)):
             yield Coarse.of(restriction if level is None else scaled(restriction, None, level), coarse, team)
