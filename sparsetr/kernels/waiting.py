@@ -10,7 +10,7 @@ from sparsetr.arrays import Indices
 from sparsetr.kernels.jit import kernel
 
 CAN_LINGER = hasattr(os, "sched_yield")
-# A thread sleeps after this many turns, which is about a millisecond.
+# A thread sleeps after this many turns, which is a millisecond or two.
 TURNS = 4000
 _yield = types.ExternalFunction("sched_yield", types.int32())
 
