@@ -1,9 +1,9 @@
 """The loops of `triangle`, for a symmetric matrix with a few full diagonals.
 
-A structured grid gives such a matrix. With no indices to read, these move less memory and
-vectorise. bands[d, i] is the entry (i, i - offsets[d]), and offsets[0] is 1. `offsets` is a tuple, so that the
-loops over it unroll. A sweep keeps its newest value in a register, because each row waits for it. Rows
-that lie the greatest offset or more from both ends of their range are *inner* ones, and need no tests.
+A structured grid gives such a matrix. With no indices to read, these move less memory. bands[d, i] is the entry
+(i, i - offsets[d]), and offsets[0] is 1. `offsets` is a tuple, so that the loops over it unroll. A sweep keeps its
+newest value in a register, because each row waits for it. Rows that lie the greatest offset or more from both ends of
+their range are *inner* ones, and need no tests.
 """
 
 import numpy as np

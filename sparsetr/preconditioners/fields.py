@@ -23,7 +23,7 @@ PATCH = 4000
 # The ties between two fields cancel to within this share of their sizes.
 CANCELLING = 0.03
 # Most mistakes are made by groups of fewer rows than this, so the more doubtful half of them waits a round.
-FEW_ROWS = 4
+SMALL_GROUP = 4
 
 
 def fields_of(matrix: Matrix, thorough: bool, team: Team) -> Indices | None:
@@ -82,7 +82,7 @@ def _grown_fields(matrix: Matrix, team: Team) -> Indices:
         members, partners = _links(groups, count).tocsc(), np.empty(count, np.int32)
         given = members.indptr, members.indices, *rows, groups, CANCELLING, partners, (doubts := np.empty(count))
         team.run(lambda start, stop, *rest: choose_partners(start * count // n, stop * count // n, *rest), n, *given)  # noqa: B023
-        if count > n / FEW_ROWS and doubts.any():
+        if count > n / SMALL_GROUP and doubts.any():
             own = np.arange(count, dtype=np.int32)
             partners = np.where(doubts <= np.median(doubts[partners != own]), partners, own)
         before, (count, joined) = count, connected_components(_links(partners, count), directed=False)
