@@ -14,7 +14,7 @@ from harness.report import argument_parser, print_table
 from sparsetr import problems
 from sparsetr.linalg import symmetric
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.team import Team, default_threads
+from sparsetr.linalg.threads import ThreadPool, default_threads
 
 STREAM_SIZE = 20_000_000
 REPEATS = 15
@@ -31,13 +31,13 @@ def rate(work, *arrays) -> float:
 
 
 def row(matrix, threads: int, storage: str) -> tuple:
-    with closing(Team(threads)) as team:
+    with closing(ThreadPool(threads)) as pool:
         a, b, c = np.ones((3, STREAM_SIZE))
-        stream = Space(a, team=team)
+        stream = Space(a, pool=pool)
         peak = rate(lambda: stream.combine(1.0, b, 2.0, c, out=a), a, b, c)
         x = np.ones(matrix.shape[0])
         with patch.object(symmetric, "SMALLEST_STENCIL", np.inf if storage == "rows" else 0):
-            form = symmetric.quickest_form(team, matrix.diagonal(), matrix)
+            form = symmetric.quickest_form(pool, matrix.diagonal(), matrix)
         entries, (inverse, swept, out) = form.lower if storage == "rows" else [form.bands], np.full((3, x.size), 0.2)
         product = rate(lambda: form.product(x, out), *entries, *[x] * 3)
         smoother = rate(lambda: form.up(inverse, x, swept, out), *entries, *[x] * 4)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from sparsetr.api.minimize import minimize
     from sparsetr.api.qp import solve_qp
     from sparsetr.errors import EvaluationError
-    from sparsetr.solver.status import Status
+    from sparsetr.termination.status import Status
 
 __all__ = [
     "EvaluationError",
@@ -33,7 +33,7 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without waiting for NumPy and numba.
 _HOMES = {
     "EvaluationError": "errors",
-    "Status": "solver.status",
+    "Status": "termination.status",
     "check_derivatives": "api.check",
     "least_squares": "api.least_squares",
     "lsq_linear": "api.lsq_linear",

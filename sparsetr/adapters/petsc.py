@@ -14,7 +14,7 @@ from sparsetr.arrays import Vector
 from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
-from sparsetr.solver.status import Status
+from sparsetr.termination.status import Status
 
 __all__ = ["minimize"]
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 import sparsetr
-from sparsetr.callbacks.objective import BadStart
-from sparsetr.constraints.assembly import RowAssembly
+from sparsetr.constraints.assembly import ConstrainedAssembly
 from sparsetr.inputs.problem import read_problem
 from sparsetr.linalg.ranks import ranks_of
+from sparsetr.objectives.user import BadStart
 from sparsetr.options import OPTION_NAMES, Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.run import run
@@ -29,7 +29,7 @@ def minimize_with_block(fun: Any, x0: Any, **given: Any) -> OptimizeResult:
     with np.errstate(all="ignore"), ranks.together():
         options, problem = Options.read(given), read_problem(x0, (), arguments, None)
         problem.require_suitable(options, ranks.count)
-    kind = RowAssembly if problem.constraints else Assembly
+    kind = ConstrainedAssembly if problem.constraints else Assembly
     try:
         return run(replace(problem, hess_approx=block), options, ranks, kind)
     except BadStart as error:

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsetr.arrays import Vector
-from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.diagnosis.checker import Checker
 from sparsetr.diagnosis.findings import DerivativeReport, Finding
@@ -22,7 +20,9 @@ from sparsetr.inputs.vectors import as_bounds, as_vector, require_finite
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.linalg.space import Space
-from sparsetr.solver.objective import Counts
+from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.evaluation import Counts
+from sparsetr.objectives.user import UserObjective
 
 
 def check_derivatives(

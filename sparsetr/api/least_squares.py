@@ -13,15 +13,15 @@ from scipy.sparse import csr_array, issparse
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import SCHEMES, count, one_of
+from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.fitting.losses import Loss
 from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
 from sparsetr.fitting.residuals import SumOfSquares
-from sparsetr.hessians.jacobians import DifferencedJacobian
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import NEED_ENTRIES, with_fixed_paths
 from sparsetr.runs.reporting import compiling_shown, listener
-from sparsetr.solver.status import Status
+from sparsetr.termination.status import Status
 
 # The options of `minimize` that the adapter either sets itself or cannot serve.
 NOT_PASSED = {

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from sparsetr.callbacks.objective import BadStart
-from sparsetr.constraints.assembly import RowAssembly
+from sparsetr.constraints.assembly import ConstrainedAssembly
 from sparsetr.inputs.problem import read_problem
 from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
+from sparsetr.objectives.user import BadStart
 from sparsetr.options import OPTION_NAMES, Options, showing_options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import compiling_shown
@@ -123,7 +123,7 @@ def minimize(
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
     try:
         with compiling_shown(options, ranks.rank):
-            return run(problem, checked, ranks, RowAssembly if problem.constraints else Assembly)
+            return run(problem, checked, ranks, ConstrainedAssembly if problem.constraints else Assembly)
     except BadStart as error:
         if constraints is not None and "callback" in options:  # SciPy always passes both.
             return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector
-from sparsetr.callbacks.curvature import Constant
 from sparsetr.checks import is_operator
 from sparsetr.inputs.matrices import ASYMMETRY, require_square, symmetric_matrix
 from sparsetr.inputs.vectors import as_vector, require_finite
 from sparsetr.kernels.vectors import dot
-from sparsetr.linalg.team import Team, default_threads
+from sparsetr.linalg.threads import ThreadPool, default_threads
+from sparsetr.objectives.hessians import Constant
 from sparsetr.runs.reporting import compiling_shown
 
 # A smaller asymmetry of an operator may be the round-off of the test for it.
@@ -60,8 +60,8 @@ def solve_qp(
     else:
         # A bad `threads` is left for `minimize` to refuse.
         threads = given if isinstance(given := options.get("threads"), int) and given > 0 else default_threads()
-        with compiling_shown(options), closing(Team(threads)) as team:
-            H = symmetric_matrix(H, "H", None, copy=False, team=team)
+        with compiling_shown(options), closing(ThreadPool(threads)) as pool:
+            H = symmetric_matrix(H, "H", None, copy=False, pool=pool)
     n = H.shape[0]
     usable = type(c) is np.ndarray and c.shape == (n,) and c.dtype == np.float64 and c.flags.carray
     linear = require_finite(np.asarray(c) if usable else as_vector(c, "c", n), "c")

@@ -8,30 +8,30 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.callbacks.calls import Caller
-from sparsetr.constraints.bordered import Bordered
 from sparsetr.constraints.correction import Correction, Unsearched
-from sparsetr.constraints.curvature import LagrangianSource, RowCurvature
+from sparsetr.constraints.curvature import ConstraintCurvature, LagrangianSource
 from sparsetr.constraints.duals import Duals
 from sparsetr.constraints.feasibility import Feasibility, typical_sizes
-from sparsetr.constraints.inside import InsideIterates
 from sparsetr.constraints.iterates import typical_moves
-from sparsetr.constraints.jacobian import RowJacobian
-from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
+from sparsetr.constraints.jacobian import ConstraintJacobian
+from sparsetr.constraints.lagrangian import ConstrainedPoint, Lagrangian
 from sparsetr.constraints.rows import Calls, ConstraintSet
-from sparsetr.constraints.steering import Steering
-from sparsetr.constraints.walk import RowStepper
-from sparsetr.hessians.colouring import Colouring, full_colouring
+from sparsetr.constraints.semismooth import SemismoothNewton
+from sparsetr.constraints.sqp import SqpIterates
+from sparsetr.constraints.updates import MultiplierUpdate
+from sparsetr.constraints.woodbury import WoodburyChoice
+from sparsetr.differences.colouring import Colouring, full_colouring
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
+from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.evaluation import Point
 from sparsetr.options import Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.records import Reader
-from sparsetr.solver.loop import Solver
-from sparsetr.solver.objective import Point
-from sparsetr.solver.state import State
-from sparsetr.solver.status import Ending
+from sparsetr.termination.status import Ending
+from sparsetr.trust_region.loop import Solver
+from sparsetr.trust_region.state import State
 
 # Up to this size the whole Hessian is recovered from products, since rows make a solve by CG longer and less sure.
 RECOVERED = 30
@@ -40,18 +40,18 @@ SAME_ROW = 1e-6
 
 
 @dataclass(slots=True)
-class RowState(State):
+class ConstrainedState(State):
     duals: Duals | None = None
 
 
-class RowAssembly(Assembly):
-    state_kind, choice_kind = RowState, Bordered
+class ConstrainedAssembly(Assembly):
+    state_kind, choice_kind = ConstrainedState, WoodburyChoice
 
-    def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
-        super().__init__(problem, options, caller, team)
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
+        super().__init__(problem, options, caller, pool)
         calls = Calls(self.objective, self.free, self.space, caller, options.stateful)
         self._rows = ConstraintSet(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
-        self._first: tuple[Vector, RowJacobian] | None = None
+        self._first: tuple[Vector, ConstraintJacobian] | None = None
 
     def start(self, x: Vector, *known: Any) -> Point:
         """The constraints go first if they can, so that a wrong shape is refused before f is paid for."""
@@ -63,11 +63,11 @@ class RowAssembly(Assembly):
         return point or super().start(x, *known)
 
     def marks(self, state: State) -> Arrays:
-        assert isinstance(state.point, RowPoint)
+        assert isinstance(state.point, ConstrainedPoint)
         return {"constr": state.point.values, "limits": np.array(self._rows.sides)}
 
     def restart(self, state: State, saved: Reader, x: Vector, *known: Any) -> Point:
-        assert isinstance(state, RowState) and state.duals is not None
+        assert isinstance(state, ConstrainedState) and state.duals is not None
         self._rows.resume(state.duals.columns)
         self._rows.afford(state.work.longest)
         point, duals = self.start(x, *known), state.duals
@@ -90,10 +90,10 @@ class RowAssembly(Assembly):
             self.space, moves, state.point, jacobian, self._rows.violations(values)
         )
         duals = Duals.first(reach, violations, change or max(abs(state.point.f), 1.0), self._rows.linear)
-        return RowState(**{field.name: getattr(state, field.name) for field in fields(State)}, duals=duals)
+        return ConstrainedState(**{field.name: getattr(state, field.name) for field in fields(State)}, duals=duals)
 
     def solver(self, state: State) -> Solver:
-        assert isinstance(state, RowState) and state.duals is not None and self._first is not None
+        assert isinstance(state, ConstrainedState) and state.duals is not None and self._first is not None
         duals, given, rows, options = state.duals, self.given, self._rows, self.options
         lagrangian = Lagrangian(self.objective, rows, duals)
         point, self._first = lagrangian.rated(state.point, *self._first), None
@@ -104,16 +104,18 @@ class RowAssembly(Assembly):
         lagrangian.keep(point.x)
         given = replace(given, gradient=lambda x: lagrangian.gradient(x, duals.estimate))
         if given.hessian is not None and not rows.linear:
-            curvature = RowCurvature(given.hessian, lambda: source)
+            curvature = ConstraintCurvature(given.hessian, lambda: source)
             partly = given.stand_in is None and not all(b.linear or b.constraint.hess for b in rows.blocks)
             given = replace(given, hessian=curvature.whole)
             if partly and self.problem.hess is not None:
                 given = replace(given, stand_in=curvature.assembled_part)
         plain, planner = self.curvature_parts(state, given)
         source: LagrangianSource = LagrangianSource(**vars(plain), lagrangian=lagrangian, points=[point])
-        iterates = InsideIterates(lagrangian, source, planner, options.ftol, state)
-        stepper = RowStepper(planner, state.centring, state.stretch, iterates)
-        steering = Steering(lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol))
+        iterates = SqpIterates(lagrangian, source, planner, options.ftol, state)
+        stepper = SemismoothNewton(planner, state.centring, state.stretch, iterates)
+        steering = MultiplierUpdate(
+            lagrangian, source, planner, iterates, state, stepper, Feasibility(iterates, options.tol)
+        )
         solver = self.around(iterates)
         if not rows.linear:
             solver = replace(solver, backtracking=Unsearched(**vars(solver.backtracking)))
@@ -126,7 +128,7 @@ class RowAssembly(Assembly):
 
     def snapshot(self, state: State) -> OptimizeResult:
         result, point = super().snapshot(state), state.point
-        assert isinstance(point, RowPoint)
+        assert isinstance(point, ConstrainedPoint)
         result.update(
             constr=[point.values[rows].copy() for rows in self._rows.slices],
             constr_violation=float(np.abs(self._rows.violations(point.values)).max(initial=0.0)),
@@ -138,7 +140,7 @@ class RowAssembly(Assembly):
 
     def result(self, state: State, ending: Ending, pressure: Vector | None = None) -> OptimizeResult:
         point = state.point
-        assert isinstance(point, RowPoint) and isinstance(state, RowState) and state.duals is not None
+        assert isinstance(point, ConstrainedPoint) and isinstance(state, ConstrainedState) and state.duals is not None
         result = super().result(state, ending, self.free.extend(point.g, point.full_gradient))
         if self.problem.bounded:
             result.v.append(-result.multipliers)

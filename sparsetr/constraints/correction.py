@@ -6,12 +6,12 @@ import numpy as np
 
 from sparsetr.constraints.feasibility import Feasibility
 from sparsetr.constraints.lagrangian import Lagrangian
-from sparsetr.constraints.walk import RowStepper
-from sparsetr.solver.backtracking import Backtracking
-from sparsetr.solver.bending import Bending
-from sparsetr.solver.referee import GOOD, Sample
-from sparsetr.steps.model import MARGIN, Kind, Subproblem
-from sparsetr.steps.stepper import Proposal
+from sparsetr.constraints.semismooth import SemismoothNewton
+from sparsetr.correctors.line_search import Backtracking
+from sparsetr.correctors.second_order import SecondOrderCorrection
+from sparsetr.steps.selection import Proposal
+from sparsetr.subproblems.model import MARGIN, Kind, Subproblem
+from sparsetr.trust_region.acceptance import GOOD, Sample
 
 MOST_RETURNS = 4
 # A step is not trusted if it doubles a violation and makes it more than this many times the size of its row.
@@ -27,9 +27,9 @@ class Unsearched(Backtracking):
 
 
 @dataclass(frozen=True)
-class Correction(Bending):
+class Correction(SecondOrderCorrection):
     objective: Lagrangian
-    stepper: RowStepper
+    stepper: SemismoothNewton
     feasibility: Feasibility
 
     def improved(self, subproblem: Subproblem, sample: Sample) -> Sample:

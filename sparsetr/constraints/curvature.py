@@ -8,19 +8,19 @@ import numpy as np
 from scipy.sparse import issparse
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.callbacks.curvature import MatrixReader
 from sparsetr.checks import is_operator
-from sparsetr.constraints.jacobian import RowJacobian
-from sparsetr.constraints.lagrangian import Lagrangian, RowPoint
-from sparsetr.constraints.rows import RowBlock
-from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.constraints.jacobian import ConstraintJacobian
+from sparsetr.constraints.lagrangian import ConstrainedPoint, Lagrangian
+from sparsetr.constraints.rows import ConstraintBlock
+from sparsetr.curvature.newton import HessianSource
 from sparsetr.hessians.matrices import AssembledHessian, assembled
+from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.hessians.products import ProductHessian
-from sparsetr.hessians.site import Site
-from sparsetr.hessians.source import HessianSource
 from sparsetr.inputs.matrices import as_matrix, require_square
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.space import Space
+from sparsetr.objectives.hessians import MatrixReader
+from sparsetr.scaling.point import ScaledPoint
 
 
 @dataclass(frozen=True)
@@ -31,37 +31,37 @@ class LagrangianSource(HessianSource):
     """
 
     lagrangian: Lagrangian
-    points: list[RowPoint] = field(default_factory=list)
+    points: list[ConstrainedPoint] = field(default_factory=list)
 
-    def point(self, x: Vector) -> RowPoint:
+    def point(self, x: Vector) -> ConstrainedPoint:
         return next(point for point in (*self.points[::-1], self.lagrangian.newest) if point and point.x is x)
 
-    def site(self, x: Vector, g: Vector) -> Site:
+    def site(self, x: Vector, g: Vector) -> ScaledPoint:
         return super().site(x, self.point(x).gradient(self.lagrangian.duals.estimate))
 
 
-class RowCurvature:
+class ConstraintCurvature:
     """Adds the rows' curvature to the Hessian of f. That of a constraint without `hess` is from differences."""
 
-    def __init__(self, of_f: Callable[[Vector], Curvature], source: Callable[[], LagrangianSource]) -> None:
+    def __init__(self, of_f: Callable[[Vector], Hessian], source: Callable[[], LagrangianSource]) -> None:
         self._of_f, self._source = of_f, source
-        self._readers: dict[RowBlock, MatrixReader] = {}
-        self._held: tuple[Vector, Vector, Curvature, AssembledHessian | None] | None = None
+        self._readers: dict[ConstraintBlock, MatrixReader] = {}
+        self._held: tuple[Vector, Vector, Hessian, AssembledHessian | None] | None = None
 
-    def whole(self, x: Vector) -> Curvature:
+    def whole(self, x: Vector) -> Hessian:
         return self._at(x)[0]
 
     def assembled_part(self, x: Vector) -> AssembledHessian | None:
         return self._at(x)[1]
 
-    def _at(self, x: Vector) -> tuple[Curvature, AssembledHessian | None]:
+    def _at(self, x: Vector) -> tuple[Hessian, AssembledHessian | None]:
         y = self._source().lagrangian.duals.estimate
         if self._held is None or self._held[0] is not x or self._held[1] is not y:
             self._held = None
             self._held = x, y, *self._summed(x, y)
         return self._held[2:]
 
-    def _summed(self, x: Vector, y: Vector) -> tuple[Curvature, AssembledHessian | None]:
+    def _summed(self, x: Vector, y: Vector) -> tuple[Hessian, AssembledHessian | None]:
         rows, parts, unknown = self._source().lagrangian.rows, [self._of_f(x)], np.zeros(y.size)
         for block, own in zip(rows.blocks, rows.slices, strict=True):
             if block.constraint.hess is None and not block.linear:
@@ -77,12 +77,12 @@ class RowCurvature:
         error = max(part.error for part in parts)
         return ProductHessian(space, lambda v: np.sum([part.product(v) for part in parts], axis=0), error), matrix
 
-    def _given(self, block: RowBlock, x: Vector, y: Vector) -> Curvature:
+    def _given(self, block: ConstraintBlock, x: Vector, y: Vector) -> Hessian:
         calls, name = self._source().lagrangian.rows.calls, f"{block.constraint.name}: hess"
         free, space = calls.free, calls.space
         reader = self._readers.setdefault(block, MatrixReader(name, free, space))
 
-        def read(value: Matrix) -> Curvature | None:
+        def read(value: Matrix) -> Hessian | None:
             if not is_operator(value) and space.ranks.count == 1:
                 return reader.read(value)
             if not is_operator(value):
@@ -103,12 +103,12 @@ class RowCurvature:
             raise BadHessian
         return hessian
 
-    def _differenced(self, x: Vector, y: Vector) -> Curvature:
+    def _differenced(self, x: Vector, y: Vector) -> Hessian:
         source = self._source()
         space, differences = source.metric, source.knowledge.differences
         if not y.any():
             return ProductHessian(space, np.zeros_like)
-        jacobian: RowJacobian = source.point(x).jacobian
+        jacobian: ConstraintJacobian = source.point(x).jacobian
         site = replace(source.site(x, x), g=jacobian.pulled(y))
         pull = partial(source.lagrangian.pull, y=y, g=space.copy(0.0))
         differences.calibrate(site, pull)

@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.constraints.inroads import Inroads
-from sparsetr.hessians.jacobians import ColumnSteps
+from sparsetr.constraints.sqp_control import SqpControl
+from sparsetr.differences.jacobian import ColumnSteps
 
 Sides: TypeAlias = tuple[Vector, Vector]
 
@@ -51,7 +51,7 @@ class Duals:
     noise: Vector
     level: float
     scale: float
-    inroads: Inroads
+    inroads: SqpControl
     floor: float = FIRST_PRICE
     energies: list[float] = field(default_factory=list)
     least: float = np.inf
@@ -62,7 +62,7 @@ class Duals:
     def first(cls, reach: Vector, violations: Vector, change: float, linear: bool) -> "Duals":
         """`reach` and `change` are those of the rows and of f over a typical move."""
         zero, sizes = np.zeros(reach.size), np.maximum(reach, np.abs(violations) / BOLDEST)
-        inroads = Inroads(np.inf) if linear else Inroads()
+        inroads = SqpControl(np.inf) if linear else SqpControl()
         return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change, inroads)
 
     @property

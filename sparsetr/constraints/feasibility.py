@@ -7,10 +7,10 @@ import numpy as np
 
 from sparsetr.arrays import EPS, Vector
 from sparsetr.constraints.duals import FIRST_PRICE
-from sparsetr.constraints.iterates import RowIterates
-from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.iterates import ConstrainedIterates
+from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.linalg.space import Space
-from sparsetr.solver.objective import Point
+from sparsetr.objectives.evaluation import Point
 
 # A row is met to this share of `tol`, since a violation is what a user sees first. Exact solves gain several digits a
 # step, so with them it is the second. It is never finer than the third.
@@ -27,7 +27,7 @@ UNBALANCED = 0.1
 
 
 def typical_sizes(
-    space: Space, moves: Vector, plain: Point, jacobian: RowJacobian, violations: Vector
+    space: Space, moves: Vector, plain: Point, jacobian: ConstraintJacobian, violations: Vector
 ) -> tuple[Vector, Vector, float]:
     """The changes of the rows over these moves, their violations, and the change of f."""
     return jacobian.reach(moves), violations, space.dot(np.abs(plain.g), moves)
@@ -35,7 +35,7 @@ def typical_sizes(
 
 @dataclass(frozen=True)
 class Feasibility:
-    iterates: RowIterates
+    iterates: ConstrainedIterates
     tol: float
 
     def sizes(self) -> tuple[Vector, Vector, float]:

@@ -6,18 +6,18 @@ import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.constraints.curvature import LagrangianSource
-from sparsetr.constraints.lagrangian import RowPoint
-from sparsetr.constraints.penalty import Penalty, RowAids, penalised
-from sparsetr.hessians.curvature import Curvature
-from sparsetr.hessians.recall import Aids
+from sparsetr.constraints.lagrangian import ConstrainedPoint
+from sparsetr.constraints.penalty import Penalty, PenaltyApproximation, penalised
+from sparsetr.hessians.operator import Hessian
 from sparsetr.kernels import units as kernels
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.spans import LEAST_SHARE
-from sparsetr.solver.iterates import Iterates
-from sparsetr.solver.objective import Point
-from sparsetr.solver.referee import Trial
-from sparsetr.steps.model import ScaledModel, Subproblem
+from sparsetr.objectives.evaluation import Point
+from sparsetr.quasi_newton.model import HessianApproximation
+from sparsetr.scaling.typical import LEAST_SHARE
+from sparsetr.subproblems.model import ScaledModel, Subproblem
+from sparsetr.trust_region.acceptance import Trial
+from sparsetr.trust_region.iterates import Iterates
 
 
 def typical_moves(space: Space, box: Box, a: Vector, b: Vector, least: float = 0.0, cap: float = 0.0) -> Vector:
@@ -28,14 +28,14 @@ def typical_moves(space: Space, box: Box, a: Vector, b: Vector, least: float = 0
 
 
 @dataclass(frozen=True)
-class RowIterates(Iterates):
+class ConstrainedIterates(Iterates):
     """`systems` holds the model whose system was solved last, for the correction of a step among curved rows."""
 
     source: LagrangianSource
     systems: list[ScaledModel] = field(default_factory=list)
 
     @property
-    def point(self) -> RowPoint:
+    def point(self) -> ConstrainedPoint:
         return self.source.points[-1]
 
     def moves(self, spans: Vector | None = None) -> Vector:
@@ -54,7 +54,7 @@ class RowIterates(Iterates):
         cap = max(space.largest(state.spans.size), space.largest(self.point.x)) or np.inf
         return LEAST_SHARE * state.sizes.length, cap
 
-    def curvature(self) -> tuple[Curvature, Aids]:
+    def curvature(self) -> tuple[Hessian, HessianApproximation]:
         return self.penalised(*super().curvature(), self.acting_weights(self.point.y))
 
     def acting_weights(self, y: Vector) -> Vector:
@@ -63,7 +63,9 @@ class RowIterates(Iterates):
         lower, upper = lagrangian.rows.sides
         return lagrangian.duals.penalties * ((y != 0) | (lower == upper))
 
-    def penalised(self, hessian: Curvature, aids: Aids, weights: Vector) -> tuple[Curvature, RowAids]:
+    def penalised(
+        self, hessian: Hessian, aids: HessianApproximation, weights: Vector
+    ) -> tuple[Hessian, PenaltyApproximation]:
         units, penalty = self.state.knowledge.units, Penalty(self.point.jacobian, weights)
 
         def stiffness() -> Vector:
@@ -84,16 +86,16 @@ class RowIterates(Iterates):
         return self.source.space.dot(np.abs(self.point.plain.g), self.moves()) or self.source.lagrangian.duals.scale
 
     def accept(self, model: ScaledModel, point: Point, trial: Trial) -> None:
-        assert isinstance(model.aids, RowAids)
+        assert isinstance(model.aids, PenaltyApproximation)
         super().accept(replace(model, aids=model.aids.plain), point, trial)
 
     def taught(self, model: ScaledModel, x: Vector, trial: Trial) -> bool:
-        assert isinstance(model.aids, RowAids)
+        assert isinstance(model.aids, PenaltyApproximation)
         newest = self.source.lagrangian.newest  # A corrected step has ended elsewhere than at x.
         return newest is not None and super().taught(replace(model, aids=model.aids.plain), newest.x, trial)
 
     def go_to(self, point: Point, change: float) -> None:
-        assert isinstance(point, RowPoint)
+        assert isinstance(point, ConstrainedPoint)
         self.source.points[:] = self.point, point
         super().go_to(point, change)
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, issparse, vstack
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels.vectors import dot
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.base import Inverse
 
 # The random products from which the sizes of an operator's rows are estimated.
@@ -41,7 +41,7 @@ class Implicit:
 
 
 @dataclass(frozen=True)
-class RowJacobian:
+class ConstraintJacobian:
     """`blocks` has a matrix or an `Implicit` for each constraint, whose rows are the matching one of `slices`."""
 
     space: Space
@@ -49,7 +49,7 @@ class RowJacobian:
     slices: tuple[slice, ...]
 
     def times(self, v: Vector) -> Vector:
-        return self.space.ranks.sum(np.concatenate([local_product(self.space.team, block, v) for block in self.blocks]))
+        return self.space.ranks.sum(np.concatenate([local_product(self.space.pool, block, v) for block in self.blocks]))
 
     def pulled(self, y: Vector, g: Vector | float = 0.0) -> Vector:
         """g + J'y."""
@@ -71,7 +71,7 @@ class RowJacobian:
         parts = [
             np.max([np.abs(block.times(sign * moves)) for sign in (np.ones(1), *signs)], axis=0)
             if isinstance(block, Implicit)
-            else local_product(self.space.team, abs(block), moves)
+            else local_product(self.space.pool, abs(block), moves)
             for block in self.blocks
         ]
         return self.space.ranks.sum(np.concatenate(parts))
@@ -110,10 +110,10 @@ class RowJacobian:
         return np.concatenate([np.empty((0, self.space.size)), *parts])
 
 
-def local_product(team: Team, block: Matrix | Implicit, v: Vector) -> Vector:
+def local_product(pool: ThreadPool, block: Matrix | Implicit, v: Vector) -> Vector:
     """This rank's part of a block's product with v."""
     if _is_row(block):
-        return np.array([sum(team.run(dot, v.size, block[0], v))])
+        return np.array([sum(pool.run(dot, v.size, block[0], v))])
     return block.times(v) if isinstance(block, Implicit) else block @ v
 
 

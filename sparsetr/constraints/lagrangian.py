@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.callbacks.objective import UserObjective
 from sparsetr.constraints.duals import Duals
-from sparsetr.constraints.jacobian import RowJacobian
+from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.constraints.rows import ConstraintSet
-from sparsetr.solver.objective import Point
+from sparsetr.objectives.evaluation import Point
+from sparsetr.objectives.user import UserObjective
 
 
 @dataclass(frozen=True)
-class RowPoint(Point):
+class ConstrainedPoint(Point):
     """f and g are those of the augmented Lagrangian, whose acting multipliers are `y`. `plain` is the user's point."""
 
     plain: Point
     values: Vector
-    jacobian: RowJacobian
+    jacobian: ConstraintJacobian
     y: Vector
     _held: list[Vector] = field(default_factory=list)
 
@@ -39,12 +39,14 @@ class Lagrangian:
     def __init__(self, objective: UserObjective, rows: ConstraintSet, duals: Duals) -> None:
         self._objective, self.rows, self.duals = objective, rows, duals
         self._latest: tuple[float, Vector] = np.nan, duals.sizes
-        self.newest: RowPoint | None = None
+        self.newest: ConstrainedPoint | None = None
 
-    def rated(self, plain: Point, values: Vector, jacobian: RowJacobian) -> RowPoint:
+    def rated(self, plain: Point, values: Vector, jacobian: ConstraintJacobian) -> ConstrainedPoint:
         """The point under the present multipliers and penalties. It takes no evaluation."""
         y, f = self.duals.acting(values, self.rows.sides), plain.f + self._charge(values)
-        return RowPoint(plain.x, f, jacobian.pulled(y, plain.g), plain.full_gradient, plain, values, jacobian, y)
+        return ConstrainedPoint(
+            plain.x, f, jacobian.pulled(y, plain.g), plain.full_gradient, plain, values, jacobian, y
+        )
 
     def value(self, x: Vector) -> float:
         if not np.isfinite(f := self._objective.value(x)):
@@ -57,7 +59,7 @@ class Lagrangian:
         """The user's f and the rows' values, from the last call of `value`."""
         return self._latest
 
-    def point(self, x: Vector, f: float) -> RowPoint | None:
+    def point(self, x: Vector, f: float) -> ConstrainedPoint | None:
         plain_f, values = self._latest
         if (plain := self._objective.point(x, plain_f)) is None or (jacobian := self.rows.jacobian(x, values)) is None:
             return None
@@ -86,9 +88,9 @@ class Lagrangian:
         for differences in self.rows.differenced:
             differences.keep(self.rows.calls.free.point(x))
 
-    def sharpen(self, point: Point, wanting: bool, noise: float) -> RowPoint | None:
+    def sharpen(self, point: Point, wanting: bool, noise: float) -> ConstrainedPoint | None:
         """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
-        assert isinstance(point, RowPoint)
+        assert isinstance(point, ConstrainedPoint)
         rows, plain = self.rows, self._objective.sharpen(point.plain, True, noise)
         parts = zip(rows.blocks, rows.slices, strict=True)
         sharper = [

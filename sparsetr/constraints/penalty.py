@@ -13,13 +13,13 @@ from scipy.sparse import csr_array, diags_array, issparse
 
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.constraints.curvature import added
-from sparsetr.constraints.jacobian import RowJacobian
-from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.hessians.matrices import AssembledHessian, DenseHessian, assembled
+from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.hessians.products import LowRankHessian
-from sparsetr.hessians.recall import Aids
 from sparsetr.inputs.matrices import as_matrix
 from sparsetr.linalg.space import Space
+from sparsetr.quasi_newton.model import HessianApproximation
 
 # Up to this many rows cost less as a term of low rank than as a matrix that has to be inverted.
 LOW_RANK = 20
@@ -31,7 +31,7 @@ SHORT_FILL = 16
 class Penalty:
     """J'RJ, where the `weights` R are zero for rows that do not act."""
 
-    jacobian: RowJacobian
+    jacobian: ConstraintJacobian
     weights: Vector
 
     def only(self, rows: Indices) -> "Penalty":
@@ -64,18 +64,18 @@ class Penalty:
 
 
 @dataclass(frozen=True)
-class RowAids(Aids):
+class PenaltyApproximation(HessianApproximation):
     """`rest` is the part of the penalty that `matrix` lacks. `hessian` and `plain` are for the plain Lagrangian."""
 
     rest: Penalty | None = None
-    hessian: Curvature | None = None
-    plain: Aids = Aids()  # noqa: RUF009
+    hessian: Hessian | None = None
+    plain: HessianApproximation = HessianApproximation()  # noqa: RUF009
 
 
-class Penalised(Curvature):
+class Penalised(Hessian):
     """H + J'RJ, with the two kept apart."""
 
-    def __init__(self, base: Curvature, penalty: Penalty) -> None:
+    def __init__(self, base: Hessian, penalty: Penalty) -> None:
         super().__init__(base.space, base.error)
         self.jitter, self._base, self._penalty = base.jitter, base, penalty
 
@@ -90,11 +90,11 @@ class Penalised(Curvature):
         slope, curvature = self._base.terms(g, s)
         return slope, curvature + float(self._penalty.weights @ self._image(s) ** 2)
 
-    def unrecorded(self) -> Curvature:
+    def unrecorded(self) -> Hessian:
         return Penalised(self._base.unrecorded(), self._penalty)
 
     @property
-    def cheap(self) -> Curvature | None:
+    def cheap(self) -> Hessian | None:
         cheap, penalty = self._base.cheap, self._penalty
         if cheap is None or penalty.weights[penalty.jacobian.implicit].any():
             return None
@@ -115,10 +115,10 @@ class Penalised(Curvature):
 
 
 def penalised(
-    hessian: Curvature, aids: Aids, penalty: Penalty, exact: bool, stiffness: Callable[[], Vector]
-) -> tuple[Curvature, RowAids]:
+    hessian: Hessian, aids: HessianApproximation, penalty: Penalty, exact: bool, stiffness: Callable[[], Vector]
+) -> tuple[Hessian, PenaltyApproximation]:
     """H + J'RJ and its aids. `exact` asks for a dense matrix if that is free. `stiffness` guesses H's diagonal."""
-    space, own = hessian.space, RowAids(aids.matrix, aids.recall, hessian=hessian, plain=aids)
+    space, own = hessian.space, PenaltyApproximation(aids.matrix, aids.recall, hessian=hessian, plain=aids)
     if not (acting := np.count_nonzero(penalty.weights)):
         return hessian, own
     explicit, alone = int(np.count_nonzero(penalty.explicit)), space.ranks.count == 1
@@ -138,10 +138,12 @@ def penalised(
     if isinstance(hessian, AssembledHessian) and aids.matrix is hessian:
         whole_short = added(space, hessian, normal)
         return Penalised(whole_short, rest) if own.rest else whole_short, replace(own, matrix=whole_short)
-    return Penalised(hessian, penalty), _with_matrix(own, Space(space.weights, team=space.team), normal, stiffness)
+    return Penalised(hessian, penalty), _with_matrix(own, Space(space.weights, pool=space.pool), normal, stiffness)
 
 
-def _with_matrix(aids: RowAids, space: Space, normal: Matrix, stiffness: Callable[[], Vector]) -> RowAids:
+def _with_matrix(
+    aids: PenaltyApproximation, space: Space, normal: Matrix, stiffness: Callable[[], Vector]
+) -> PenaltyApproximation:
     """The aids of an H without entries, with the short rows' J'RJ as a part that is known."""
     known = assembled(space, normal)
     matrix = added(space, known, diags_array(stiffness()) if aids.matrix is None else aids.matrix.matrix)
@@ -151,7 +153,7 @@ def _with_matrix(aids: RowAids, space: Space, normal: Matrix, stiffness: Callabl
     return replace(aids, matrix=matrix, recall=recall)
 
 
-def _entries(hessian: Curvature) -> Vector | None:
+def _entries(hessian: Hessian) -> Vector | None:
     if (entries := hessian.dense()) is None and hessian.cheap is hessian:
         entries = np.array([hessian.product(unit) for unit in np.eye(hessian.space.size)])
         return (entries + entries.T) / 2

@@ -10,17 +10,17 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
-from sparsetr.constraints.jacobian import Implicit, Invertible, RowJacobian, local_product
+from sparsetr.constraints.jacobian import ConstraintJacobian, Implicit, Invertible, local_product
+from sparsetr.differences.jacobian import ColumnSteps, DifferencedJacobian
 from sparsetr.fitting.model import Bound, complex_step_jacobian
-from sparsetr.hessians.jacobians import ColumnSteps, DifferencedJacobian
 from sparsetr.inputs.constraints import Constraint
 from sparsetr.inputs.matrices import as_rows, entries
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
+from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.user import UserObjective
 from sparsetr.preconditioners.base import Inverse
 
 # An operator is made a matrix if that takes no more products than this, or than a solve by CG has taken.
@@ -40,7 +40,7 @@ class Calls:
     stateful: bool
 
 
-class RowBlock:
+class ConstraintBlock:
     """One constraint. A call that fails gives NaN or None."""
 
     def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
@@ -65,7 +65,7 @@ class RowBlock:
         if (matrix := self.constraint.matrix) is not None:
             if is_operator(matrix):
                 return ranks.sum(self._called(matrix.matvec, point, "A"))
-            return ranks.sum(local_product(self._calls.space.team, matrix, point))
+            return ranks.sum(local_product(self._calls.space.pool, matrix, point))
         self._at, values = x, self._values(point)
         if ranks.count > 1 and len(sizes := set(ranks.gather(values.size))) > 1:
             raise ValueError(f"{self.constraint.name}: fun must give all its rows on every rank, not {sorted(sizes)}")
@@ -179,7 +179,7 @@ class ConstraintSet:
     """All the constraints. Their sizes are known once they have been evaluated."""
 
     def __init__(self, constraints: Iterable[Constraint], calls: Calls, box: Box, x0: Vector) -> None:
-        self.blocks, self.calls = [RowBlock(constraint, calls, box, x0) for constraint in constraints], calls
+        self.blocks, self.calls = [ConstraintBlock(constraint, calls, box, x0) for constraint in constraints], calls
         self.linear = all(block.linear for block in self.blocks)
 
     @cached_property
@@ -195,11 +195,15 @@ class ConstraintSet:
     def values(self, x: Vector) -> Vector:
         return np.concatenate([block.values(x) for block in self.blocks])
 
-    def jacobian(self, x: Vector, values: Vector) -> RowJacobian | None:
+    def jacobian(self, x: Vector, values: Vector) -> ConstraintJacobian | None:
         blocks = tuple(block.jacobian(x, values[rows]) for block, rows in zip(self.blocks, self.slices, strict=True))
-        return None if any(block is None for block in blocks) else RowJacobian(self.calls.space, blocks, self.slices)
+        return (
+            None
+            if any(block is None for block in blocks)
+            else ConstraintJacobian(self.calls.space, blocks, self.slices)
+        )
 
-    def start(self, x: Vector) -> tuple[Vector, RowJacobian]:
+    def start(self, x: Vector) -> tuple[Vector, ConstraintJacobian]:
         """The values and the Jacobian at the first point, where a failure is the user's mistake."""
         parts, blocks, caller = [], [], self.calls.caller
         for block in self.blocks:
@@ -214,7 +218,7 @@ class ConstraintSet:
                 raise ValueError(f"{name}: jac is not finite at x0") from caller.failure
             parts.append(values)
             blocks.append(jacobian)
-        return np.concatenate(parts), RowJacobian(self.calls.space, tuple(blocks), self.slices)
+        return np.concatenate(parts), ConstraintJacobian(self.calls.space, tuple(blocks), self.slices)
 
     def violations(self, values: Vector) -> Vector:
         """Positive above the upper limit, and negative below the lower."""

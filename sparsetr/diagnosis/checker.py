@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
-from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.objective import UserObjective
 from sparsetr.checks import is_operator
 from sparsetr.diagnosis.excuses import Traverse, reconsidered
 from sparsetr.diagnosis.findings import Finding, slope_finding, symmetry_finding
@@ -18,6 +16,8 @@ from sparsetr.inputs.matrices import as_matrix, require_square
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
+from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.user import UserObjective
 
 # While f changes by less than this many roundings, the longest step was too short, and a longer one is tried.
 VISIBLE = 1e3

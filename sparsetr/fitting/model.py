@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.colouring import colour_columns
-from sparsetr.hessians.slopes import imaginary_steps
+from sparsetr.differences.colouring import colour_columns
+from sparsetr.differences.gradient import imaginary_steps
 from sparsetr.inputs.vectors import imaginary_part
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]

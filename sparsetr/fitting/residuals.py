@@ -10,16 +10,16 @@ from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsetr.arrays import EPS, SINGLE_EPS, Indices, Matrix, Vector, is_single, same
-from sparsetr.callbacks.curvature import Factored
-from sparsetr.callbacks.objective import FitGradient
 from sparsetr.checks import is_operator
+from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.fitting.losses import Loss, Weighing
 from sparsetr.fitting.model import Map
-from sparsetr.hessians.fits import Fit
-from sparsetr.hessians.jacobians import DifferencedJacobian
 from sparsetr.inputs.matrices import equal_matrices
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.linalg.dense import triangle
+from sparsetr.objectives.hessians import Factored
+from sparsetr.objectives.user import FitGradient
+from sparsetr.quasi_newton.residual_term import Fit
 
 # J'J is always formed up to this order, where even a dense one is cheap.
 ALWAYS_FORMED = 1000

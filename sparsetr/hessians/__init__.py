@@ -1,1 +1,1 @@
-"""The Hessian as an operator, wherever its curvature comes from."""
+"""The Hessian as a symmetric operator, whether it is stored as a matrix or known by its products."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetr.arrays import Matrix, Vector
-from sparsetr.hessians.curvature import BadHessian, Curvature
+from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.kernels import relaxation, sparse
 from sparsetr.linalg.numbering import Numbering, is_scattered
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.symmetric import Symmetric, quickest_form
 
 
-class AssembledHessian(Curvature):
+class AssembledHessian(Hessian):
     """A matrix is its own cheap model."""
 
     matrix: Matrix
@@ -99,7 +99,7 @@ class SparseHessian(AssembledHessian):
     @cached_property
     def form(self) -> Symmetric:
         """The matrix as products and sweeps read it."""
-        return quickest_form(self.space.team, self.diagonal, self.matrix)
+        return quickest_form(self.space.pool, self.diagonal, self.matrix)
 
     @cached_property
     def signature(self) -> float:
@@ -145,7 +145,7 @@ class NormalHessian(SparseHessian):
         return out
 
     def _times_root(self, v: Vector) -> Vector:
-        self.space.team.run(sparse.product, self._image.size, *self._root, v, self._image)
+        self.space.pool.run(sparse.product, self._image.size, *self._root, v, self._image)
         return self._image
 
 
@@ -169,7 +169,7 @@ class RenumberedHessian(SparseHessian):
         return self.numbering.outward(self.inner.product(self.numbering.inward(v)))
 
 
-def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Curvature | None = None) -> AssembledHessian:
+def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Hessian | None = None) -> AssembledHessian:
     """`like` is an earlier H, whose numbering may serve again."""
     if isinstance(matrix, np.ndarray):
         return DenseHessian(space, matrix, error)

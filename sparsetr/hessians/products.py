@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.curvature import BadHessian, Curvature
 from sparsetr.hessians.matrices import AssembledHessian
-from sparsetr.hessians.recall import Aids, Recall
+from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
+from sparsetr.quasi_newton.model import HessianApproximation, LbfgsModel
 
 # Steps of relaxation on a model with a sparse part.
 SWEEPS = 3
 
 
-class ProductHessian(Curvature):
+class ProductHessian(Hessian):
     """H as a function of v, each call of which may be a simulation.
 
     `recall` hears of every product, and its model ranks the candidate steps if `ranking`. `stand_in` is the user's
@@ -29,7 +29,7 @@ class ProductHessian(Curvature):
         space: Space,
         apply: Callable[[Vector], Vector],
         error: float = 0.0,
-        recall: Recall | None = None,
+        recall: LbfgsModel | None = None,
         stand_in: AssembledHessian | None = None,
         ranking: bool = False,
     ) -> None:
@@ -37,10 +37,10 @@ class ProductHessian(Curvature):
         self.jitter = error
         self._apply, self._recall, self._stand_in, self._ranking = apply, recall, stand_in, ranking
 
-    def aided(self, space: Space, aids: Aids, ranking: bool) -> "ProductHessian":
+    def aided(self, space: Space, aids: HessianApproximation, ranking: bool) -> "ProductHessian":
         return ProductHessian(space, self._apply, self.error, aids.recall, aids.matrix, ranking)
 
-    def unrecorded(self) -> Curvature:
+    def unrecorded(self) -> Hessian:
         return ProductHessian(self.space, self._apply, self.error)
 
     def product(self, v: Vector) -> Vector:
@@ -52,7 +52,7 @@ class ProductHessian(Curvature):
         return result
 
     @cached_property
-    def cheap(self) -> Curvature | None:  # type: ignore[override]
+    def cheap(self) -> Hessian | None:  # type: ignore[override]
         """The memory's model, as it stands when it is first asked for: after the iterate's solve."""
         recall = self._recall
         if recall is None or not self._ranking or not recall.memory.useful:
@@ -69,7 +69,7 @@ class ProductHessian(Curvature):
         return self._stand_in.relax(g + self.product(s) - self._stand_in.product(s), low, high, s, blocked)
 
 
-class LowRankHessian(Curvature):
+class LowRankHessian(Hessian):
     """A quasi-Newton model in the place of H."""
 
     def __init__(self, model: LowRank) -> None:
@@ -96,7 +96,7 @@ class LowRankHessian(Curvature):
         return self._model.minimise_in_box(g, *limits())
 
 
-class PartlyKnownHessian(Curvature):
+class PartlyKnownHessian(Hessian):
     """The user's sparse part of H, such as a regulariser, plus a quasi-Newton model of the rest."""
 
     def __init__(self, known: AssembledHessian, rest: LowRank) -> None:
@@ -115,6 +115,6 @@ class PartlyKnownHessian(Curvature):
         return s
 
 
-def modelled(model: LowRank, part: AssembledHessian | None) -> Curvature:
+def modelled(model: LowRank, part: AssembledHessian | None) -> Hessian:
     """The memory's model, with the part of H that it leaves out."""
     return LowRankHessian(model) if part is None else PartlyKnownHessian(part, model)

@@ -12,7 +12,7 @@ from sparsetr.checks import is_operator
 from sparsetr.inputs.vectors import as_vector, real_array, require_finite
 from sparsetr.kernels.mirrors import average_mirrors, first_asymmetry, unmatched_entries
 from sparsetr.kernels.sparse import rows_of
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 
 # Loose enough for a Hessian from differences or in single precision, far too tight for a missing triangle.
 ASYMMETRY = 1e-4
@@ -81,10 +81,10 @@ def require_finite_entries(matrix: Matrix, name: str) -> None:
     raise ValueError(f"{name}[{i}, {j}] = {matrix[i, j]} is not finite")
 
 
-def is_plainly_symmetric(matrix: Matrix, team: Team) -> bool:
+def is_plainly_symmetric(matrix: Matrix, pool: ThreadPool) -> bool:
     """A quick test that a sparse matrix is finite, and symmetric to round-off. If not, the slower ones say more."""
     return issparse(matrix) and not sum(
-        team.run(unmatched_entries, matrix.shape[0], *rows_of(matrix), ASSEMBLY_ASYMMETRY)
+        pool.run(unmatched_entries, matrix.shape[0], *rows_of(matrix), ASSEMBLY_ASYMMETRY)
     )
 
 
@@ -124,10 +124,12 @@ def symmetric_part(own: Matrix) -> Matrix:
     return shallow_copy(own) if changed else own
 
 
-def symmetric_matrix(value: Any, name: str, size: int | None, copy: bool = True, team: Team | None = None) -> Matrix:
+def symmetric_matrix(
+    value: Any, name: str, size: int | None, copy: bool = True, pool: ThreadPool | None = None
+) -> Matrix:
     """The symmetric part of a matrix that is nearly symmetric. Only with that is Hx the gradient of x'Hx/2."""
     matrix = as_matrix(value, name, size, copy)
-    if is_plainly_symmetric(matrix, team or Team()):
+    if is_plainly_symmetric(matrix, pool or ThreadPool()):
         return matrix
     require_finite_entries(matrix, name)
     if _asymmetry(matrix, ASSEMBLY_ASYMMETRY) is None:
@@ -166,18 +168,18 @@ def _positive(weights: Vector, entry: str) -> Vector:
     return weights
 
 
-def on_pattern_of(known: Matrix | None, value: Any, team: Team) -> Matrix | None:
+def on_pattern_of(known: Matrix | None, value: Any, pool: ThreadPool) -> Matrix | None:
     """If `value` is stored as the checked matrix `known` is: that itself, or new values on its index arrays."""
     if not (issparse(known) and issparse(value) and value.format == "csr" and value.dtype == np.float64):
         return None
     assert known is not None
     patterns = (value.indptr, known.indptr), (value.indices, known.indices)
-    if value.shape != known.shape or value.data.size != known.nnz or not all(_equal(*two, team) for two in patterns):
+    if value.shape != known.shape or value.data.size != known.nnz or not all(_equal(*two, pool) for two in patterns):
         return None
-    if _equal(value.data, known.data, team):
+    if _equal(value.data, known.data, pool):
         return known
     (changed := shallow_copy(known)).data = own = np.empty(known.nnz)
-    team.run(lambda start, stop: np.copyto(own[start:stop], value.data[start:stop]), own.size)
+    pool.run(lambda start, stop: np.copyto(own[start:stop], value.data[start:stop]), own.size)
     return changed
 
 
@@ -189,12 +191,12 @@ def equal_matrices(a: Matrix, b: Matrix) -> bool:
     return not issparse(a) or (_equal(a.indptr, b.indptr) and _equal(a.indices, b.indices))
 
 
-def _equal(a: Vector, b: Vector, team: Team | None = None) -> bool:
+def _equal(a: Vector, b: Vector, pool: ThreadPool | None = None) -> bool:
     """A sample settles most differences."""
     if a is b:
         return True
     if a.shape != b.shape or ((stride := a.size // 1000) and np.count_nonzero(a[::stride] != b[::stride])):
         return False
-    if team is None:
+    if pool is None:
         return not np.count_nonzero(a != b)
-    return all(team.run(lambda start, stop: np.array_equal(a[start:stop], b[start:stop]), a.size))
+    return all(pool.run(lambda start, stop: np.array_equal(a[start:stop], b[start:stop]), a.size))

@@ -9,7 +9,7 @@ from numba.extending import overload
 from sparsetr.arrays import Indices
 from sparsetr.kernels.jit import kernel
 
-CAN_LINGER = hasattr(os, "sched_yield")
+CAN_SPIN = hasattr(os, "sched_yield")
 # A thread sleeps after this many turns, which is a millisecond or two.
 TURNS = 4000
 _yield = types.ExternalFunction("sched_yield", types.int32())
@@ -26,7 +26,7 @@ def _compiled_give_way() -> Callable[[], None]:
 
 
 @kernel
-def linger(board: Indices, own: int, watched: int, ticket: int, count: int, after: int) -> None:
+def spin_wait(board: Indices, own: int, watched: int, ticket: int, count: int, after: int) -> None:
     """Post `count`, and wait a while for `ticket` in the `watched` place. Then let `after` more turns pass."""
     board[own] = count
     for _ in range(TURNS):

@@ -34,7 +34,7 @@ class Numbering:
 
     def matrix(self, given: Matrix) -> Matrix:
         values = np.empty(given.nnz)
-        self._space.team.run(numbering.gather, values.size, self._sources, given.data, values)
+        self._space.pool.run(numbering.gather, values.size, self._sources, given.data, values)
         renumbered = csr_array((values, self._columns, self._pointers), shape=given.shape)
         renumbered.has_canonical_format = True
         return renumbered

@@ -9,7 +9,7 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.kernels import vectors
 from sparsetr.linalg.ranks import Ranks
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 
 # Below this size the allocator reuses memory by itself.
 SMALLEST_RECYCLED = 100_000
@@ -28,13 +28,13 @@ class Space:
         The diagonal of the inner product.
     """
 
-    def __init__(self, weights: Vector, ranks: Ranks | None = None, team: Team | None = None) -> None:
+    def __init__(self, weights: Vector, ranks: Ranks | None = None, pool: ThreadPool | None = None) -> None:
         self.weights = weights
         self.ranks = ranks or Ranks()
-        self.team = team or Team()
+        self.pool = pool or ThreadPool()
         self.size = weights.size
         self._spare: list[Vector] = []
-        self._alone = self.team.shares(self.size) == 1
+        self._alone = self.pool.shares(self.size) == 1
         sizes = self.ranks.gather(self.size)
         self.global_size = sum(sizes)
         self._offset = sum(sizes[: self.ranks.rank])
@@ -76,20 +76,20 @@ class Space:
         if self._alone:
             kernel(0, self.size, *arguments)
         else:
-            self.team.run(kernel, self.size, *arguments)
+            self.pool.run(kernel, self.size, *arguments)
 
     def sum(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run a kernel that returns one or several partial sums, and add them up in one reduction."""
         if self._alone:
             return self.ranks.sum(np.float64(kernel(0, self.size, *arguments)))
-        first, *others = self.team.run(kernel, self.size, *arguments)
+        first, *others = self.pool.run(kernel, self.size, *arguments)
         return self.ranks.sum(sum(map(np.float64, others), np.float64(first)))
 
     def sums_and_maxima(self, kernel: Callable[..., Any], sums: int, *arguments: Any) -> Vector:
         """Run a kernel that returns so many partial sums, and after them maxima."""
         if self._alone and self.ranks.count == 1:
             return np.array(kernel(0, self.size, *arguments))
-        parts = np.array(self.team.run(kernel, self.size, *arguments))
+        parts = np.array(self.pool.run(kernel, self.size, *arguments))
         return np.r_[self.ranks.sum(parts[:, :sums].sum(axis=0)), self.ranks.max(parts[:, sums:].max(axis=0))]
 
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
@@ -154,4 +154,4 @@ class Space:
         return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).random(self.size)
 
     def _shares(self, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
-        return [kernel(0, self.size, *arguments)] if self._alone else self.team.run(kernel, self.size, *arguments)
+        return [kernel(0, self.size, *arguments)] if self._alone else self.pool.run(kernel, self.size, *arguments)

@@ -25,9 +25,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
-from sparsetr.callbacks.curvature import cheap_products
 from sparsetr.errors import EvaluationError
 from sparsetr.linalg.supernodal import Elimination
+from sparsetr.objectives.hessians import cheap_products
 from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
 from sparsetr.pde.equation import Jacobian, SolveCounts, StateEquation

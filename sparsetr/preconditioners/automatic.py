@@ -8,7 +8,7 @@ from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.linalg.numbering import sampled_bandwidth
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.factors import Boost, Direct, Jacobi, MatrixPreconditioner
+from sparsetr.preconditioners.factors import CholeskyShift, Direct, Jacobi, MatrixPreconditioner
 from sparsetr.preconditioners.graphs import is_meshless, separator_size
 from sparsetr.preconditioners.multigrid import Grids, Multigrid
 
@@ -42,7 +42,7 @@ class Selection:
 
     current: str = ""
     grids: Grids = field(default_factory=Grids)
-    boost: Boost = field(default_factory=Boost)
+    boost: CholeskyShift = field(default_factory=CholeskyShift)
     factorisation_cost: float | None = None
     rate: float = 0.0
     rates: dict[str, float] = field(default_factory=dict)

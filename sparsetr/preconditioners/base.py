@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.recall import Aids
+from sparsetr.quasi_newton.model import HessianApproximation
 
 # Returns a vector that the caller may read until the next call.
 Inverse: TypeAlias = Callable[[Vector], Vector]
@@ -21,7 +21,7 @@ class System:
     """
 
     x: Vector
-    aids: Aids
+    aids: HessianApproximation
     shift: Vector
     region: Vector
     first_product: Callable[[], Vector]

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from sparsetr.arrays import Indices, Matrix, Vector, with_short_indices
 from sparsetr.kernels.coarsening import aggregate, strong_connections, within_fields
 from sparsetr.kernels.sparse import rows_of
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.galerkin import coarse_matrix, smoothed_aggregates
 from sparsetr.preconditioners.graphs import is_meshless, is_solid
 
@@ -38,7 +38,7 @@ class Fine:
     matrix: Matrix
     diagonal: Vector
     fields: Indices | None
-    team: Team
+    pool: ThreadPool
 
     def ties(self) -> Matrix:
         """The entries from which P is made. It keeps the fields apart, so that it reproduces each one's constants."""
@@ -48,7 +48,7 @@ class Fine:
 
     def below(self, matrix: Matrix, kept: Indices) -> "Fine":
         """The next level, whose unknowns stand for those that are `kept`."""
-        return Fine(matrix, matrix.diagonal(), None if self.fields is None else self.fields[kept], self.team)
+        return Fine(matrix, matrix.diagonal(), None if self.fields is None else self.fields[kept], self.pool)
 
 
 def classical(fine: Fine) -> Levels:
@@ -71,7 +71,7 @@ def _levels(fine: Fine, aggregated: int, plain: bool) -> Levels:
         aggregated, overstated = (0, False) if found is None else (aggregated - 1, plain)
         if (found := found or _classical_interpolation(fine.ties())) is None:
             return
-        restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.team)
+        restriction, matrix = coarse_matrix(fine.matrix, found[0], fine.pool)
         if overstated:
             matrix.data /= OVERSTATEMENT
         fine, found = fine.below(matrix, found[1]), None  # P is the largest thing that can go.
@@ -136,7 +136,7 @@ def _aggregates(fine: Fine, smooth: bool) -> tuple[Matrix, Indices] | None:
     if not 0 < (size := aggregate(*rows_of(ties), roots, owners, centres)) < n / 2:
         return None
     if smooth:
-        return smoothed_aggregates(ties, roots, owners, size, fine.team), centres[:size]
+        return smoothed_aggregates(ties, roots, owners, size, fine.pool), centres[:size]
     owned = owners >= 0  # The others are left to the smoother.
     starts = np.concatenate([np.zeros(1, np.intc), np.cumsum(owned, dtype=np.intc)])
     return csr_array((np.ones(starts[-1], np.float32), owners[owned], starts), shape=(n, size)), centres[:size]

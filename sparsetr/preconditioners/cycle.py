@@ -10,7 +10,7 @@ from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels import multigrid, sparse
 from sparsetr.linalg.dense import cholesky
 from sparsetr.linalg.symmetric import Triangle, lower_triangle
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import COARSEST
 from sparsetr.preconditioners.factors import definite_inverse
@@ -31,7 +31,7 @@ class Coarse:
     spread: Vector | None
 
     @classmethod
-    def of(cls, restriction: Matrix, matrix: Matrix, team: Team) -> "Coarse":
+    def of(cls, restriction: Matrix, matrix: Matrix, pool: ThreadPool) -> "Coarse":
         weights = restriction.data
         if not np.isfinite(weights).all():
             raise NotDefinite
@@ -39,16 +39,16 @@ class Coarse:
         spread = np.ravel(abs(restriction).sum(axis=0)).astype(float) if uneven else None
         matrix, diagonal = with_positive_diagonal(matrix, matrix.diagonal())
         single = sparse.rows_of(restriction)._replace(values=weights.astype(np.float32, copy=False))
-        return cls(diagonal, lower_triangle(team, matrix), single, spread)
+        return cls(diagonal, lower_triangle(pool, matrix), single, spread)
 
 
 class Transfer:
     """Moves vectors between a level and the next."""
 
-    def __init__(self, fine_size: int, coarse: Coarse, team: Team) -> None:
+    def __init__(self, fine_size: int, coarse: Coarse, pool: ThreadPool) -> None:
         self._spread = coarse.spread
         self._restriction, entries = coarse.restriction, coarse.restriction.values.size
-        self._team, self._fine_team = (team.for_rows(size, entries) for size in (coarse.diagonal.size, fine_size))
+        self._team, self._fine_team = (pool.for_rows(size, entries) for size in (coarse.diagonal.size, fine_size))
         self._touching = cache(partial(multigrid.rows_touching, *coarse.restriction[:2]))
         self._coarse = np.empty(coarse.diagonal.size)
         # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
@@ -75,14 +75,14 @@ class Transfer:
 class Hierarchy:
     """The levels of one matrix. Raises `NotDefinite` if they show it to be indefinite."""
 
-    def __init__(self, finest: Level, coarse: Iterable[Coarse], team: Team) -> None:
+    def __init__(self, finest: Level, coarse: Iterable[Coarse], pool: ThreadPool) -> None:
         self.levels = [finest]
         self.coarse: list[Coarse] = []
         self._transfers: list[Transfer] = []
         for level in coarse:
             self.coarse.append(level)
-            self._transfers.append(Transfer(self.levels[-1].size, level, team))
-            self.levels.append(Level(Triangle(team, level.diagonal, level.lower)))
+            self._transfers.append(Transfer(self.levels[-1].size, level, pool))
+            self.levels.append(Level(Triangle(pool, level.diagonal, level.lower)))
         # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
         last = self.levels[-1]
         self._coarsest = last.form.dense() if last.size <= COARSEST else None

@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.store import DEPENDENCE, PairStore
 from sparsetr.kernels import pairs
 from sparsetr.linalg.dense import eigen
 from sparsetr.linalg.lowrank import Pairs
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse
+from sparsetr.quasi_newton.pairs import DEPENDENCE, PairStore
 
 
 def deflated(space: Space, inverse: Inverse, store: PairStore, omitted: Callable[[Vector], Vector]) -> Inverse:

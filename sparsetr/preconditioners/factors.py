@@ -49,7 +49,7 @@ class Jacobi(MatrixPreconditioner):
 
 
 @dataclass(slots=True)
-class Boost:
+class CholeskyShift:
     """Which of `BOOSTS` the latest factorisation took. The next one starts its search just below."""
 
     index: int = 0
@@ -61,7 +61,7 @@ class Direct(MatrixPreconditioner):
     name = "direct"
     strong = True
 
-    def __init__(self, boost: Boost) -> None:
+    def __init__(self, boost: CholeskyShift) -> None:
         self._boost = boost
         self._planned: list[Elimination] = []
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from sparsetr.arrays import Indices, Matrix
 from sparsetr.kernels.fields import choose_partners, join_strongest, likeness
 from sparsetr.kernels.sparse import rows_of, scattered_rows
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.graphs import patch
 
 # The share of the rows that must show that. The others may be on the boundary. Above the second, no more is sought.
@@ -26,7 +26,7 @@ CANCELLING = 0.03
 SMALL_GROUP = 4
 
 
-def fields_of(matrix: Matrix, thorough: bool, team: Team) -> Indices | None:
+def fields_of(matrix: Matrix, thorough: bool, pool: ThreadPool) -> Indices | None:
     """The field of each unknown, if there are two or three. The guesses come cheapest first.
 
     A `thorough` search reads the whole matrix. It allows for any numbering, and for nodes that lack a field.
@@ -37,7 +37,7 @@ def fields_of(matrix: Matrix, thorough: bool, team: Team) -> Indices | None:
         if not n % count and (share := balanced_share(lambda i: i // run % count, count)) > most:  # noqa: B023
             best, most = (np.arange(n) // run % count).astype(np.int8), share
             break
-    for guess in (_by_nodes, partial(_by_growth, team=team)) if thorough else ():
+    for guess in (_by_nodes, partial(_by_growth, pool=pool)) if thorough else ():
         if most >= CONVINCING or (found := guess(matrix)) is None:
             continue
         if (share := balanced_share(found.__getitem__, int(found.max()) + 1)) > most:
@@ -62,26 +62,26 @@ def _by_nodes(matrix: Matrix) -> Indices | None:
     return fields
 
 
-def _by_growth(matrix: Matrix, team: Team) -> Indices | None:
+def _by_growth(matrix: Matrix, pool: ThreadPool) -> Indices | None:
     """A trial on a patch spares the cost where there is only one field."""
     near = patch(matrix, PATCH)
     part = csr_array(matrix[near][:, near])
-    fields, inner = _grown_fields(part, team), np.arange(0, near.size // 3 + 1, 1 + near.size // 150)
+    fields, inner = _grown_fields(part, pool), np.arange(0, near.size // 3 + 1, 1 + near.size // 150)
     promising = fields.any() and _balance(part, inner)(fields.__getitem__, int(fields.max()) + 1) > ENOUGH
-    return _grown_fields(matrix, team) if promising else None
+    return _grown_fields(matrix, pool) if promising else None
 
 
-def _grown_fields(matrix: Matrix, team: Team) -> Indices:
+def _grown_fields(matrix: Matrix, pool: ThreadPool) -> Indices:
     """Groups of rows join those that pull on them most, as in Borůvka's method, until all ties between them cancel.
 
     A row's strongest tie is nearly always to its own field, and the evidence grows with the groups.
     """
-    n, rows, team = matrix.shape[0], rows_of(matrix), team.for_rows(matrix.shape[0], matrix.nnz)
+    n, rows, pool = matrix.shape[0], rows_of(matrix), pool.for_rows(matrix.shape[0], matrix.nnz)
     count, groups = n, np.arange(n, dtype=np.int32)
     while True:
         members, partners = _links(groups, count).tocsc(), np.empty(count, np.int32)
         given = members.indptr, members.indices, *rows, groups, CANCELLING, partners, (doubts := np.empty(count))
-        team.run(lambda start, stop, *rest: choose_partners(start * count // n, stop * count // n, *rest), n, *given)  # noqa: B023
+        pool.run(lambda start, stop, *rest: choose_partners(start * count // n, stop * count // n, *rest), n, *given)  # noqa: B023
         if count > n / SMALL_GROUP and doubts.any():
             own = np.arange(count, dtype=np.int32)
             partners = np.where(doubts <= np.median(doubts[partners != own]), partners, own)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from sparsetr.arrays import Indices, Matrix, Vector, index_type, with_short_indices
 from sparsetr.kernels.coarsening import galerkin_rows, smoothed_rows
 from sparsetr.kernels.sparse import rows_of
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 
 # The rows are written in pieces with room for at least this many entries, and for one full row.
 PIECE = 1_000_000
@@ -18,27 +18,27 @@ PIECE = 1_000_000
 DAMPING = 2 / 3
 
 
-def coarse_matrix(matrix: Matrix, interpolation: Matrix, team: Team) -> tuple[Matrix, Matrix]:
+def coarse_matrix(matrix: Matrix, interpolation: Matrix, pool: ThreadPool) -> tuple[Matrix, Matrix]:
     """P' and P'AP, with sorted rows. P is rounded to single precision, in which the cycle uses it."""
     interpolation.data = interpolation.data.astype(np.float32, copy=False)
     restriction, (n, size) = with_short_indices(interpolation.T.tocsr()), interpolation.shape
     reach = min(matrix.nnz, int(np.diff(restriction.indptr).max()) * int(np.diff(matrix.indptr).max())) + 1
     given = *rows_of(restriction), *rows_of(matrix), *rows_of(interpolation)
     coarse = _written(
-        team, galerkin_rows, (size, size), matrix.nnz, lambda: (*given, np.zeros(n), np.empty(reach, "u4"))
+        pool, galerkin_rows, (size, size), matrix.nnz, lambda: (*given, np.zeros(n), np.empty(reach, "u4"))
     )
     coarse.has_canonical_format = True
     return restriction, coarse
 
 
-def smoothed_aggregates(matrix: Matrix, roots: Vector, owners: Indices, size: int, team: Team) -> Matrix:
+def smoothed_aggregates(matrix: Matrix, roots: Vector, owners: Indices, size: int, pool: ThreadPool) -> Matrix:
     """P after one Jacobi sweep on the constants of `size` aggregates. The arguments are those of `aggregate`."""
     given = *rows_of(matrix), roots, owners, DAMPING
-    return _written(team, smoothed_rows, (owners.size, size), matrix.nnz, lambda: given, "f4")
+    return _written(pool, smoothed_rows, (owners.size, size), matrix.nnz, lambda: given, "f4")
 
 
 def _written(
-    team: Team,
+    pool: ThreadPool,
     kernel: Callable[..., int],
     shape: tuple[int, int],
     work: int,
@@ -58,7 +58,7 @@ def _written(
             first = end
         return pieces
 
-    lengths, columns, values = map(np.concatenate, zip(*chain(*team.run(share, work)), strict=True))
+    lengths, columns, values = map(np.concatenate, zip(*chain(*pool.run(share, work)), strict=True))
     pointers = np.zeros(shape[0] + 1, index_type(values.size))
     np.cumsum(lengths, out=pointers[1:])
     return with_short_indices(csr_array((values, columns, pointers), shape=shape))

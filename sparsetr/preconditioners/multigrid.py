@@ -120,46 +120,46 @@ class Multigrid(MatrixPreconditioner):
         grids.fresh_iterations = grids.fresh_digits = grids.waste = 0.0
 
     def _update(self, hessian: AssembledHessian) -> None:
-        grids, team = self._grids, hessian.space.team
+        grids, pool = self._grids, hessian.space.pool
         given = (
             hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
         )
         own = given.inner if isinstance(given, RenumberedHessian) else given
         matrix, diagonal = with_positive_diagonal(*_repaired(own, grids.repair))
-        finest = level_of(matrix, diagonal, team, own.form if diagonal is own.diagonal else None)
+        finest = level_of(matrix, diagonal, pool, own.form if diagonal is own.diagonal else None)
         finest.borrowing(own.space.vector)
         if self._hierarchy is not None:
             self._hierarchy.follow(finest)
         elif grids.coarse is not None:
-            self._hierarchy = Hierarchy(finest, grids.coarse, team)
+            self._hierarchy = Hierarchy(finest, grids.coarse, pool)
         else:
-            self._hierarchy = Hierarchy(finest, self._coarsened(given, matrix, finest.form), team)
+            self._hierarchy = Hierarchy(finest, self._coarsened(given, matrix, finest.form), pool)
             grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
 
     def _coarsened(self, hessian: SparseHessian, matrix: Matrix, form: Symmetric) -> Iterator[Coarse]:
         """The levels below `matrix`, which is H after any renumbering and repair."""
-        grids, team, couplings, diagonal, level = (
+        grids, pool, couplings, diagonal, level = (
             self._grids,
-            hessian.space.team,
+            hessian.space.pool,
             hessian.couplings,
             form.diagonal,
             None,
         )
         thorough, order = couplings.positive > POSITIVE_SHARE * couplings.negative, grids.order
         given = matrix if order is None else hessian.matrix  # The user's numbering says most about the fields.
-        fields = fields_of(given, thorough, team)
+        fields = fields_of(given, thorough, pool)
         if grids.repair == AS_GIVEN and not is_level(couplings):
             level = level_vector(form)
             matrix, diagonal = scaled(matrix, level, level), diagonal * level**2
             if fields is None and isinstance(hessian, RenumberedHessian):
-                fields = fields_of(scaled(given, *[hessian.numbering.outward(level)] * 2), thorough, team)
+                fields = fields_of(scaled(given, *[hessian.numbering.outward(level)] * 2), thorough, pool)
             elif fields is None:
-                fields = fields_of(matrix, thorough, team)
+                fields = fields_of(matrix, thorough, pool)
         fields = fields if fields is None or order is None else fields[order]
         grids.kind = grids.kind or "aggressive"
-        for restriction, coarse in COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, team)):
-            yield Coarse.of(restriction if level is None else scaled(restriction, None, level), coarse, team)
+        for restriction, coarse in COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, pool)):
+            yield Coarse.of(restriction if level is None else scaled(restriction, None, level), coarse, pool)
             level = None
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import diags_array
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels.multigrid import shift_level
 from sparsetr.linalg.symmetric import Bands, Symmetric, Triangle, lower_triangle
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.coarsening import canonical
 
 
@@ -33,7 +33,7 @@ class Level:
 
     def set_shift(self, shift: Vector) -> Vector:
         """Smooth with this shift from now on. Return its saturated form, in a work vector."""
-        self.form.team.run(shift_level, self.size, self.form.weighed, shift, self._inverse, out := self._vector())
+        self.form.pool.run(shift_level, self.size, self.form.weighed, shift, self._inverse, out := self._vector())
         return out
 
     def down(self, b: Vector) -> tuple[Vector, Vector]:
@@ -58,8 +58,8 @@ def with_positive_diagonal(matrix: Matrix, diagonal: Vector) -> tuple[Matrix, Ve
     return matrix, matrix.diagonal()
 
 
-def level_of(matrix: Matrix, diagonal: Vector, team: Team, form: Symmetric | None = None) -> Level:
+def level_of(matrix: Matrix, diagonal: Vector, pool: ThreadPool, form: Symmetric | None = None) -> Level:
     """`form` is that of the same matrix, if there is one already."""
     if form is None or (isinstance(form, Bands) and not form.is_separable()):
-        form = Triangle(team, diagonal, lower_triangle(team, matrix))
+        form = Triangle(pool, diagonal, lower_triangle(pool, matrix))
     return Level(form)

@@ -10,7 +10,7 @@ from sparsetr.problems.problem import Vector
 
 Operand = Union["Jet", Vector, float]
 
-SERIES_RADIUS = 1.0  # Inside it, the closed forms of the derivatives of sinh(t) / t lose digits.
+SERIES_RADIUS = 1.0  # SqpStep it, the closed forms of the derivatives of sinh(t) / t lose digits.
 SERIES_DEGREE = 22  # 1 / 23! is far below round-off.
 
 

@@ -8,39 +8,39 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
 from sparsetr.arrays import EPS, Arrays, Vector
-from sparsetr.callbacks.calls import Caller
-from sparsetr.callbacks.curvature import CHEAP, Constant, UserCurvature
-from sparsetr.callbacks.objective import IGNORES_X, FitGradient, UserObjective
-from sparsetr.callbacks.quadratic import QuadraticObjective
-from sparsetr.callbacks.values import ValuesAlone, complex_step_gradient
-from sparsetr.hessians.colouring import Colouring, full_colouring
+from sparsetr.correctors.line_search import Backtracking
+from sparsetr.correctors.second_order import SecondOrderCorrection
+from sparsetr.curvature.newton import Given, HessianSource, HessianState
+from sparsetr.differences.colouring import Colouring, full_colouring
+from sparsetr.differences.gradient import GradientSteps
 from sparsetr.hessians.matrices import assembled
-from sparsetr.hessians.slopes import SlopeSteps
-from sparsetr.hessians.source import Given, HessianSource, Knowledge
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector, positive_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.spans import Spans
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
+from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.evaluation import Counts, Point
+from sparsetr.objectives.hessians import CHEAP, Constant, UserCurvature
+from sparsetr.objectives.quadratic import QuadraticObjective
+from sparsetr.objectives.user import IGNORES_X, FitGradient, UserObjective
+from sparsetr.objectives.values import DifferencedObjective, complex_step_gradient
 from sparsetr.options import Options
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.runs.records import Reader
 from sparsetr.runs.result import final_result, snapshot
-from sparsetr.solver.backtracking import Backtracking
-from sparsetr.solver.bending import Bending
-from sparsetr.solver.headway import Headway
-from sparsetr.solver.iterates import Iterates
-from sparsetr.solver.loop import Solver
-from sparsetr.solver.objective import Counts, Point
-from sparsetr.solver.referee import Referee
-from sparsetr.solver.remedies import Remedies
-from sparsetr.solver.stall import Stall
-from sparsetr.solver.state import State
-from sparsetr.solver.status import Ending, Stop
-from sparsetr.solver.stopping import Stopping
-from sparsetr.steps.planner import Planner, Work
-from sparsetr.steps.stepper import Stepper
+from sparsetr.scaling.typical import TypicalX
+from sparsetr.steps.selection import StepSelection
+from sparsetr.subproblems.solvers import SubproblemSolver, Work
+from sparsetr.termination.stagnation import Stagnation
+from sparsetr.termination.status import Ending, Stop
+from sparsetr.trust_region.acceptance import StepAcceptance
+from sparsetr.trust_region.iterates import Iterates
+from sparsetr.trust_region.loop import Solver
+from sparsetr.trust_region.probe import Stall
+from sparsetr.trust_region.restarts import Restarts
+from sparsetr.trust_region.state import State
+from sparsetr.trust_region.stopping import Stopping
 
 # The curvature memory's default size in vectors: as many as fit in 512 MB, within these limits.
 LEAST_MEMORY, MOST_MEMORY, MEMORY_ENTRIES = 40, 400, 2**26
@@ -55,13 +55,13 @@ class Assembly:
 
     state_kind, choice_kind = State, Choice
 
-    def __init__(self, problem: UserProblem, options: Options, caller: Caller, team: Team) -> None:
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
         self.problem, self.options = problem, options
         self.free = free = FreeVariables(problem.box)
         if not caller.ranks.sum(free.full_size):
             raise ValueError("x0 is empty: there is nothing to minimise over")
         weights = problem.metric if problem.x_scale is None else problem.metric / problem.x_scale**2
-        self.space = space = Space(free.restrict(weights), caller.ranks, team)
+        self.space = space = Space(free.restrict(weights), caller.ranks, pool)
         self.objective = self._objective(caller)
         self._user = UserCurvature(self.objective, problem.args, free, space, caller, problem.needs_entries(options))
         self._automatic = options.preconditioner == "auto" and problem.hess_approx is None
@@ -90,13 +90,13 @@ class Assembly:
     def first_state(self) -> State:
         problem, free, space = self.problem, self.free, self.space
         x0 = free.restrict(as_vector(problem.x0, "x0"))
-        spans = Spans.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
+        spans = TypicalX.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
         slope_steps = self.begin_differences(None, spans.size)
         point = self.start(free.box.moved_inside(x0, spans.cautious_sizes(space)))
         self.objective.keep(point.x)
         with suppress(Stop):  # The loop will meet a spent budget for itself.
             spans = spans.felt(space, free.box, point.x, point.f, point.g, self.objective.value)
-        headway = Headway(point.f)
+        headway = Stagnation(point.f)
         headway.note_size(max(space.largest(point.x), space.largest(spans.size)))
         return State(
             point,
@@ -104,30 +104,30 @@ class Assembly:
             spans,
             point.f,
             headway,
-            Knowledge.at_start(space.weights, self.given),
+            HessianState.at_start(space.weights, self.given),
             radius=self.options.initial_radius or np.inf,
             work=self.fresh_work(),
             fit=self.squares.fit if self.squares else None,
             slope_steps=slope_steps,
         )
 
-    def begin_differences(self, saved: SlopeSteps | None, size: Vector) -> SlopeSteps | None:
+    def begin_differences(self, saved: GradientSteps | None, size: Vector) -> GradientSteps | None:
         """The steps for differences of f, if it needs any: the saved ones, or else a first guess from these sizes."""
-        if not isinstance(self.objective, ValuesAlone):
+        if not isinstance(self.objective, DifferencedObjective):
             return None
         options, n, step = self.options, self.free.full_size, None
         if (absolute := positive_vector(options.eps, "eps", n)) is not None:
             step = self.free.restrict(absolute)
         if (relative := positive_vector(options.finite_diff_rel_step, "finite_diff_rel_step", n)) is not None:
             step = self.free.restrict(relative) * np.where(size > 0, size, 1.0)
-        self.objective.begin(steps := saved or SlopeSteps.first(size, step, central=self.problem.jac == "3-point"))
+        self.objective.begin(steps := saved or GradientSteps.first(size, step, central=self.problem.jac == "3-point"))
         return steps
 
     def solver(self, state: State) -> Solver:
         source, planner = self.curvature_parts(state, self.given)
         return self.around(Iterates(self.objective, source, planner, self.options.ftol, state))
 
-    def curvature_parts(self, state: State, given: Given) -> tuple[HessianSource, Planner]:
+    def curvature_parts(self, state: State, given: Given) -> tuple[HessianSource, SubproblemSolver]:
         """Where H comes from, and what solves with it."""
         options, space, box = self.options, self.space, self.free.box
         state.knowledge.suit(given)
@@ -138,21 +138,21 @@ class Assembly:
         source = HessianSource(
             lambda: state.nit + state.work.iterations, space, box, state.spans, given, state.knowledge
         )
-        return source, Planner(options.subproblem, self._automatic, given.of_fit, tol, choice, state.work)
+        return source, SubproblemSolver(options.subproblem, self._automatic, given.of_fit, tol, choice, state.work)
 
     def around(self, iterates: Iterates) -> Solver:
         """The solver that the other steps make with these."""
         objective, source, planner, state = iterates.objective, iterates.source, iterates.planner, iterates.state
-        referee = Referee(objective, source, state)
+        referee = StepAcceptance(objective, source, state)
         return Solver(
             state,
             iterates,
-            Stepper(planner, state.centring, state.stretch),
+            StepSelection(planner, state.centring, state.stretch),
             Backtracking(objective, iterates, state, planner.shifted),
-            Bending(objective, iterates, state),
+            SecondOrderCorrection(objective, iterates, state),
             referee,
             Stopping(self.space, self.free.box, self.options, planner.tol, Stall(planner.tol, referee, state), state),
-            Remedies(objective, source, planner, iterates, state),
+            Restarts(objective, source, planner, iterates, state),
         )
 
     def snapshot(self, state: State) -> OptimizeResult:
@@ -174,7 +174,7 @@ class Assembly:
             return UserObjective(problem.fun, problem.jac, *rest)
         if problem.jac == "cs":
             return UserObjective(problem.fun, complex_step_gradient(problem.fun, counts), *rest)
-        return ValuesAlone(problem.fun, *rest)
+        return DifferencedObjective(problem.fun, *rest)
 
     def _given(self) -> Given:
         problem, options, user, counts = self.problem, self.options, self._user, self.objective.counts

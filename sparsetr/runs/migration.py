@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsetr.arrays import Arrays, Matrix, Vector
 from sparsetr.linalg.symmetric import lower_triangle
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.coarsening import canonical
 from sparsetr.preconditioners.smoothers import with_positive_diagonal
 from sparsetr.runs.records import Reader, flattened
@@ -38,7 +38,7 @@ def _from_version_4(saved: Arrays) -> Arrays:
     for level in [name.removesuffix(".restriction.values") for name in saved if name.endswith(".restriction.values")]:
         matrix = canonical(reader.value(Matrix, f"{level}.matrix"))
         matrix, arrays[f"{level}.diagonal"] = with_positive_diagonal(matrix, matrix.diagonal())
-        arrays |= flattened(lower_triangle(Team(), matrix), f"{level}.lower")
+        arrays |= flattened(lower_triangle(ThreadPool(), matrix), f"{level}.lower")
     return arrays
 
 

@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 
-from sparsetr.callbacks.objective import BadStart
 from sparsetr.files import Location, check_writable
+from sparsetr.objectives.user import BadStart
 from sparsetr.options import Options
 from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.resuming import checked_state
-from sparsetr.solver.status import Ending, Status
+from sparsetr.termination.status import Ending, Status
 
 SUCCESSES = {ending.name for ending in Ending if ending.status is Status.CONVERGED}
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from sparsetr.callbacks.calls import Caller
 from sparsetr.kernels.notice import announcing
+from sparsetr.objectives.calls import Caller
 from sparsetr.options import Options
-from sparsetr.solver.state import HISTORY, State
-from sparsetr.solver.status import Stop
+from sparsetr.termination.status import Stop
+from sparsetr.trust_region.state import HISTORY, State
 
 
 def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:

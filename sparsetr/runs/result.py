@@ -8,8 +8,8 @@ from scipy.optimize import OptimizeResult
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.scaling import mark_active
 from sparsetr.linalg.box import Box, FreeVariables
-from sparsetr.solver.state import HISTORY, State
-from sparsetr.solver.status import Ending, Status
+from sparsetr.termination.status import Ending, Status
+from sparsetr.trust_region.state import HISTORY, State
 
 # A variable further from a bound than this share of its range, or of the size of x, is never active.
 NEAR = 1e-4

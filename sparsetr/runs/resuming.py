@@ -5,14 +5,14 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
+from sparsetr.objectives.evaluation import Counts
 from sparsetr.preconditioners.automatic import Selection
 from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.migration import migrated
 from sparsetr.runs.records import Reader, flattened
-from sparsetr.solver.objective import Counts
-from sparsetr.solver.state import HISTORY, State
-from sparsetr.solver.status import Ending, Status
+from sparsetr.termination.status import Ending, Status
+from sparsetr.trust_region.state import HISTORY, State
 
 # The endings whose cause may have been mended where no checkpoint can see it, as in the Hessian or a simulation.
 WORTH_ANOTHER_TRY = (Ending.NO_PROGRESS, Ending.FAILED_TRIALS, Ending.FAILED_HESSIAN)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.callbacks.calls import Caller
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.linalg.ranks import Ranks
-from sparsetr.linalg.team import Team, default_threads
+from sparsetr.linalg.threads import ThreadPool, default_threads
+from sparsetr.objectives.calls import Caller
 from sparsetr.options import Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.replacing import holds_work, require_same_problem
 from sparsetr.runs.reporting import Reporter
 from sparsetr.runs.resuming import resumed_state, save
-from sparsetr.solver.status import Ending
+from sparsetr.termination.status import Ending
 
 
 def run(problem: UserProblem, options: Options, ranks: Ranks, kind: type[Assembly]) -> OptimizeResult:
@@ -26,10 +26,10 @@ def run(problem: UserProblem, options: Options, ranks: Ranks, kind: type[Assembl
     caller = Caller(ranks, options.max_time)
     # Ranks usually have a core each.
     threads = options.threads or (default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1)
-    with np.errstate(all="ignore"), closing(Team(threads)) as team:
+    with np.errstate(all="ignore"), closing(ThreadPool(threads)) as pool:
         if options.checkpoint is not None and ranks.sum(float(at_stake)):
-            require_same_problem(lambda resuming: kind(problem, resuming, Caller(ranks), team), options)
-        return _solve(kind(problem, options, caller, team), caller)
+            require_same_problem(lambda resuming: kind(problem, resuming, Caller(ranks), pool), options)
+        return _solve(kind(problem, options, caller, pool), caller)
 
 
 def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:

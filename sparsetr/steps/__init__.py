@@ -1,1 +1,1 @@
-"""From the scaled model at an iterate to a strictly feasible step."""
+"""From a solution of the subproblem to a strictly feasible step."""

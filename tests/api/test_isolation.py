@@ -22,14 +22,13 @@ from support import (
 )
 
 from sparsetr import problems
-from sparsetr.linalg import team
-from sparsetr.solver.state import State
+from sparsetr.trust_region.state import State
 
 
 @pytest.fixture
 def small_shares(monkeypatch):
     """Let threads share vectors that are short enough for a quick test."""
-    monkeypatch.setattr(team, "SMALLEST_SHARE", 100)
+    monkeypatch.setattr(threads, "SMALLEST_SHARE", 100)
 
 
 def bits(result):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sparsetr.callbacks.curvature import MatrixReader
-from sparsetr.linalg import team as team_module
+from sparsetr.linalg import threads as threads_module
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
+from sparsetr.objectives.hessians import MatrixReader
 
 N = 40
 
@@ -17,7 +17,7 @@ N = 40
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("fixed", [[], [0, 7, 39]])
 def test_one_buffer_that_changes_its_values_and_its_pattern(fixed, threads, monkeypatch):
-    monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 10)
     rng, upper = np.random.default_rng(0), np.ones(N)
     upper[fixed] = 0.0
     kept = np.flatnonzero(upper)
@@ -29,8 +29,8 @@ def test_one_buffer_that_changes_its_values_and_its_pattern(fixed, threads, monk
         np.testing.assert_allclose(hessian.product(v), buffer.toarray()[np.ix_(kept, kept)] @ v)
         return hessian
 
-    with closing(team_module.Team(threads)) as team:
-        reader = MatrixReader("hess", FreeVariables(Box(np.zeros(N), upper)), Space(np.ones(kept.size), team=team))
+    with closing(threads_module.ThreadPool(threads)) as pool:
+        reader = MatrixReader("hess", FreeVariables(Box(np.zeros(N), upper)), Space(np.ones(kept.size), pool=pool))
         first = read()
         assert read() is first
         buffer.data *= 2

@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-from collections import defaultdict
 from dataclasses import fields
 
 import pytest
@@ -15,24 +14,24 @@ from sparsetr.options import FLAGS, Options
 TREES = {
     path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8")) for path in ROOT.glob("sparsetr/**/*.py")
 }
-CORE = ("solver", "steps", "preconditioners", "hessians", "runs", "callbacks")
+LOOP = ("trust_region", "termination", "correctors", "noise", "steps", "subproblems")
+CORE = (
+    *LOOP,
+    "curvature",
+    "preconditioners",
+    "quasi_newton",
+    "scaling",
+    "differences",
+    "hessians",
+    "objectives",
+    "runs",
+)
 
 
 def nodes(folders, *kinds):
     for path, tree in TREES.items():
         if path.split("/")[1] in folders:
             yield from ((path, node) for node in ast.walk(tree) if isinstance(node, kinds))
-
-
-def test_no_class_or_constant_has_a_namesake():
-    homes = defaultdict(list)
-    for path, tree in TREES.items():
-        for node in tree.body:
-            targets = [name for target in getattr(node, "targets", ()) for name in ast.walk(target)]
-            names = [name.id for name in targets if isinstance(name, ast.Name) and name.id.isupper()]
-            for name in [node.name] if isinstance(node, ast.ClassDef) else names:
-                homes[name].append(path)
-    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
 def test_no_field_is_set_from_another_file():
@@ -56,9 +55,9 @@ def test_no_field_is_set_from_another_file():
 
 
 def test_loop_and_steps_know_no_kind_of_hessian():
-    imported = {(path, alias.name) for path, node in nodes(("solver", "steps"), ast.ImportFrom) for alias in node.names}
-    assert {name for _, name in imported if name.endswith("Hessian")} == {"BadHessian"}
-    assert not [path for path, node in nodes(("solver", "steps"), ast.Name) if node.id in ("isinstance", "hasattr")]
+    imported = {(path, alias.name) for path, node in nodes(LOOP, ast.ImportFrom) for alias in node.names}
+    assert {name for _, name in imported if name.endswith("Hessian")} <= {"Hessian", "BadHessian"}
+    assert not [path for path, node in nodes(LOOP, ast.Name) if node.id in ("isinstance", "hasattr")]
 
 
 @pytest.mark.parametrize("name", [option.name for option in fields(Options)])

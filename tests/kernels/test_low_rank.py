@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from sparsetr.hessians.known import Known
-from sparsetr.hessians.memory import CurvatureMemory
-from sparsetr.hessians.recall import Recall
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.deflation import deflated
+from sparsetr.quasi_newton.known_part import Known
+from sparsetr.quasi_newton.memory import CurvatureMemory
+from sparsetr.quasi_newton.model import LbfgsModel
 
 N = 40
 every_seed = pytest.mark.parametrize("seed", range(5))
@@ -24,7 +24,7 @@ def memory_of(rng, pairs):
     memory = CurvatureMemory.empty(space.weights, 100)
     for s, y in pairs:
         memory.record(s, y)
-    return Recall(space, memory, Known())
+    return LbfgsModel(space, memory, Known())
 
 
 def dense(apply):

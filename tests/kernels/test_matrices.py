@@ -13,9 +13,9 @@ from sparsetr.kernels.mirrors import first_asymmetry
 from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg import numbering, symmetric
 from sparsetr.linalg import space as space_module
-from sparsetr.linalg import team as team_module
+from sparsetr.linalg import threads as threads_module
 from sparsetr.linalg.space import Space
-from sparsetr.linalg.team import Team
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners import galerkin
 from sparsetr.preconditioners.fields import fields_of
 from sparsetr.preconditioners.smoothers import level_of
@@ -29,7 +29,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(symmetric, "SMALLEST_STENCIL", 1)
     monkeypatch.setattr(numbering, "SMALLEST_RENUMBERED", 1)
     monkeypatch.setattr(galerkin, "PIECE", 50)
-    monkeypatch.setattr(team_module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 10)
     monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
 
 
@@ -51,13 +51,13 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
     a, (g, s, shift) = matrix.toarray(), rng.random((3, N))
     owner = np.arange(N) * threads // N
     own = np.where(owner[:, None] == owner, a, 0.0) + np.diag(shift)
-    with closing(Team(threads)) as team:
-        hessian = matrices.SparseHessian(Space(np.ones(N), team=team), matrix)
+    with closing(ThreadPool(threads)) as pool:
+        hessian = matrices.SparseHessian(Space(np.ones(N), pool=pool), matrix)
         assert isinstance(hessian.form, symmetric.Bands) == (storage == "stencil")
         np.testing.assert_allclose(hessian.product(s), a @ s)
         np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ a @ s))
 
-        level = level_of(matrix, hessian.diagonal, team, hessian.form)
+        level = level_of(matrix, hessian.diagonal, pool, hessian.form)
         level.set_shift(shift)
         x = np.linalg.solve(np.tril(own), g)
         residual = g - a @ x - shift * x
@@ -75,8 +75,8 @@ def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_betwee
     rng = np.random.default_rng(0)
     root = sparse.csr_array(rng.integers(1, 9, (N, N)) * (rng.random((N, N)) < 0.2) * 1.0)
     matrix = sparse.csr_array(root @ root.T + sparse.identity(N)).sorted_indices()
-    with closing(Team(4)) as team:
-        level, columns = level_of(matrix, matrix.diagonal(), team), []
+    with closing(ThreadPool(4)) as pool:
+        level, columns = level_of(matrix, matrix.diagonal(), pool), []
         level.set_shift(np.zeros(N))
         for b in np.eye(N):
             x, residual = level.down(b)
@@ -92,8 +92,8 @@ def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_betwee
 def test_the_coarse_matrix_is_the_triple_product_with_sorted_rows(large_paths, threads, density):
     rng = np.random.default_rng(0)  # With such entries, sums cancel to zero on the way.
     a, p = (rng.choice([-1.0, 1.0], (300, size)) * (rng.random((300, size)) < density) for size in (300, 120))
-    with closing(Team(threads)) as team:
-        _, coarse = galerkin.coarse_matrix(sparse.csr_array(a), sparse.csr_array(p), team)
+    with closing(ThreadPool(threads)) as pool:
+        _, coarse = galerkin.coarse_matrix(sparse.csr_array(a), sparse.csr_array(p), pool)
     assert np.array_equal(coarse.toarray(), p.T @ a @ p)
     assert sparse.csr_array((coarse.data, coarse.indices, coarse.indptr)).has_canonical_format
 
@@ -122,7 +122,7 @@ def test_fields_are_found_interleaved_or_end_to_end(name, count):
     matrix, _ = sparsetr.problems.get(name, grid=12).quadratic
     fields = np.arange(matrix.shape[0]) % count
     for order in np.arange(fields.size), np.argsort(fields, kind="stable"):
-        found = fields_of(matrix[order][:, order], True, Team())
+        found = fields_of(matrix[order][:, order], True, ThreadPool())
         assert found is None if count == 1 else np.array_equal(found, fields[order])
 
 
@@ -135,7 +135,9 @@ def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
     kept = np.flatnonzero(~fixed)
     matrix = problem.quadratic[0][kept][:, kept]
     matrix.sort_indices()
-    assert np.mean(fields_of(matrix, True, Team()) == kept % 3) > 0.995  # A few are mistaken where the planes meet.
+    assert (
+        np.mean(fields_of(matrix, True, ThreadPool()) == kept % 3) > 0.995
+    )  # A few are mistaken where the planes meet.
     bounds = np.where(fixed.ravel(), 0.0, [problem.bounds.lb, problem.bounds.ub])
     result = problem.solve(bounds=tuple(bounds))
     assert result.success and result.cg_niter <= 1.5 * problem.solve().cg_niter
@@ -147,8 +149,8 @@ def test_fields_are_found_when_the_unknowns_are_numbered_at_random(large_paths, 
     problem = sparsetr.problems.get(name, grid=grid)
     order = np.random.default_rng(0).permutation(problem.x0.size)
     matrix, linear = problem.quadratic[0][order][:, order].sorted_indices(), problem.quadratic[1][order]
-    with closing(Team(threads)) as team:
-        pairings = np.bincount(fields_of(matrix, True, team) * count + order % count)
+    with closing(ThreadPool(threads)) as pool:
+        pairings = np.bincount(fields_of(matrix, True, pool) * count + order % count)
     assert np.sort(pairings)[-count:].sum() > 0.995 * order.size
     given = {"bounds": (problem.bounds.lb[order], np.inf), "x0": problem.x0[order], "threads": threads}
     result = sparsetr.solve_qp(matrix, linear, preconditioner="amg", **given)
@@ -210,13 +212,13 @@ def test_any_asymmetry_is_found(seed):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_quick_test_of_symmetry_allows_round_off_and_nothing_else(threads, monkeypatch):
-    monkeypatch.setattr("sparsetr.linalg.team.SMALLEST_SHARE", 2)
+    monkeypatch.setattr("sparsetr.linalg.threads.SMALLEST_SHARE", 2)
     rng = np.random.default_rng(0)
     a = np.triu(rng.uniform(1, 2, (9, 9)) * (rng.random((9, 9)) < 0.4))
     a += a.T
-    with closing(Team(threads)) as team:
-        assert is_plainly_symmetric(sparse.csr_array(a + np.triu(np.spacing(a)) * (a != 0)), team)
+    with closing(ThreadPool(threads)) as pool:
+        assert is_plainly_symmetric(sparse.csr_array(a + np.triu(np.spacing(a)) * (a != 0)), pool)
         for (i, j), value in np.ndenumerate(a):
             for wrong in [np.nan, np.inf] + [float(not value), value + 1e-12] * (i != j):
                 (b := a.copy())[i, j] = wrong
-                assert not is_plainly_symmetric(sparse.csr_array(b), team), (i, j, wrong)
+                assert not is_plainly_symmetric(sparse.csr_array(b), pool), (i, j, wrong)

@@ -12,7 +12,6 @@ from support import diagonal, projected_gradient
 import sparsetr
 from sparsetr import problems
 from sparsetr.hessians.matrices import assembled
-from sparsetr.linalg import team
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.cycle import Hierarchy
 from sparsetr.preconditioners.multigrid import Grids, Multigrid
@@ -64,11 +63,11 @@ def builds(monkeypatch):
     ],
 )
 def test_cycle_is_symmetric_and_positive_definite(name, size, shifted, threads, builds, monkeypatch):
-    monkeypatch.setattr(team, "SMALLEST_SHARE", 50)
+    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 50)
     matrix = hessian_of(name, **size)
     n, shift = matrix.shape[0], shifted * pinning_shift(matrix)
-    with closing(team.Team(threads)) as workers:
-        cycle = Multigrid(Grids()).invert(assembled(Space(np.ones(n), team=workers), matrix), shift)
+    with closing(threads_module.ThreadPool(threads)) as workers:
+        cycle = Multigrid(Grids()).invert(assembled(Space(np.ones(n), pool=workers), matrix), shift)
         inverse = np.array([cycle(unit).copy() for unit in np.eye(n)])
     assert builds[-1] >= 2
     scaled = inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal()))

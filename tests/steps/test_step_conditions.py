@@ -7,8 +7,8 @@ import pytest
 from support import Case, both_sizes, chain, planted, quadratic, solve, valleys
 
 from sparsetr.hessians.products import LowRankHessian
-from sparsetr.steps.model import Kind, Step
-from sparsetr.steps.stepper import Stepper
+from sparsetr.steps.selection import StepSelection
+from sparsetr.subproblems.model import Kind, Step
 
 THETA, BETA, BETA_0 = 0.95, 0.99, 1.2
 HEURISTIC = (Kind.RELAXED, Kind.STRETCHED)
@@ -54,7 +54,7 @@ class Record:
 @pytest.fixture
 def recorded(monkeypatch):
     """A function that solves a case, and returns the result and a `Record` of each iteration's step."""
-    original = Stepper.step
+    original = StepSelection.step
 
     def run(case, kind, **options):
         proposed, records = [], []
@@ -66,7 +66,7 @@ def recorded(monkeypatch):
             proposed.append(Record(case, *at, radius, taken, model.hessian.cheap if modelled else None))
             return taken
 
-        monkeypatch.setattr(Stepper, "step", step)
+        monkeypatch.setattr(StepSelection, "step", step)
         result = solve(case, kind, callback=lambda x: records.append(proposed[-1]), **options)
         assert result.success and len(records) >= 3
         return result, records

@@ -1,0 +1,1 @@
+"""Finite differences for gradients, Jacobians and Hessians, with every probe inside the bounds."""

@@ -1,0 +1,1 @@
+"""The estimation of the noise in f and in its gradient."""

@@ -1,0 +1,1 @@
+"""The objective as a record of each evaluation, and the user's functions behind it."""

@@ -1,0 +1,241 @@
+"""The user's `hess`, `hessp`, `hess_approx` and `preconditioner`, on the free variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse import issparse
+
+from sparsetr.arrays import Matrix, Vector
+from sparsetr.checks import is_operator
+from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, NormalHessian, assembled
+from sparsetr.hessians.operator import BadHessian, Hessian
+from sparsetr.hessians.products import ProductHessian
+from sparsetr.inputs.matrices import (
+    as_matrix,
+    entries,
+    equal_matrices,
+    is_plainly_symmetric,
+    on_pattern_of,
+    require_finite_entries,
+    require_square,
+    require_symmetric,
+    symmetric_part,
+)
+from sparsetr.inputs.vectors import as_vector
+from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.space import Space
+from sparsetr.objectives.calls import Answer, Caller
+from sparsetr.objectives.quadratic import QuadraticObjective
+from sparsetr.objectives.user import UserObjective
+from sparsetr.preconditioners.base import Inverse
+
+# The shift that stands for a fixed variable, against the largest other: enough to pin it.
+PINNED = 1e20
+CHEAP = "_sparsetr_cheap"
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def cheap_products(hessp: Function) -> Function:
+    """Mark a `hessp` that costs far less than f at a new point, as when it reuses a factorisation."""
+    setattr(hessp, CHEAP, True)
+    return hessp
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A `hess` whose matrix is already checked and never changes, so that it needs no copy.
+
+    It is that of a quadratic with this `linear` term.
+    """
+
+    matrix: Matrix
+    linear: Vector
+
+    def __call__(self, x: Vector) -> Matrix:
+        return self.matrix
+
+
+@dataclass(frozen=True)
+class Factored:
+    """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose.
+
+    A sparse R comes with that `product`, for the preconditioner, and a dense one with `Hessian.root_errors`.
+    """
+
+    root: Matrix
+    product: Matrix = None
+    errors: Callable[[], Vector] | None = None
+
+
+class MatrixReader:
+    """Turns the matrices of one callback into operators. An unchanged matrix gives the same operator."""
+
+    def __init__(self, name: str, free: FreeVariables, space: Space, first: AssembledHessian | None = None) -> None:
+        self._name, self._free, self._space = name, free, space
+        self._latest = first
+        self._seen_symmetric = False
+        self._whole: Matrix = None  # If some variables are fixed: the latest matrix, with their rows.
+
+    def read(self, value: Any, root: Matrix = None) -> AssembledHessian | None:
+        """None if a matrix other than the first is not finite. One that comes with its `root` is our own."""
+        known = self._latest.matrix if self._latest is not None and self._free.indices is None else self._whole
+        if (full := on_pattern_of(known, value, self._space.pool)) is None:
+            full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
+        hessian = self._latest if full is known else self._read_new(full, root)
+        if hessian is not None and root is None and self._free.indices is not None and issparse(full):
+            self._whole = full
+        elif hessian is not None:
+            self._whole = None
+        return hessian
+
+    def _read_new(self, full: Matrix, root: Matrix) -> AssembledHessian | None:
+        matrix = self._free.restrict_matrix(full)
+        if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
+            return self._latest
+        if root is None and is_plainly_symmetric(full, self._space.pool):
+            self._note_symmetric(matrix)
+            self._latest = assembled(self._space, matrix, like=self._latest)
+            return self._latest
+        if not np.isfinite(entries(matrix)).all():
+            if self._latest is None:
+                require_finite_entries(full, f"{self._name}(x0)")
+            return None
+        if root is not None:
+            free = self._free.indices
+            self._latest = NormalHessian(self._space, matrix, root if free is None else root[:, free])
+            return self._latest
+        if not self._seen_symmetric:
+            require_symmetric(full, self._name)
+            self._note_symmetric(matrix)
+        symmetric = symmetric_part(matrix)
+        if symmetric is matrix or self._latest is None or not equal_matrices(symmetric, self._latest.matrix):
+            self._latest = assembled(self._space, symmetric, like=self._latest)
+        return self._latest
+
+    def constant(self, matrix: Matrix) -> AssembledHessian:
+        self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
+        return self._latest
+
+    def _note_symmetric(self, matrix: Matrix) -> None:
+        """A diagonal matrix, as at a start of zero, cannot show that a triangle is missing."""
+        if not self._seen_symmetric:
+            self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
+
+
+def _once_a_point(function: Callable[[Vector], Answer]) -> Callable[[Vector], Answer]:
+    """`function`, which is not called again for the x that it was last given."""
+    held: list[tuple[Vector, Answer]] = []
+
+    def at(x: Vector) -> Answer:
+        if not held or held[0][0] is not x:
+            held.clear()
+            held.append((x, function(x)))
+        return held[0][1]
+
+    return at
+
+
+@dataclass(frozen=True)
+class UserCurvature:
+    """Wraps the callbacks. `needs_entries` names the option, if any, that an operator from `hess` cannot serve."""
+
+    objective: UserObjective
+    args: tuple[Any, ...]
+    free: FreeVariables
+    space: Space
+    caller: Caller
+    needs_entries: str | None
+
+    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+        def at(x: Vector) -> Hessian:
+            def product(v: Vector) -> Any:
+                self.objective.counts.add(hessians=1)
+                return hessp(self.free.point(x), v, *self.args)
+
+            return ProductHessian(self.space, self._operator(x, product, "hessp"))
+
+        return at
+
+    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+        first = self.objective.hessian if isinstance(self.objective, QuadraticObjective) else None
+        reader = MatrixReader("hess", self.free, self.space, first)
+
+        def at(x: Vector) -> Hessian:
+            def read(value: Any) -> Hessian | None:
+                if isinstance(value, Factored) and issparse(value.root):
+                    return reader.read(value.product, value.root)
+                if isinstance(value, Factored):
+                    errors, restrict = value.errors, self.free.restrict
+                    assert errors is not None
+                    return FactoredHessian(self.space, restrict(value.root.T).T, lambda: restrict(errors().T).T)
+                if is_operator(value):
+                    require_square(value.shape, "hess", self.free.full_size)
+                    if self.needs_entries:
+                        raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
+                    return ProductHessian(self.space, self._operator(x, value.matvec, "hess"))
+                if self.space.ranks.count > 1:
+                    raise ValueError(
+                        "hess: across MPI ranks it must return a LinearOperator; "
+                        "or pass hessp, with the rank's diagonal block as hess_approx"
+                    )
+                return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
+
+            self.objective.return_to(x)
+            self.objective.counts.add(hessians=1)
+            point = x if isinstance(hess, Constant) else self.free.point(x)  # Only the user's code needs a copy.
+            hessian = self.caller.call(hess, (point, *self.args), read)
+            if self.space.any(hessian is None) or hessian is None:
+                raise BadHessian
+            return hessian
+
+        return _once_a_point(at)
+
+    def stand_in(self, hess_approx: Any) -> Callable[[Vector], AssembledHessian | None]:
+        """`hess_approx` is a function, or a matrix that is already checked. Either is this rank's block."""
+        reader = MatrixReader("hess_approx", self.free, Space(self.space.weights, pool=self.space.pool))
+        if not callable(hess_approx):
+            return lambda x: reader.constant(hess_approx)
+
+        def at(x: Vector) -> AssembledHessian | None:
+            self.objective.return_to(x)
+            matrix = self.caller.call(hess_approx, (self.free.point(x), *self.args), reader.read)
+            return None if self.space.any(matrix is None) else matrix
+
+        return _once_a_point(at)
+
+    def preconditioner(self, build: Callable[..., Any]) -> Callable[[Vector, Vector], Inverse]:
+        def read(inverse: Any) -> Callable[[Vector], Any]:
+            if is_operator(inverse) or issparse(inverse) or isinstance(inverse, np.ndarray):
+                require_square(inverse.shape, "preconditioner", self.free.full_size)
+                return inverse.matvec if is_operator(inverse) else inverse.__matmul__
+            if not callable(inverse):
+                raise TypeError(
+                    f"preconditioner: it must return a function or a LinearOperator, not {type(inverse).__name__}"
+                )
+            return inverse
+
+        def at(x: Vector, shift: Vector) -> Inverse:
+            self.objective.return_to(x)
+            full_shift = self.free.extend(shift, PINNED * max(1.0, shift.max(initial=0.0)))
+            inverse = self.caller.call(build, (self.free.point(x), full_shift), read)
+            if self.space.any(inverse is None) or inverse is None:
+                return lambda r: np.full_like(r, np.nan)
+            return self._operator(x, inverse, "preconditioner")
+
+        return at
+
+    def _operator(self, x: Vector, apply: Callable[[Vector], Any], name: str) -> Callable[[Vector], Vector]:
+        """A user's linear map at x, which gives NaN where it fails."""
+
+        def read(answer: Any) -> Vector:
+            return self.free.restrict(as_vector(answer, name, self.free.full_size))
+
+        def restricted(v: Vector) -> Vector:
+            self.objective.return_to(x)
+            answer = self.caller.call(apply, (self.free.extend(v),), read)
+            return np.full_like(v, np.nan) if answer is None else answer
+
+        return restricted

@@ -1,0 +1,1 @@
+"""Secant approximations of the Hessian."""

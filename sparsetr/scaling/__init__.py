@@ -1,0 +1,1 @@
+"""The diagonal scaling of the variables, and their typical sizes."""

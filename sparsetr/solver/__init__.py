@@ -1,1 +1,0 @@
-"""Algorithm 1 as one loop, with its state, its stopping test and its checkpoints."""

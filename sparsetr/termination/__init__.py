@@ -1,0 +1,1 @@
+"""The stopping test, as a pure function of scalars, and the ways in which a run can end."""

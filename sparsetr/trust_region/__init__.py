@@ -1,0 +1,1 @@
+"""The trust-region iteration of Fig. 4: its loop, its state, the ratio, the radius and the restarts."""
