@@ -1,12 +1,11 @@
-"""Long files are read by compiled code, to the last bit, and a late fault still has its line."""
+"""Long files are read in bulk, to the last bit, and a late fault still has its line."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sparsetr.cli.readers import fields
+from sparsetr.cli.readers import bulk, fields
 from sparsetr.cli.readers.arrays import read_vector
-from sparsetr.kernels.decimals import parse_rows, powers_of_ten
 
 RNG = np.random.default_rng(0)
 VALUES = (RNG.normal(size=20_000) * 10.0 ** RNG.integers(-200, 200, 20_000)).tolist()
@@ -19,10 +18,8 @@ LAYOUTS = {
 }
 
 
-def parsed(text, separator=" "):
-    out = np.empty(len(text))
-    rows, width = parse_rows(np.frombuffer(text.encode(), np.uint8), ord(separator), powers_of_ten(), out)
-    return out[: rows * width].reshape(rows, width).tolist()
+def repeated(lines):
+    return lines * (bulk.LONG_TEXT // len(lines) + 1)
 
 
 def written(folder, layout, change=lambda text: text):
@@ -31,51 +28,39 @@ def written(folder, layout, change=lambda text: text):
     return str(path)
 
 
-@pytest.mark.parametrize("digits", [1, 6, 15, 16, 17, 19])
-def test_rounding_is_that_of_python(digits):
-    words = [f"{value:.{digits - 1}e}" for value in VALUES]
-    found = [parsed(f"{word}\n") for word in words]
-    assert all(rows in ([], [[float(word)]]) for word, rows in zip(words, found, strict=True))
-    assert found.count([]) < 0.01 * len(words)  # Exact ties are left to Python.
+@pytest.fixture
+def without_loadtxt(monkeypatch):
+    monkeypatch.setattr(np, "loadtxt", lambda *arguments, **options: pytest.fail("left to the slower parser"))
 
 
-def test_neighbours_of_a_tie_round_apart_and_the_tie_is_left_alone():
-    assert parsed("9007199254740992.999 9007199254740993.001\n") == [[2.0**53, 2.0**53 + 2]]
-    assert parsed("9007199254740993\n") == []
+@pytest.mark.parametrize("digits", [1, 6, 15, 16, 17, 19, 30])
+def test_rounding_is_that_of_python(digits, without_loadtxt):
+    text = repeated("".join(f"{value:.{digits - 1}e}\n" for value in VALUES))
+    assert bulk.parse_rows(text, None).ravel().tolist() == [float(word) for word in text.split()]
 
 
-def test_plain_spellings_are_understood():
-    assert parsed(' -.5 ,\t+2.,"1D2"\n-Inf,0.000,1e-3\n', ",") == [[-0.5, 2, 100], [-np.inf, 0, 0.001]]
+def test_ties_signed_zeros_and_the_ends_of_the_range_are_those_of_python():
+    ties = "9007199254740992.999 9007199254740993 9007199254740993.001 9007199254740995"
+    text = repeated(f"{ties} -0.0 0 -1e-999 5e-324 2e-324 2.2250738585072011e-308 1.7976931348623157e308 -1e999\n")
+    assert bulk.parse_rows(text, None).tobytes() == np.array([float(word) for word in text.split()]).tobytes()
+
+
+@pytest.mark.parametrize("separator", [",", ";", "|", "\t", None])
+def test_plain_spellings_are_understood(separator, without_loadtxt):
+    text = repeated(' -.5 , +2.,"1D2"\n-Inf,0.000,1e-3\n').replace(",", separator or "\t")
+    assert bulk.parse_rows(text, separator)[-2:].tolist() == [[-0.5, 2, 100], [-np.inf, 0, 0.001]]
 
 
 @pytest.mark.parametrize(
-    "text",
-    [
-        "",
-        ".",
-        "-",
-        "1e",
-        "e5",
-        "1e+",
-        "1.2.3",
-        "1-2",
-        "--1",
-        "1x",
-        "1,5",
-        '"1',
-        '1"',
-        "nan",
-        "in",
-        "infx",
-        "1inf",
-        "1e999",
-        "1" * 20,
-        "1 2\n3",
-        "1\n\n2",
-    ],
+    "line", [".", "-", "1e", "e5", "1e+", "1.2.3", "1-2", "1+2", "--1", "1x", "1,5", '1"', "in", "infx", "1inf", "1 2"]
 )
-def test_anything_else_is_left_to_the_careful_reader(text):
-    assert parsed(text + "\n") == []
+def test_anything_else_is_left_to_the_careful_reader(line):
+    assert bulk.parse_rows(repeated("1.5\n") + line + "\n", None) is None
+
+
+@pytest.mark.parametrize("lines", ["1,2,3\n4\n", "1 2,\n", "1,\n", "1 2,3\n"])
+def test_fields_cannot_move_between_rows_or_columns(lines):
+    assert bulk.parse_rows(repeated("1.5,2.5\n") + lines, ",") is None
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparsetr.cli.numerals import parse_number, plain
-from sparsetr.kernels.decimals import parse_rows, powers_of_ten
+from sparsetr.cli.readers.bulk import LONG_TEXT, parse_rows
 
 # A comment starts a line or follows a space, so that "5%" and "1.#INF" are not cut down to numbers.
 # Nor is a spreadsheet's "#N/A" a comment, or the sign in "5 %".
@@ -20,8 +19,8 @@ _COMMENT = re.compile(
 )
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 END_OF_FILE = "\x1a"  # Appended by DOS tools, such as `copy`.
-# In characters. It keeps the slow parse of a piece with a comment brief, and a smaller file is not worth compiling for.
-STRETCH_LENGTH = 2**18
+# A text is parsed in pieces of about this many characters, so that one odd line slows down only its own piece.
+STRETCH_LENGTH = LONG_TEXT
 QUOTED_LENGTH = 40  # Enough of a line or a field to find it by, and short enough for a one-line message.
 
 
@@ -45,22 +44,6 @@ def pieces(text: str) -> Iterator[str]:
         start = end
 
 
-def _parse_plain(text: str, separator: str | None) -> NDArray[np.float64] | None:
-    if len(text) >= STRETCH_LENGTH and text.isascii() and text.endswith("\n"):
-        codes, values = np.frombuffer(text.encode(), np.uint8), np.empty(len(text) // 2)
-        rows, width = parse_rows(codes, ord(separator or " "), powers_of_ten(), values)
-        if rows:
-            return values[: rows * width].reshape(rows, width).copy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)  # NumPy only warns of lines that are all blank.
-        try:
-            return np.loadtxt(
-                text.split("\n"), delimiter=separator, comments=None, quotechar=separator and '"', ndmin=2
-            )
-        except (ValueError, UserWarning):
-            return None
-
-
 class FieldReader:
     """Converts the fields of one file, in which a comma may be the decimal mark.
 
@@ -78,17 +61,17 @@ class FieldReader:
         return ValueError(f"{self.path}, line {line}: {cause}")
 
     def block(self, line: int, text: str, separator: str | None = None) -> NDArray[np.float64] | None:
-        """The rows in `text`, which begins on `line`, at compiled speed. None leaves them to `value`."""
+        """The rows in `text`, which begins on `line`, parsed in bulk. None leaves them to `value`."""
         if separator != "," and "," in text:
             if "." in text or not (self.comma_is_decimal and "," in self._first_with):
                 return None
             text = text.replace(",", ".")
         elif "." not in self._first_with and (point := text.find(".")) >= 0:
             start, end = text.rfind("\n", 0, point) + 1, text.find("\n", point)
-            if (rows := _parse_plain(text, separator)) is not None:
+            if (rows := parse_rows(text, separator)) is not None:
                 self._first_with["."] = line + text.count("\n", 0, point), text[start:end]
             return self._accepted(rows)
-        return self._accepted(_parse_plain(text, separator))
+        return self._accepted(parse_rows(text, separator))
 
     def _accepted(self, rows: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         return rows if rows is not None and (np.isfinite(rows) if self._finite else ~np.isnan(rows)).all() else None

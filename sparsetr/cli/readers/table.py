@@ -45,7 +45,7 @@ class Table:
 
 
 def read_table(sheet: Sheet, reader: FieldReader) -> Table:
-    """Plain stretches of the text are read at compiled speed, and only the others field by field."""
+    """Plain stretches of the text are parsed in bulk, and only the others field by field."""
     opening = split(sheet.body[: sheet.body.find("\n")], sheet.separator) if sheet.separator else []
     # A spreadsheet's data may have empty columns to its left.
     margin = 0 if sheet.labels else next((i for i, field in enumerate(opening) if field), 0)
