@@ -11,7 +11,7 @@ from sparsetr.kernels.sparse import greedy_colours
 
 
 def colour_columns(pattern: Matrix) -> Indices:
-    """A colour 0, 1, ... for each column of a CSR pattern, such that no row holds a colour twice."""
+    """Return a colour 0, 1, ... for each column of a CSR pattern, such that no row holds a colour twice."""
     by_column = pattern.tocsc()
     colours = np.full(pattern.shape[1], -1, dtype=np.int32)
     greedy_colours(by_column.indptr, by_column.indices, pattern.indptr, pattern.indices, colours)
@@ -19,7 +19,10 @@ def colour_columns(pattern: Matrix) -> Indices:
 
 
 class Colouring:
-    """Recovers matrices of one symmetric pattern, with one product for each colour."""
+    """Recovers matrices of one symmetric pattern, from one matrix-vector product for each colour.
+
+    Columns of one colour have no row in common, so the product with their sum shows each of their entries by itself.
+    """
 
     def __init__(self, pattern: Matrix) -> None:
         n = pattern.shape[0]
@@ -37,7 +40,10 @@ class Colouring:
         self._mirror = self._with_values(np.arange(self._pattern.nnz)).T.tocsr().data
 
     def recover(self, product: Callable[[Vector], Vector], probe: Vector) -> Matrix:
-        """The matrix behind `product`, dense if it is full. Column j is probed with the nonzero multiple probe[j]."""
+        """Return the symmetric part of the matrix that `product` applies, as a dense array if the pattern is full.
+
+        Column j enters its colour's vector with the weight probe[j], which must not be zero.
+        """
         if self.full and probe.size:
             columns = np.array([product(unit) for unit in np.diag(probe)]) / probe[:, None]
             return (columns + columns.T) / 2
@@ -53,5 +59,5 @@ class Colouring:
 
 @cache
 def full_colouring(n: int) -> Colouring:
-    """That of a small dense matrix. Setting it up would otherwise be much of a small solve."""
+    """Return the colouring of a dense n by n matrix. It is cached, since its set-up would be much of a small solve."""
     return Colouring(np.ones((n, n)))

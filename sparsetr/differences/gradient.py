@@ -1,8 +1,8 @@
-"""The gradient from differences of f, with every probe inside the box.
+"""The gradient by finite differences of f, which is evaluated only inside the bounds.
 
-A central difference also gives the curvature along its variable. With the noise in f, that sets the next step (Gill,
-Murray, Saunders and Wright, 1983), so no variable's unit matters. Forward differences cost half as much, and serve
-until their error is no longer small beside the gradient.
+A central difference also estimates the second derivative along its variable. That and the noise level of f set the next
+step (Gill, Murray, Saunders and Wright, 1983), so the scaling of the variables does not matter. Forward differences
+cost half as much, and are used until their error is no longer small beside the gradient.
 """
 
 from collections.abc import Callable
@@ -14,32 +14,37 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.differences.hessian import ROOM_USED
 from sparsetr.linalg.box import Box
 
-# A change of f registers from this many times its noise.
-REGISTERS = 100.0
-# Forward differences serve while they are this many times the noise.
+# A change of f is significant if it is at least this many times the noise level.
+ABOVE_NOISE = 100.0
+# Forward differences are used while some free variable's step changes f by more than this many times the noise level.
 FORWARD_UNTIL = 1e4
-# A central step is taken again if it proves wrong by more than this factor, and at most this often.
-MISFIT, MOST_REFITS = 30.0, 12
-# No step is longer than this share of the variable's size; or than the second, if f has not noticed it.
-LONGEST_SHARE, UNNOTICED_SHARE = 0.01, 100.0
-# The imaginary step, as a share of the variable's size: its square vanishes beside any real part.
+# A central difference is repeated if its step differs from the estimated best one by this factor or more.
+MISFIT = 30.0
+# The most central differences that are tried for one variable at one point.
+MOST_REFITS = 12
+# A step is not lengthened beyond this fraction of the variable's size.
+LONGEST_FRACTION = 0.01
+# If the change of f is below the noise, the step may grow to this multiple of the variable's size instead.
+LONGEST_BELOW_NOISE = 100.0
+# The complex step, as a fraction of the variable's size. Its square vanishes beside any real part.
 IMAGINARY = 1e-30
 
 
 @dataclass(slots=True)
 class GradientSteps:
-    """The state of the differences.
+    """The finite-difference steps of the gradient, and the estimates from which they are chosen.
 
     Attributes
     ----------
     size, step, curvature
-        For each variable: a typical size, the central step, and |f_ii| by that step.
+        For each variable: a typical size, the central step, and the estimate of |f_ii| from that step.
     central
         Whether forward differences have been given up.
     rounding, noise
-        The relative rounding of f, and the noise that the solver has measured in it.
+        The relative precision of f, and the absolute noise level that the solver has measured in it.
     top
-        The largest |f| on the way down. That of a wild trial point would pass for noise.
+        The larger of |f| at the start and the largest -f since, which sets a floor on the noise level. Large positive
+        values are left out, since they may come from rejected trial points.
     """
 
     size: Vector
@@ -52,41 +57,54 @@ class GradientSteps:
 
     @classmethod
     def first(cls, size: Vector, step: Vector | None, central: bool) -> "GradientSteps":
-        """A size of zero is not known."""
+        """Return the initial state. A size of zero counts as 1, and the default step is eps^(1/3) times the size."""
         size = np.where(size > 0, size, 1.0)
         return cls(size, EPS ** (1 / 3) * size if step is None else step, np.zeros(size.size), central)
 
     def gradient(self, fun: Callable[[Vector], float], box: Box, x: Vector, f: float) -> Vector:
-        """`fun` has just given f at x."""
+        """Return the gradient at x, where `fun` has the value f, and update the steps.
+
+        The first gradient always uses central differences, since the forward steps depend on their second derivatives.
+        """
         self.top = max(self.top, -f) if self.curvature.any() else abs(f)
         if not self.central and self.curvature.any():
-            if (slopes := self._forward(fun, box, x, f)) is not None:
-                return slopes
+            if (derivatives := self._forward(fun, box, x, f)) is not None:
+                return derivatives
             self.central = True
         self.step, self.curvature = self.step.copy(), self.curvature.copy()
         return np.array([self._central(_along(fun, box, x, i), box, x, f, i) for i in range(x.size)])
 
     def sharpen(self, noise: float) -> bool:
-        """Before a run ends, in which f has shown this noise. False if there are no better differences."""
-        forward, noisier = not self.central, noise > REGISTERS * self.noise
+        """Switch to central differences, and adopt this measured noise level if it is far above the one in use.
+
+        The solver calls this before it stops. Returns whether anything changed, so that a new gradient may be better.
+        """
+        forward, noisier = not self.central, noise > ABOVE_NOISE * self.noise
         self.central, self.noise = True, noise if noisier else self.noise
         return forward or noisier
 
     def _forward(self, fun: Callable[[Vector], float], box: Box, x: Vector, f: float) -> Vector | None:
-        """None if the gradient has become too small for forward differences."""
+        """Return one-sided differences, or None if the gradient has become too small for their accuracy.
+
+        The step 2 sqrt(noise / |f_ii|) minimises the sum of the truncation error and the error from noise.
+        """
         noise = self._noise(f)
         step = np.fmin(2 * np.sqrt(noise / self.curvature), self.step)
-        step = np.maximum(step, REGISTERS * self.rounding * np.abs(x) + 1e-300)
+        step = np.maximum(step, ABOVE_NOISE * self.rounding * np.abs(x) + 1e-300)
         above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
         step = np.where((above >= step) | (above >= below), np.minimum(step, above), -np.minimum(step, below))
         moves, values = np.transpose([_along(fun, box, x, i)(step[i]) for i in range(x.size)])
-        slopes = np.divide(values - f, moves, out=np.zeros(x.size), where=moves != 0)
-        # A slope that presses a variable against its bound stays large, and says nothing of the others.
-        telling = np.abs(values - f)[np.where(slopes > 0, below, above) > np.abs(step)]
-        return slopes if telling.max(initial=0.0) > FORWARD_UNTIL * noise else None
+        derivatives = np.divide(values - f, moves, out=np.zeros(x.size), where=moves != 0)
+        # The derivative of a variable at an active bound stays large, so it is left out of the test of accuracy.
+        free_changes = np.abs(values - f)[np.where(derivatives > 0, below, above) > np.abs(step)]
+        return derivatives if free_changes.max(initial=0.0) > FORWARD_UNTIL * noise else None
 
     def _central(self, at: Callable[[float], tuple[float, float]], box: Box, x: Vector, f: float, i: int) -> float:
-        """The slope of a parabola through three values. Its step is fitted so that f bends by a set amount over it."""
+        """Return the derivative by x_i from the parabola through three values of f, and update that variable's step.
+
+        The two new points lie on either side of x, or both on one side near a bound. The difference is repeated until
+        the step is within a factor `MISFIT` of the best one that the parabola's curvature implies.
+        """
         above, below = ROOM_USED * (box.upper[i] - x[i]), ROOM_USED * (x[i] - box.lower[i])
         size, most = max(abs(x[i]), self.size[i]), max(above, below) / 2
         step = last = min(max(self.step[i], self._least(x[i])), most)
@@ -94,48 +112,50 @@ class GradientSteps:
         for _ in range(MOST_REFITS):
             inward = step if above >= below else -step
             (a, fa), (b, fb) = at(inward), at(-inward if min(above, below) >= step else 2 * inward)
-            if a == 0 or a == b or b == 0:  # The box has too few floats.
+            if a == 0 or a == b or b == 0:  # The interval holds too few floats for three distinct points.
                 return (fa - f) / a if a else 0.0
             first, second = (fa - f) / a, (fb - f) / b
-            bend = (first - second) / (a - b)
-            if np.isfinite(slope) and not np.isfinite(bend):  # A longer step has left the model's domain.
+            half_curvature = (first - second) / (a - b)
+            if np.isfinite(slope) and not np.isfinite(half_curvature):  # A longer step has left the model's domain.
                 self.step[i] = last
                 break
-            slope, last = first - bend * a, step
+            slope, last = first - half_curvature * a, step
             self._notice_rounding(f, fa, fb)
             noise = self._noise(f) + self.rounding * abs(np.nan_to_num(slope * x[i]))
-            # Truncation and noise balance if f bends by about noise^(2/3) f^(1/3).
-            wanted = noise * np.cbrt(max(abs(f), self.rounding * self.top, noise) / noise) * REGISTERS
-            deaf = max(abs(fa - f), abs(fb - f)) < REGISTERS * noise
-            best = np.sqrt(wanted / abs(bend)) if np.isfinite(slope) else 0.0
+            # Truncation error and noise balance if the second-order change of f is about noise^(2/3) |f|^(1/3).
+            wanted_change = noise * np.cbrt(max(abs(f), self.rounding * self.top, noise) / noise) * ABOVE_NOISE
+            below_noise = max(abs(fa - f), abs(fb - f)) < ABOVE_NOISE * noise
+            best = np.sqrt(wanted_change / abs(half_curvature)) if np.isfinite(slope) else 0.0
             best = min(np.clip(np.nan_to_num(best, nan=np.inf), 1e-3 * step, 1e3 * step), most)
-            reach = UNNOTICED_SHARE * size if deaf else max(LONGEST_SHARE * size, self.step[i])
-            best = max(min(best, reach), min(self._least(x[i]), most))
+            longest = LONGEST_BELOW_NOISE * size if below_noise else max(LONGEST_FRACTION * size, self.step[i])
+            best = max(min(best, longest), min(self._least(x[i]), most))
             short, long = (step, long) if best > step else (short, step)
-            if short and long < np.inf and not 2 * short < best < long / 2:  # f is no parabola, as x^6 is not at zero.
+            # If f is far from quadratic, as x^6 is at zero, the estimates oscillate. Bisect their bracket instead.
+            if short and long < np.inf and not 2 * short < best < long / 2:
                 best = np.sqrt(short * long)
-            self.step[i], self.curvature[i] = best, max(2 * abs(np.nan_to_num(bend)), noise / step**2)
+            self.step[i], self.curvature[i] = best, max(2 * abs(np.nan_to_num(half_curvature)), noise / step**2)
             if step / MISFIT < best < step * MISFIT:
                 break
             step = best
         return slope
 
     def _least(self, x: float) -> float:
-        """The shortest step that the rounding of x leaves three digits of."""
+        """Return the shortest step of which three digits survive the rounding of x + step."""
         return 1e3 * self.rounding * abs(x)
 
     def _noise(self, f: float) -> float:
+        """Return the absolute noise level of a value f: the larger of its rounding error and the measured noise."""
         return max(self.rounding * abs(f), self.noise, self.rounding**2 * self.top, 1e-290)
 
     def _notice_rounding(self, *values: float) -> None:
-        """Values that are all float32 numbers, and not merely round ones, show a model in single precision."""
+        """Assume single precision from now on if all values fit in 24 bits, and none is so round as to fit in 16."""
         fractions = np.frexp(values)[0]
         if not np.any(fractions * 2**24 % 1) and np.all(fractions * 2**16 % 1):
             self.rounding, self.central = float(np.finfo(np.float32).eps), True
 
 
 def _along(fun: Callable[[Vector], float], box: Box, x: Vector, i: int) -> Callable[[float], tuple[float, float]]:
-    """A function that moves one variable, and gives the move as it was rounded and f there."""
+    """Return a function of a step in x_i, which gives the step after rounding and clipping, and f at that point."""
 
     def at(move: float) -> tuple[float, float]:
         probe = x.copy()
@@ -146,5 +166,5 @@ def _along(fun: Callable[[Vector], float], box: Box, x: Vector, i: int) -> Calla
 
 
 def imaginary_steps(x: Vector) -> Vector:
-    """Those of the complex-step method, whose derivative is Im f(x + ih) / h."""
+    """Return the steps h of the complex-step method, whose derivative is Im f(x + ih) / h."""
     return IMAGINARY * np.where(x != 0, np.clip(np.abs(x), 1e-200, None), 1.0)

@@ -1,7 +1,7 @@
-"""The Jacobian of a vector of residuals by differences, with every probe inside the box.
+"""The Jacobian of a vector of residuals by finite differences, with every evaluation inside the bounds.
 
-A step starts as a fixed share of its variable's size, which suits an exact model. When a difference does not
-register, or the solver finds the gradient wanting, each variable's step is found by trial instead.
+A step starts as a fixed fraction of its variable's size, which suits residuals that are accurate to round-off. If a
+difference is lost in round-off, or the solver needs a more accurate gradient, the steps are found by trial instead.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,28 +21,34 @@ Residuals: TypeAlias = Callable[[Iterable[Vector]], Iterable[Vector]]
 
 # For each scheme, the relative step that balances truncation against round-off.
 STEPS = {"2-point": EPS ** (1 / 2), "3-point": EPS ** (1 / 3)}
-# A narrow box suggests a small unit, so an untried step spans at most this share of it.
+# Narrow bounds suggest a small scale, so an initial step spans at most this fraction of the room between them.
 WIDTH_USED = 1e-4
-# A change of the residuals below the first share of their norm has not registered. One above the second is no probe.
-FAINT, VIOLENT = 1e3 * EPS, 1e-3
-# The search by powers of ten ends when two steps give the same column to this accuracy, or after so many.
-COLUMN_AGREEMENT, MOST_TRIALS = {"2-point": 1e-6, "3-point": 1e-8}, 130
-# It lengthens a step up to this share of the variable's size.
-LONGEST = 0.1
-# A start may be too small for any such step to register. Steps then go up to this, and must show a straight line.
-FARTHEST, STRAIGHT = 1e16, 0.1
+# A step is too short if it changes the residuals by at most this fraction of their norm, which is close to round-off.
+LEAST_CHANGE = 1e3 * EPS
+# A step may be too long if it changes the residuals by more than this fraction of their norm.
+MOST_CHANGE = 1e-3
+# For each scheme: the search for a step ends when two steps give the same column to this relative accuracy.
+COLUMN_AGREEMENT = {"2-point": 1e-6, "3-point": 1e-8}
+# The search tries at most this many powers of ten in each direction.
+MOST_TRIALS = 130
+# It lengthens a step up to this fraction of the variable's size.
+LONGEST_FRACTION = 0.1
+# If a column is zero and the variable's size is no guide, the step may grow to this multiple of max(size, 1).
+LONGEST_FOR_ZERO_COLUMN = 1e16
+# A step longer than the variable's size is accepted only if two steps give the same column to this relative accuracy.
+LINEARITY = 0.1
 
 
 @dataclass(slots=True)
 class ColumnSteps:
-    """The state of the differences. The step of a variable is `relative * max(|x|, floor)`.
+    """The finite-difference steps of a Jacobian. That of a variable is `relative * max(|x|, floor)`.
 
     Attributes
     ----------
     untried
         Whether the steps are still the first guess.
     unverified, dead
-        The steps that may be far too long, and the columns that no step has brought to life.
+        Masks of the steps that may be far too long, and of the columns that were lost in round-off at every step tried.
     revived_at, sharpened_at
         The points of the last search for those columns, and of the last search for all.
     iterate, iterate_step
@@ -62,9 +68,10 @@ class ColumnSteps:
 
 
 class DifferencedJacobian:
-    """Moves one variable at a time or, given a pattern, all those whose columns share no row.
+    """Estimates a Jacobian by one-sided ("2-point") or second-order ("3-point") differences.
 
-    The columns of fixed variables cannot be probed, and are zero.
+    It perturbs one variable at a time or, given a sparsity pattern, a whole group of variables whose columns have no
+    row in common (Curtis, Powell and Reid, 1974). Fixed variables cannot be perturbed, so their columns are zero.
     """
 
     def __init__(
@@ -94,7 +101,7 @@ class DifferencedJacobian:
             self._entries: list[Indices] = np.split(order, np.cumsum(np.bincount(entry_colours))[:-1])
 
     def at(self, fun: Residuals, x: Vector, residuals: Vector) -> Matrix:
-        """The Jacobian of `fun`, whose value at x is `residuals`."""
+        """Return the Jacobian of `fun` at x, where its value is `residuals`."""
         pattern = self._pattern
         if pattern is not None and pattern.shape[0] != residuals.size:
             raise ValueError(
@@ -110,66 +117,83 @@ class DifferencedJacobian:
         return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
     def keep(self, x: Vector) -> None:
-        """Hear that the solver has gone to x."""
+        """Record that x is the solver's iterate, so that any later Jacobian at x uses the same steps."""
         at, step = self._latest or (None, None)
         self.steps.iterate = x
         self.steps.iterate_step = step if same(x, at) else self._step(x)
 
     def errors(self, x: Vector) -> tuple[Vector, float]:
-        """Each column's factor on the rounding of a residual; and the least relative error to expect of truncation."""
+        """Return 1 / step, by which each column magnifies an error in a residual, and the least truncation error.
+
+        The second is relative: eps^(1/2) for the 2-point scheme, and eps^(2/3) for the 3-point scheme.
+        """
         step = self.steps.iterate_step if same(x, self.steps.iterate) else None
         return 1 / (self._step(x) if step is None else step), EPS / STEPS[self.steps.scheme]
 
     def resume(self, steps: ColumnSteps) -> None:
+        """Go on with the steps from a checkpoint."""
         self.steps = steps
 
     def _verified(self, fun: Residuals, x: Vector, residuals: Vector) -> tuple[Vector, Vector]:
-        """The steps and the entries at a new point. A step that proves too short or too long is replaced."""
+        """Return the steps and the Jacobian's entries at a new point, after replacing steps that prove unsuitable."""
         steps, step, size = self.steps, self._step(x), np.linalg.norm(residuals)
         values = self._quotients(fun, x, residuals, step, self._free)
         norms = self._norms(values)
-        faint = self._free & ~steps.dead & (norms * step <= FAINT * size)
-        violent = steps.unverified & ~(norms * step <= VIOLENT * size)
+        too_short = self._free & ~steps.dead & (norms * step <= LEAST_CHANGE * size)
+        too_long = steps.unverified & ~(norms * step <= MOST_CHANGE * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
         single = steps.untried and is_single(residuals) and np.isfinite(norms).all()
-        doubtful = self._free if single or (steps.untried and (faint & (norms == 0)).any()) else faint | violent
+        doubtful = (
+            self._free if single or (steps.untried and (too_short & (norms == 0)).any()) else too_short | too_long
+        )
         steps.unverified = np.zeros(x.size, dtype=bool)
         if doubtful.any():
-            self._search(fun, x, residuals, doubtful, LONGEST * np.maximum(np.abs(x), np.maximum(steps.floor, faint)))
+            self._search(
+                fun,
+                x,
+                residuals,
+                doubtful,
+                LONGEST_FRACTION * np.maximum(np.abs(x), np.maximum(steps.floor, too_short)),
+            )
             values = self._quotients(fun, x, residuals, step := self._step(x), self._free)
-            steps.dead = self._free & ((self._norms(values) * step <= FAINT * size) | steps.dead & ~doubtful)
+            steps.dead = self._free & ((self._norms(values) * step <= LEAST_CHANGE * size) | steps.dead & ~doubtful)
             return step, values
-        steps.dead &= norms * step <= FAINT * size
+        steps.dead &= norms * step <= LEAST_CHANGE * size
         if steps.untried and not self._chosen:
-            # A variable that has shrunk for good must not keep the step of its start. Its column tells.
-            reach = np.divide(max(size, (norms * np.abs(x)).max()), norms, out=steps.floor.copy(), where=norms > 0)
-            steps.floor = np.minimum(steps.floor, np.maximum(reach, 1e-99))
+            # A variable that has shrunk for good must not keep the step of its start. The change in it that would
+            # move the residuals by their own scale, at the rate of its column, bounds its typical size.
+            natural_size = np.divide(
+                max(size, (norms * np.abs(x)).max()), norms, out=steps.floor.copy(), where=norms > 0
+            )
+            steps.floor = np.minimum(steps.floor, np.maximum(natural_size, 1e-99))
         return step, values
 
     def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool, scale: float = 0.0) -> bool:
-        """Before a run ends at x, look for better steps. False if there are none to be had.
+        """Search for better steps before the solver stops at x. Return whether the Jacobian is worth computing again.
 
-        `wanting` says that the gradient's error matters. A column of zeros is never taken on trust. `scale` is the
-        size of values that are meant to vanish.
+        If `wanting`, the error of the gradient matters, so all columns are searched with the 3-point scheme. Otherwise
+        only the zero columns are, in case a longer step shows that they are not zero. No search is repeated within 100
+        steps of the last. `scale` is the typical size of residuals that are meant to vanish, such as constraints.
         """
         before, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         if wanting and np.any(np.abs(x - self.steps.sharpened_at) > 100 * before):
             self.steps.scheme, self.steps.sharpened_at = "3-point", x.copy()
             self.steps.relative = np.maximum(self.steps.relative, STEPS["3-point"])
-            self._search(fun, x, residuals, self._free, LONGEST * size, scale)
+            self._search(fun, x, residuals, self._free, LONGEST_FRACTION * size, scale)
             self.steps.iterate = None
             return True
         if not self.steps.dead.any() or np.all(np.abs(x - self.steps.revived_at) <= 100 * before):
             return False
-        # A size limits the search unless it is about zero, or rounding may hide the whole of it.
+        # A variable's size limits the search, unless it is about zero or a change that large may be lost in rounding.
         self.steps.revived_at = x.copy()
         hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.dead, self._free)
-        longest = np.where(hidden, FARTHEST * np.maximum(size, 1.0), LONGEST * size)
+        longest = np.where(hidden, LONGEST_FOR_ZERO_COLUMN * np.maximum(size, 1.0), LONGEST_FRACTION * size)
         if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest, scale) < 1)):
             self.steps.iterate = None
         return revived
 
     def _step(self, x: Vector) -> Vector:
+        """Return the steps at x, shortened to fit between the bounds, but at least two units in the last place."""
         step = self.steps.relative * np.maximum(np.abs(x), self.steps.floor)
         room = ROOM_USED * (self._box.upper - x) + ROOM_USED * (x - self._box.lower)
         return np.maximum(
@@ -179,13 +203,17 @@ class DifferencedJacobian:
     def _search(
         self, fun: Residuals, x: Vector, residuals: Vector, columns: Indices, longest: Vector, scale: float = 0.0
     ) -> Vector:
-        """Give these columns the step that agrees best with one ten times as long. Return that disagreement."""
+        """Try steps by powers of ten, up to `longest`, and keep the one that agrees best with ten times itself.
+
+        Only the columns in the mask `columns` are searched. Returns for each column the relative difference between
+        those two estimates, or 1 if no two agreed at all.
+        """
         first, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
         longest = np.minimum(longest, (self._box.upper - self._box.lower) / 8)
         start = self._quotients(fun, x, residuals, first, columns)
         best, least = first.copy(), np.ones(x.size)
         factor = np.where(
-            self._norms(start) * first <= VIOLENT * max(float(np.linalg.norm(residuals)), scale), 10.0, 0.1
+            self._norms(start) * first <= MOST_CHANGE * max(float(np.linalg.norm(residuals)), scale), 10.0, 0.1
         )
         for direction in (factor, 1 / factor):
             step, values = first, start
@@ -198,26 +226,29 @@ class DifferencedJacobian:
                 others = self._quotients(fun, x, residuals, onward, active)
                 norms = self._norms(others)
                 error = np.fmin(_quotient(self._norms(others - values), norms, 1.0), 1.0)
-                better = active & (error < np.where(onward > size, np.minimum(least, STRAIGHT), least))
+                better = active & (error < np.where(onward > size, np.minimum(least, LINEARITY), least))
                 best[better], least[better] = np.minimum(step, onward)[better], error[better]
                 active &= (least > COLUMN_AGREEMENT[self.steps.scheme]) & (error <= 5 * least)
                 active &= np.where(direction > 1, np.isfinite(norms), norms != 0)
                 step, values = onward, others
-        # The disagreement is about the step's share of the distance over which the residuals bend.
-        found, share = columns & (least < 1), np.maximum(least ** (0.5 if self.steps.scheme == "3-point" else 1), 1e-8)
-        self.steps.floor = np.where(found, best / np.maximum(share, STEPS[self.steps.scheme]), self.steps.floor)
+        # The disagreement is about the ratio of the step to the distance over which the residuals are nonlinear.
+        found, fraction = (
+            columns & (least < 1),
+            np.maximum(least ** (0.5 if self.steps.scheme == "3-point" else 1), 1e-8),
+        )
+        self.steps.floor = np.where(found, best / np.maximum(fraction, STEPS[self.steps.scheme]), self.steps.floor)
         self.steps.relative = np.where(found, best / np.maximum(np.abs(x), self.steps.floor), self.steps.relative)
         self.steps.untried &= not found.any()
         return least
 
     def _norms(self, values: Vector) -> Vector:
-        """Of each column."""
+        """Return the 2-norm of each column of the Jacobian with these entries."""
         if self._pattern is None:
             return np.sqrt(np.square(values).sum(axis=0))
         return np.sqrt(np.bincount(self._pattern.indices, values * values, self._pattern.shape[1]))
 
     def _quotients(self, fun: Residuals, x: Vector, residuals: Vector, step: Vector, columns: Indices) -> Vector:
-        """The entries of these columns of the Jacobian. The others are zero."""
+        """Return the Jacobian's entries as difference quotients in the mask `columns`, and as zeros elsewhere."""
         pattern = self._pattern
         values = np.zeros((residuals.size, x.size) if pattern is None else pattern.nnz)
         for moved, weight in self._stencil(x, step * columns):
@@ -233,7 +264,10 @@ class DifferencedJacobian:
         return values
 
     def _stencil(self, x: Vector, step: Vector) -> list[tuple[Vector, Vector]]:
-        """Where each variable is probed, and the weight of the change there in its derivative."""
+        """Return, for each point of the difference formula, the perturbed value of every variable and its weight.
+
+        A derivative is the sum over the points of the weight times the change in the residuals.
+        """
         above, below = ROOM_USED * (self._box.upper - x), ROOM_USED * (x - self._box.lower)
         inward = np.where((above >= 2 * step) | (above >= below), step, -step)
         near = self._box.clip(x + inward)
@@ -247,4 +281,5 @@ class DifferencedJacobian:
 
 
 def _quotient(numerator: Vector, denominator: Vector, otherwise: float = 0.0) -> Vector:
+    """Divide entry by entry, with the value `otherwise` where the denominator is zero."""
     return np.divide(numerator, denominator, out=np.full(numerator.size, otherwise), where=denominator != 0)
