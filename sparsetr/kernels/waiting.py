@@ -1,4 +1,4 @@
-"""The loop in which a thread stays awake between two kernels. Waking it would cost as much as a small one."""
+"""The spin wait that keeps a thread awake between two kernels. Waking it would cost as much as a small kernel."""
 
 import os
 from collections.abc import Callable
@@ -9,29 +9,36 @@ from numba.extending import overload
 from sparsetr.arrays import Indices
 from sparsetr.kernels.jit import kernel
 
+# Whether a thread can offer its core to others while it spins. If not, the pool's threads sleep between kernels.
 CAN_SPIN = hasattr(os, "sched_yield")
-# A thread sleeps after this many turns, which is a millisecond or two.
-TURNS = 4000
+# A thread stops spinning after this many turns, which is a millisecond or two.
+MOST_TURNS = 4000
 _yield = types.ExternalFunction("sched_yield", types.int32())
 
 
-def give_way() -> None:
+def yield_core() -> None:
     """Let another thread have this core, if one wants it."""
     os.sched_yield()
 
 
-@overload(give_way)
-def _compiled_give_way() -> Callable[[], None]:
+@overload(yield_core)
+def _compiled_yield_core() -> Callable[[], None]:
     return lambda: _yield()
 
 
 @kernel
-def spin_wait(board: Indices, own: int, watched: int, ticket: int, count: int, after: int) -> None:
-    """Post `count`, and wait a while for `ticket` in the `watched` place. Then let `after` more turns pass."""
-    board[own] = count
-    for _ in range(TURNS):
-        if board[watched] >= ticket:
+def spin_wait(
+    counters: Indices, announced_at: int, watched: int, target: int, announced: int, extra_turns: int
+) -> None:
+    """Store `announced` in `counters[announced_at]`, and spin until `counters[watched]` reaches `target`.
+
+    It gives up after `MOST_TURNS`, and in either case then spins for `extra_turns` more. The store is made here because
+    the GIL has been released by now, so the thread that sees it can take the GIL without sleeping.
+    """
+    counters[announced_at] = announced
+    for _ in range(MOST_TURNS):
+        if counters[watched] >= target:
             break
-        give_way()
-    for _ in range(after):
-        give_way()
+        yield_core()
+    for _ in range(extra_turns):
+        yield_core()

@@ -1,4 +1,4 @@
-"""Threads that share the entries of a vector, or the rows of a matrix."""
+"""A thread pool that divides the entries of a vector, or the rows of a matrix, into one contiguous chunk a thread."""
 
 import os
 from collections.abc import Callable
@@ -12,18 +12,25 @@ import numpy as np
 
 from sparsetr.kernels.waiting import CAN_SPIN, spin_wait
 
-# Handing a share to a thread costs about as much as a pass over this many entries.
+# The fewest entries in a thread's chunk of a vector. Handing over a chunk costs about as much as a pass over so many.
 SMALLEST_SHARE = 25_000
-# Gauss-Seidel needs this many rows in a share, since it is only Jacobi's method between the shares.
+# The fewest rows in a thread's chunk of a matrix, since Gauss-Seidel degrades to Jacobi's method between chunks.
 FEWEST_ROWS = 2000
 # The kernels are bound by memory traffic, which more threads than this do not speed up.
 MOST_DEFAULT_THREADS = 8
-# The turns in which a thread enters its kernel and frees the interpreter. Another that wants it sooner would sleep.
-ENTRY = 8
+# Worker k spins k times this many extra turns before it takes a job. In that time the thread before it enters its
+# kernel and releases the GIL. A thread that asked for the GIL sooner would be put to sleep.
+STAGGER = 8
+# The index of a worker's count of the jobs that it has been sent.
+SUBMITTED = 0
+# The index of its count of the jobs that it has finished.
+FINISHED = 1
+# The index of a count that nobody reads, for a caller of `spin_wait` that has nothing to announce.
+UNREAD = 2
 
 
 def default_threads() -> int:
-    """`OMP_NUM_THREADS` if it is set, and otherwise the cores that this process may use."""
+    """Return `OMP_NUM_THREADS` if it is set, or else the number of usable cores, up to `MOST_DEFAULT_THREADS`."""
     setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
@@ -31,31 +38,40 @@ def default_threads() -> int:
     return min(cores or 1, MOST_DEFAULT_THREADS)
 
 
-class _Helper:
-    """A thread that runs one kernel at a time. The queues carry all, and the `board` only says when to look at them."""
+class _Worker:
+    """A thread that runs one kernel at a time.
+
+    Jobs and results travel through queues, which alone ensure correctness. The counters only let either side spin until
+    its queue has an item, and so avoid the cost of going to sleep and being woken.
+    """
 
     def __init__(self, rank: int) -> None:
         self._jobs: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
         self._outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
-        self._board, self._given, self._delay = np.zeros(3, np.int64), 0, rank * ENTRY
+        self._counters = np.zeros(3, np.int64)
+        self._submitted = 0
+        self._delay = rank * STAGGER
         self._thread = Thread(target=self._serve, name=f"sparsetr_{rank}", daemon=True)
         self._thread.start()
 
-    def give(self, job: tuple[Any, ...] | None) -> None:
+    def submit(self, job: tuple[Any, ...] | None) -> None:
+        """Queue a job, which is a function followed by its arguments. None ends the thread."""
         self._jobs.put(job)
-        self._board[0] = self._given = self._given + 1
+        self._submitted += 1
+        self._counters[SUBMITTED] = self._submitted
 
     def outcome(self) -> Any:
+        """Wait for the latest job, and return its result or raise its exception."""
         if CAN_SPIN:
-            spin_wait(self._board, 2, 1, self._given, 0, 0)
+            spin_wait(self._counters, UNREAD, FINISHED, self._submitted, 0, 0)
         result, error = self._outcomes.get()
         if error is not None:
             raise error
         return result
 
-    def dismiss(self) -> None:
-        """Let it finish its work, and end it."""
-        self.give(None)
+    def stop(self) -> None:
+        """Let the thread finish its jobs, and wait for it to end."""
+        self.submit(None)
         self._thread.join()
 
     def _serve(self) -> None:
@@ -66,61 +82,63 @@ class _Helper:
                 outcome = job[0](*job[1:]), None
             except BaseException as error:
                 outcome = None, error
-            del job  # Its vectors are free for the next kernel.
+            del job  # Drop the references to its vectors, so that they can be recycled.
             self._outcomes.put(outcome)
             del outcome
             done += 1
             if CAN_SPIN:
-                spin_wait(self._board, 1, 0, done + 1, done, self._delay)
+                spin_wait(self._counters, FINISHED, SUBMITTED, done + 1, done, self._delay)
 
 
 class ThreadPool:
-    """Runs a kernel on fixed shares of a range, so that results repeat bit for bit.
+    """Runs a kernel on chunks of a range. The chunks do not depend on timing, so results repeat bit for bit.
 
-    A pool belongs to one solve and ends with it. No thread outlives a call or is shared between calls, which
+    A pool belongs to one solve and ends with it. No thread outlives a call of the solver or serves two calls, which
     makes the solver safe in threads and under fork.
     """
 
     def __init__(self, threads: int = 1) -> None:
-        self.threads, self._smallest = threads, SMALLEST_SHARE
-        self._helpers: list[_Helper] = []
+        self.threads, self._smallest_chunk = threads, SMALLEST_SHARE
+        self._workers: list[_Worker] = []
         self._closed = Event()
 
     def for_rows(self, rows: int, entries: int) -> "ThreadPool":
-        """The same threads, for the rows of a sparse matrix, which are more work than the entries of a vector."""
+        """Return a view of this pool with smaller chunks, for a sparse matrix of so many rows and entries."""
         other = copy(self)
-        other._smallest = min(SMALLEST_SHARE, max(FEWEST_ROWS, 2 * SMALLEST_SHARE * rows // (entries + 1)))
+        other._smallest_chunk = min(SMALLEST_SHARE, max(FEWEST_ROWS, 2 * SMALLEST_SHARE * rows // (entries + 1)))
         return other
 
     def shares(self, size: int) -> int:
-        """The number of threads that work on a range of this size."""
-        return max(1, min(self.threads, size // self._smallest))
+        """Return the number of chunks into which a range of this size is divided."""
+        return max(1, min(self.threads, size // self._smallest_chunk))
 
     def cuts(self, size: int) -> list[int]:
-        """Where the shares begin and end."""
-        shares = self.shares(size)
-        return [size * k // shares for k in range(shares + 1)]
+        """Return the boundaries of the chunks, from 0 to `size`."""
+        chunks = self.shares(size)
+        return [size * k // chunks for k in range(chunks + 1)]
 
     def run(self, kernel: Callable[..., Any], size: int, *arguments: Any) -> list[Any]:
-        """Call `kernel(start, stop, *arguments)` for each share of `range(size)`. Return the results in order."""
-        if (shares := self.shares(size)) == 1:
+        """Call `kernel(start, stop, *arguments)` for each chunk of `range(size)`, and return the results in order."""
+        chunks = self.shares(size)
+        if chunks == 1:
             return [kernel(0, size, *arguments)]
         cuts = self.cuts(size)
         if self._closed.is_set():
-            return [kernel(*share, *arguments) for share in pairwise(cuts)]
-        while len(self._helpers) < shares - 1:
-            self._helpers.append(_Helper(len(self._helpers) + 1))
-        helpers = self._helpers[: shares - 1]
+            return [kernel(start, stop, *arguments) for start, stop in pairwise(cuts)]
+        while len(self._workers) < chunks - 1:
+            self._workers.append(_Worker(len(self._workers) + 1))
+        workers = self._workers[: chunks - 1]
         try:
-            for k, helper in enumerate(helpers, 1):
-                helper.give((kernel, cuts[k], cuts[k + 1], *arguments))
-            return [kernel(0, cuts[1], *arguments), *[helper.outcome() for helper in helpers]]
+            for k, worker in enumerate(workers, 1):
+                worker.submit((kernel, cuts[k], cuts[k + 1], *arguments))
+            first = kernel(0, cuts[1], *arguments)
+            return [first] + [worker.outcome() for worker in workers]
         except BaseException:
-            self.close()  # None may still write, or leave its outcome for the next kernel.
+            self.close()  # No worker may go on writing, or leave its result for the next call to pick up.
             raise
 
     def close(self) -> None:
-        """End the threads. Any later work is done by the caller, in the same shares."""
+        """End the threads. Any later work is done by the calling thread, in the same chunks."""
         self._closed.set()
-        while self._helpers:
-            self._helpers.pop().dismiss()
+        while self._workers:
+            self._workers.pop().stop()

@@ -1,4 +1,4 @@
-"""The threads: every share is done once, failures come back, and no thread outlives its pool."""
+"""The threads: every chunk is done once, failures come back, and no thread outlives its pool."""
 
 import threading
 import time
@@ -10,8 +10,8 @@ from sparsetr.linalg import threads as module
 from sparsetr.linalg.threads import ThreadPool
 
 
-@pytest.fixture(params=[True, False], ids=["lingering", "sleeping"], autouse=True)
-def small_shares(request, monkeypatch):
+@pytest.fixture(params=[True, False], ids=["spinning", "sleeping"], autouse=True)
+def small_chunks(request, monkeypatch):
     monkeypatch.setattr(module, "SMALLEST_SHARE", 10)
     monkeypatch.setattr(module, "CAN_SPIN", request.param and module.CAN_SPIN)
 
@@ -20,14 +20,14 @@ def test_results_come_in_order_whether_the_threads_are_awake_or_asleep():
     with closing(ThreadPool(4)) as pool:
         for turn, size in enumerate([5, 25, 100, 37] * 50):
             time.sleep(0.01 * (turn % 50 == 0))
-            shares = pool.run(lambda start, stop, mark: (mark, list(range(start, stop))), size, turn)
-            assert [mark for mark, _ in shares] == [turn] * min(4, max(size // 10, 1))
-            assert [item for _, items in shares for item in items] == list(range(size))
+            chunks = pool.run(lambda start, stop, mark: (mark, list(range(start, stop))), size, turn)
+            assert [mark for mark, _ in chunks] == [turn] * min(4, max(size // 10, 1))
+            assert [item for _, items in chunks for item in items] == list(range(size))
 
 
 @pytest.mark.parametrize("failing", [0, 10, 20])
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
-def test_a_failure_waits_for_the_other_shares_and_leaves_nothing_behind(failing, error):
+def test_a_failure_waits_for_the_other_chunks_and_leaves_nothing_behind(failing, error):
     before, finished, pool = threading.active_count(), [], ThreadPool(3)
 
     def work(start, stop):
@@ -39,5 +39,5 @@ def test_a_failure_waits_for_the_other_shares_and_leaves_nothing_behind(failing,
     with pytest.raises(error):
         pool.run(work, 30)
     assert sorted([*finished, failing]) == [0, 10, 20]
-    assert pool.run(lambda *share: share, 30) == [(0, 10), (10, 20), (20, 30)]
+    assert pool.run(lambda *chunk: chunk, 30) == [(0, 10), (10, 20), (20, 30)]
     assert threading.active_count() == before
