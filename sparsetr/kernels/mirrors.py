@@ -1,4 +1,7 @@
-"""Loops that compare the entries of a CSR matrix with sorted, unsigned indices with their mirror images."""
+"""Loops that test or restore the symmetry of a CSR matrix with sorted, unsigned indices.
+
+The mirror of the entry a_ij is a_ji.
+"""
 
 from typing import Any
 
@@ -12,10 +15,10 @@ from sparsetr.kernels.jit import kernel
 def unmatched_entries(
     start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, tolerance: float
 ) -> float:
-    """The nonzeros of these rows below the diagonal, less those that mirror their entries above it.
+    """Count the nonzeros of these rows below the diagonal, minus the nonzero mirrors of their entries above it.
 
-    It is infinite if an entry is not finite, or if a pair differs by over `tolerance` (|a_ij| + sqrt|a_ii a_jj|).
-    So the sum over all rows is zero only for a symmetric matrix.
+    The result is infinite if an entry on or above the diagonal is not finite, or if it differs from its mirror by more
+    than `tolerance` (|a_ij| + sqrt|a_ii a_jj|). So the sum over all rows is zero only for a symmetric matrix.
     """
     one, count, cursors = np.uint64(1), 0, pointers[start:].copy()
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -49,10 +52,10 @@ def unmatched_entries(
 def first_asymmetry(
     pointers: Indices, columns: Indices, values: Vector, scale: Vector, tolerance: float, cursors: Indices
 ) -> tuple[Any, Any]:
-    """The first (i, j) where a_ij and a_ji differ by over `tolerance` (|a_ij| + scale_i scale_j), or -1s.
+    """Return the first (i, j) with |a_ij - a_ji| > tolerance (|a_ij| + scale_i scale_j), or (-1, -1) if none.
 
-    `cursors` starts as a copy of `pointers`. Rows are visited in order, so the mirror of an upper entry is
-    always the next unmatched one of its row.
+    `cursors` must start as a copy of `pointers`, and marks the first unmatched entry of each row. Rows are visited in
+    order, so that is where the search for the mirror of an upper entry begins.
     """
     for i in range(scale.size):
         for k in range(cursors[i], pointers[i + 1]):
@@ -75,17 +78,17 @@ def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors
 
     `cursors` is as in `first_asymmetry`.
     """
-    changed = lonely = False
+    changed = unpaired = False
     one = np.uint64(1)
     for i in range(np.uint64(pointers.size - 1)):
         for k in range(cursors[i], pointers[i + one]):
             j = np.uint64(columns[k])
             if j <= i:
-                lonely |= j < i and values[k] != 0.0
+                unpaired |= j < i and values[k] != 0.0
                 continue
             m, end = np.uint64(cursors[j]), np.uint64(pointers[j + one])
             while m < end and columns[m] < i:
-                lonely |= values[m] != 0.0
+                unpaired |= values[m] != 0.0
                 m += one
             if m < end and columns[m] == i:
                 if values[m] != values[k]:
@@ -93,6 +96,6 @@ def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors
                     changed = True
                 m += one
             else:
-                lonely |= values[k] != 0.0
+                unpaired |= values[k] != 0.0
             cursors[j] = m
-    return changed, lonely
+    return changed, unpaired

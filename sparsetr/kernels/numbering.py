@@ -5,25 +5,30 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel
 
-STEP = np.uint64(1)
+# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
+ONE = np.uint64(1)
 
 
 @kernel
 def breadth_first(pointers: Indices, columns: Indices, root: int, order: Indices, place: Indices) -> None:
-    """Cuthill and McKee's order from `root`, without their sorting by degree. `place` starts at n."""
+    """Fill `order` and `place` by a breadth-first search from `root`. `place` must start at n.
+
+    This is the Cuthill-McKee ordering without the sorting by degree. When a connected component is exhausted, the
+    search goes on from the first unknown that has not been visited.
+    """
     n, count, seed = np.uint64(order.size), np.uint64(0), np.uint64(0)
     for head in range(n):
         if head == count:
             while place[seed] < n:
-                seed += STEP
+                seed += ONE
             order[count] = seed if count else np.uint64(root)
             place[order[count]] = count
-            count += STEP
+            count += ONE
         i = np.uint64(order[head])
-        for k in range(pointers[i], pointers[i + STEP]):
+        for k in range(pointers[i], pointers[i + ONE]):
             if place[columns[k]] == n:
                 place[columns[k]], order[count] = count, columns[k]
-                count += STEP
+                count += ONE
 
 
 @kernel
@@ -38,19 +43,20 @@ def renumber_rows(
     new_columns: Indices,
     sources: Indices,
 ) -> None:
-    """Fill the new, sorted rows, and note in `sources` where each entry is from."""
+    """Write the sorted columns of the permuted rows `start:stop`, and in `sources` each entry's old position."""
     for i in range(np.uint64(start), np.uint64(stop)):
         first = end = np.uint64(new_pointers[i])
-        for k in range(pointers[order[i]], pointers[order[i] + STEP]):
+        for k in range(pointers[order[i]], pointers[order[i] + ONE]):
             column, m = place[columns[k]], end
-            while m > first and new_columns[m - STEP] > column:
-                new_columns[m], sources[m] = new_columns[m - STEP], sources[m - STEP]
-                m -= STEP
+            while m > first and new_columns[m - ONE] > column:
+                new_columns[m], sources[m] = new_columns[m - ONE], sources[m - ONE]
+                m -= ONE
             new_columns[m], sources[m] = column, k
-            end += STEP
+            end += ONE
 
 
 @kernel
 def gather(start: int, stop: int, sources: Indices, a: Vector, out: Vector) -> None:
+    """Set out[i] = a[sources[i]] for i in `start:stop`."""
     for i in range(np.uint64(start), np.uint64(stop)):
         out[i] = a[sources[i]]

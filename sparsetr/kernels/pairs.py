@@ -1,7 +1,7 @@
-"""Loops over the pairs (s, y) of the curvature memory. `linalg/lowrank.py` has the formulas.
+"""Loops over the secant pairs (s, y) of the limited-memory BFGS model. `linalg/lowrank.py` has the formulas.
 
-Rows 2k and 2k + 1 of `rows` are the s and the y in slot k. With D the diagonal `base`, U stacks the Ds of the
-pairs in `slots` on top of their y.
+Rows 2k and 2k + 1 of `rows` are the s and the y in slot k. The pairs in `slots` are the columns of S and Y, and U = [DS
+Y]' with D = diag(base). A kernel with the arguments `start` and `stop` works on that range of the variables.
 """
 
 import numpy as np
@@ -9,13 +9,13 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
-# Entries at a time, so that a second look at the rows finds them in the cache.
+# The loops take this many entries at a time, so that a second pass over them finds them in the cache.
 TILE = 512
 
 
 @summing_kernel
 def add_dots(start: int, stop: int, rows: Vector, slots: Indices, a: Vector, b: Vector, total: Vector) -> None:
-    """Add each s'a and then each y'b to `total`. `a` and `b` hold only the entries `start:stop`."""
+    """Add S'a to the first m entries of `total`, and Y'b to the next m. `a` and `b` hold only `start:stop`."""
     for k in range(slots.size):
         s, y = rows[2 * slots[k], start:stop], rows[2 * slots[k] + 1, start:stop]
         first = second = 0.0
@@ -28,7 +28,7 @@ def add_dots(start: int, stop: int, rows: Vector, slots: Indices, a: Vector, b: 
 
 @kernel
 def dots(start: int, stop: int, rows: Vector, slots: Indices, a: Vector, b: Vector) -> Vector:
-    """Each s'a, and then each y'b."""
+    """Return S'a followed by Y'b."""
     total = np.zeros(2 * slots.size)
     for first in range(start, stop, 4 * TILE):
         last = min(first + 4 * TILE, stop)
@@ -38,7 +38,7 @@ def dots(start: int, stop: int, rows: Vector, slots: Indices, a: Vector, b: Vect
 
 @kernel
 def expand(start: int, stop: int, rows: Vector, slots: Indices, base: Vector, c: Vector, out: Vector) -> None:
-    """out = U'c."""
+    """Set out = U'c."""
     along = np.empty(TILE)
     for first in range(start, stop, TILE):
         last = min(first + TILE, stop)
@@ -69,20 +69,16 @@ def box_point(
     free: Vector,
     change: Vector,
 ) -> Vector:
-    """Put -(g + U'c) / diagonal, clipped, in s. `change` takes `free` to 1 where it needed no clipping, and else to 0.
+    """Set s to -(g + U'c) / diagonal, clipped to [low, high].
 
-    Returns Us, g's, the sum of diagonal s^2 and the number of changes.
+    `change` is set so that free + change is 1 where s lies strictly inside the box, and 0 elsewhere. Returns one vector
+    that holds Us, g's, s' diag(diagonal) s and the number of nonzero changes.
     """
     total, scaled, moved = np.zeros(2 * slots.size + 3), np.empty(TILE), c.any()
     for first in range(start, stop, TILE):
         last = min(first + TILE, stop)
-        part, d, slope, lowest, highest = (
-            s[first:last],
-            base[first:last],
-            g[first:last],
-            low[first:last],
-            high[first:last],
-        )
+        part, d, slope = s[first:last], base[first:last], g[first:last]
+        lowest, highest = low[first:last], high[first:last]
         was, changed, whole = free[first:last], change[first:last], diagonal[first:last]
         expand(first, last, rows, slots[: slots.size * moved], base, c, s)
         for i in range(part.size):
@@ -97,6 +93,7 @@ def box_point(
 
 @summing_kernel
 def _add_terms(g: Vector, s: Vector, diagonal: Vector, change: Vector, total: Vector) -> None:
+    """Add g's, s' diag(diagonal) s and the 1-norm of `change` to the last three entries of `total`."""
     slope = square = changes = 0.0
     for i in range(s.size):
         slope += g[i] * s[i]
@@ -109,13 +106,15 @@ def _add_terms(g: Vector, s: Vector, diagonal: Vector, change: Vector, total: Ve
 
 @kernel
 def gather(start: int, stop: int, rows: Vector, slots: Indices, base: Vector, weights: Vector, both: bool) -> Vector:
-    """The columns of U, or of its top half, whose weights are positive, times the roots of those."""
+    """Return the columns of U diag(sqrt(weights)) whose weights are positive, or only their top half unless `both`."""
     columns = np.flatnonzero(weights[start:stop] > 0.0).astype(np.uint32)
     roots = np.sqrt(weights[start:stop][columns])
     scaled, out = roots * base[start:stop][columns], np.empty(((1 + both) * slots.size, columns.size))
     for k in range(len(out)):
         top = k < slots.size
-        row, factors, target = rows[2 * slots[k % slots.size] + (not top), start:stop], scaled if top else roots, out[k]
+        row = rows[2 * slots[k % slots.size] + (not top), start:stop]
+        factors = scaled if top else roots
+        target = out[k]
         if columns.size == row.size:
             for i in range(row.size):
                 target[i] = factors[i] * row[i]
@@ -127,9 +126,12 @@ def gather(start: int, stop: int, rows: Vector, slots: Indices, base: Vector, we
 
 @kernel
 def runs(sy: Vector, asymmetry: float, dependence: float) -> Indices:
-    """Number the runs of pairs that one symmetric H could have given, from the latest. Entry (i, j) is s_i'y_j.
+    """Divide the pairs into blocks of consecutive ones that could come from one symmetric Hessian, by sy = S'Y.
 
-    A pair gets -1 if it has no positive curvature, or adds nothing to the later ones in its run.
+    Returns the block of each pair, counted from the newest. If Y = HS then S'Y is symmetric, so a new block starts when
+    |s_i'y_j - s_j'y_i| exceeds `asymmetry` sqrt(s_i'y_i s_j'y_j). A pair gets -1 if s'y is not positive, or if it
+    nearly depends on the newer pairs of its block. That is so if its Cholesky pivot in the symmetrised S'Y, scaled to a
+    unit diagonal, is at most `dependence` or three times the block's asymmetry.
     """
     m = len(sy)
     labels, members, factor = np.full(m, -1), np.empty(m, np.int64), np.zeros((m, m))
@@ -141,7 +143,10 @@ def runs(sy: Vector, asymmetry: float, dependence: float) -> Indices:
         for k in range(count):
             j = members[k]
             worst = max(worst, abs(sy[i, j] - sy[j, i]) / np.sqrt(sy[i, i]) / np.sqrt(sy[j, j]))
-        label, count, noise = (label, count, max(noise, worst)) if worst <= asymmetry else (label + 1, 0, 0.0)
+        if worst <= asymmetry:
+            noise = max(noise, worst)
+        else:
+            label, count, noise = label + 1, 0, 0.0
         pivot = 1.0
         for k in range(count):
             j = members[k]
@@ -158,7 +163,11 @@ def runs(sy: Vector, asymmetry: float, dependence: float) -> Indices:
 
 @kernel
 def middle_matrix(ss: Vector, sy: Vector, labels: Indices) -> Vector:
-    """The M of the compact form, from S'DS, S'Y and the runs."""
+    """Return the M of B = D + U' M^-1 U, from ss = S'DS, sy = S'Y and the blocks that `runs` found.
+
+    M = [[-S'DS, -L], [-L', E]]. E is the block diagonal of the symmetrised S'Y, and L is the part of S'Y below those
+    blocks. With blocks of one pair, this is the compact form of Byrd, Nocedal and Schnabel (1994).
+    """
     m = len(sy)
     middle = np.zeros((2 * m, 2 * m))
     for i in range(m):
@@ -175,7 +184,11 @@ def middle_matrix(ss: Vector, sy: Vector, labels: Indices) -> Vector:
 def unpinned(
     start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, base: Vector, s: Vector, y: Vector
 ) -> None:
-    """Set y to zero where a bound holds a variable that has hardly moved, since it says nothing of that variable."""
+    """Set y_i to zero where a bound holds variable i, since y_i then says nothing of that variable's own curvature.
+
+    The test is a heuristic: the step |g_i| / base_i is at least 100 times the sum of |s_i| and the distance to the
+    bound that -g_i points at.
+    """
     x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
     base, s, y = base[start:stop], s[start:stop], y[start:stop]
     for i in range(x.size):
@@ -188,7 +201,7 @@ def unpinned(
 def pair_terms(
     start: int, stop: int, plain: Vector, learnt: Vector, s: Vector, y: Vector, z: Vector
 ) -> tuple[float, float, float, float, float]:
-    """s'y; and for each of the two diagonals D, s'Ds and z'D^-1 z."""
+    """Return s'y, and then s'Ds and z'D^-1 z, first for D = diag(plain) and then for D = diag(learnt)."""
     plain, learnt, s, y, z = plain[start:stop], learnt[start:stop], s[start:stop], y[start:stop], z[start:stop]
     sy = plain_ss = plain_zz = ss = zz = 0.0
     for i in range(s.size):
@@ -204,9 +217,10 @@ def pair_terms(
 def updated_diagonal(
     start: int, stop: int, old: Vector, s: Vector, y: Vector, ss: float, sy: float, new: Vector
 ) -> tuple[float, float]:
-    """Scale `old` to the curvature along s, and go half way to the diagonal of its BFGS update.
+    """Update the diagonal matrix D = diag(old) by the pair (s, y), given ss = s'Ds and sy = s'y.
 
-    Return s'Ds and y'D^-1 y for the new diagonal.
+    D is first scaled by sy / ss, so that it has the observed curvature along s. `new` is the mean of that and the
+    diagonal of its BFGS update. Returns s'Ds and y'D^-1 y for the new diagonal.
     """
     old, s, y, new = old[start:stop], s[start:stop], y[start:stop], new[start:stop]
     new_ss = yy = 0.0

@@ -1,7 +1,4 @@
-"""Projected Gauss-Seidel sweeps on q(s) = g's + s'Hs/2, with low <= s <= high.
-
-A variable without positive curvature of its own is left as it is.
-"""
+"""Projected Gauss-Seidel sweeps on q(s) = g's + s'Hs/2, subject to low <= s <= high, for a dense H."""
 
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import summing_kernel
@@ -9,6 +6,10 @@ from sparsetr.kernels.jit import summing_kernel
 
 @summing_kernel
 def relax_dense(matrix: Vector, g: Vector, low: Vector, high: Vector, s: Vector) -> None:
+    """Improve s in place by four sweeps, forward and backward in turn.
+
+    Each update minimises q over one variable within its bounds. A variable with h_ii <= 0 is left as it is.
+    """
     n = s.size
     for sweep in range(4):
         for position in range(n):

@@ -1,4 +1,4 @@
-"""Factorisations of small symmetric matrices that never raise, whatever has overflowed on the way to them."""
+"""Factorisations of small dense matrices. They never raise an exception, even for entries that are not finite."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -10,7 +10,10 @@ from sparsetr.arrays import Vector
 
 
 def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
-    """The lower factor of matrix + diag(shift), or None if that is not positive definite."""
+    """Return the lower Cholesky factor of matrix + diag(shift), or None if that is not positive definite.
+
+    The entries above the diagonal are left over from the matrix, and are not zero.
+    """
     shifted = np.array(matrix, order="F")
     diagonal = shifted.ravel("F")[:: len(shifted) + 1]  # A view, which will hold the pivots.
     diagonal += shift
@@ -19,11 +22,12 @@ def cholesky(matrix: Vector, shift: float | Vector = 0.0) -> Vector | None:
 
 
 def cholesky_solve(factor: Vector, b: Vector) -> Vector:
+    """Solve LL'x = b, where L is a factor from `cholesky`."""
     return lapack.dpotrs(factor, b, lower=True)[0]
 
 
 def eigen(matrix: Vector) -> tuple[Vector, Vector]:
-    """The eigenvalues in rising order, and their vectors. A matrix that has none counts as zero."""
+    """Return the ascending eigenvalues and the eigenvectors of a symmetric matrix, or on failure those of zero."""
     if matrix.size and np.isfinite(matrix).all():
         values, vectors, info = lapack.dsyevd(matrix, lower=True)
         if info == 0 and np.isfinite(values).all():
@@ -32,7 +36,10 @@ def eigen(matrix: Vector) -> tuple[Vector, Vector]:
 
 
 def singular(matrix: Vector) -> tuple[Vector, Vector]:
-    """The singular values in falling order, one a column, and their right vectors. A failure gives zeros."""
+    """Return the descending singular values and the right singular vectors, or on failure those of zero.
+
+    There is one value for each column, so a matrix with fewer rows than columns gets zeros at the end.
+    """
     rows, columns = matrix.shape
     if np.isfinite(matrix).all():
         padded = matrix if rows >= columns else np.concatenate([matrix, np.zeros((columns - rows, columns))])
@@ -43,18 +50,21 @@ def singular(matrix: Vector) -> tuple[Vector, Vector]:
 
 
 def triangle(matrix: Vector) -> Vector:
-    """R of the factorisation QR."""
+    """Return the factor R of a QR factorisation."""
     factors = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
-    return factors * _upper(*factors.shape)
+    return factors * _upper_mask(factors.shape[0], factors.shape[1])
 
 
 @lru_cache(maxsize=4)
-def _upper(rows: int, columns: int) -> Vector:
+def _upper_mask(rows: int, columns: int) -> Vector:
     return np.triu(np.ones((rows, columns)))
 
 
 def lu_solver(matrix: Vector, scale: Vector) -> Callable[[Vector], Vector]:
-    """The inverse of a matrix that may be indefinite, and that `scale` balances. It is not finite if there is none."""
+    """Return a function that solves with a symmetric, possibly indefinite matrix A.
+
+    It factorises SAS by LU, where S = diag(scale) should equilibrate A. If A is singular, solutions are not finite.
+    """
     if not matrix.size:
         return lambda b: b
     factors, pivots, _ = lapack.dgetrf((scale[:, None] * matrix * scale).T, overwrite_a=True)

@@ -1,4 +1,4 @@
-"""A diagonal plus a matrix of low rank: BFGS in compact form (Byrd, Nocedal and Schnabel, 1994)."""
+"""A diagonal matrix plus one of low rank: the compact form of BFGS (Byrd, Nocedal and Schnabel, 1994)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,17 +11,22 @@ from sparsetr.kernels import pairs
 from sparsetr.linalg.dense import lu_solver
 from sparsetr.linalg.space import Space
 
-# Columns per block of a Gram matrix: the scaled copy of a block stays small.
+# A Gram matrix is summed over blocks of this many columns, so that the scaled copy of a block stays small.
 BLOCK = 4096
-# The search for the free variables ends after so many passes, or after one that gains less than this share.
-MOST_PASSES, SETTLED = 16, 0.05
-# Its steps are damped after so many rounds, since it may then be cycling.
-UNDAMPED = 3
+# `minimise_in_box` evaluates at most this many points.
+MOST_PASSES = 16
+# It stops sooner once both the latest improvement and the estimated error are within this fraction of the best value.
+LEAST_PROGRESS = 0.05
+# After this many Newton steps the iteration may be cycling, so further steps are damped if need be.
+UNDAMPED_STEPS = 3
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """The pairs (s, y) in these slots of `rows`, oldest first, and a diagonal D. U stacks every Ds on every y."""
+    """The 2m by n matrix U = [DS Y]' of m secant pairs (s, y), with D = diag(base).
+
+    The pair in slot k has its s in `rows[2k]` and its y in `rows[2k + 1]`. `slots` lists those in use, oldest first.
+    """
 
     space: Space
     rows: Vector
@@ -29,18 +34,19 @@ class Pairs:
     base: Vector
 
     def project(self, v: Vector) -> Vector:
-        """Uv."""
+        """Return Uv."""
         return self.space.sum(pairs.dots, self.rows, self.slots, self.base * v, v)
 
     def expand(self, c: Vector) -> Vector:
-        """U'c."""
+        """Return U'c."""
         out = self.space.vector()
         self.space.each(pairs.expand, self.rows, self.slots, self.base, c, out)
         return out
 
     def gram(self, weights: Vector, both: bool = True) -> Vector:
-        """U diag(weights) U' over the positive weights, on this rank. Or only its top left quarter."""
-        total = np.zeros(((1 + both) * self.slots.size,) * 2)
+        """Return this MPI rank's part of U diag(max(weights, 0)) U', or of its top left block unless `both`."""
+        order = 2 * self.slots.size if both else self.slots.size
+        total = np.zeros((order, order))
         for start in range(0, self.space.size if self.slots.size else 0, BLOCK):
             block = pairs.gather(start, start + BLOCK, self.rows, self.slots, self.base, weights, both)
             if block.size:
@@ -50,29 +56,32 @@ class Pairs:
 
 @dataclass(frozen=True)
 class LowRank(Pairs):
-    """B = diag(diagonal) + U' M^-1 U, with M in `middle`. The diagonal is at least D."""
+    """The matrix B = diag(diagonal) + U' M^-1 U, with M in `middle`. No entry of `diagonal` is below that of D."""
 
     diagonal: Vector
     middle: Vector
 
     @cached_property
     def _scale(self) -> Vector:
+        """The scaling that gives M a diagonal of unit size."""
         return np.abs(self.middle.diagonal()) ** -0.5
 
     @cached_property
-    def _core(self) -> Callable[[Vector], Vector]:
+    def _solve_middle(self) -> Callable[[Vector], Vector]:
+        """The function that applies M^-1."""
         return lu_solver(self.middle, self._scale)
 
     @property
     def sound(self) -> bool:
-        """False if round-off has made M singular."""
-        return bool(np.isfinite(self._core(1 / self._scale)).all())
+        """Whether M can be inverted. Round-off may have made it singular."""
+        return bool(np.isfinite(self._solve_middle(1 / self._scale)).all())
 
     def product(self, v: Vector) -> Vector:
-        return self.diagonal * v + self.expand(self._core(self.project(v)))
+        """Return Bv."""
+        return self.diagonal * v + self.expand(self._solve_middle(self.project(v)))
 
     def plus(self, root: Vector) -> "LowRank":
-        """B + root' root. Each row of `root` enters as the y of a pair whose s is zero."""
+        """Return B + root' root. Each row of `root` is stored as the y of a pair whose s is zero."""
         old, count = self.slots.size, self.slots.size + len(root)
         rows, middle = np.zeros((2 * count, self.space.size)), np.eye(2 * count)
         for k, slot in enumerate(self.slots):
@@ -83,12 +92,12 @@ class LowRank(Pairs):
         return replace(self, rows=rows, slots=np.arange(count, dtype=self.slots.dtype), middle=middle)
 
     def curvature(self, v: Vector) -> float:
-        """v'Bv."""
-        along = self.project(v)
-        return self.space.dot(v, v, self.diagonal) + np.dot(along, self._core(along))
+        """Return v'Bv."""
+        Uv = self.project(v)
+        return self.space.dot(v, v, self.diagonal) + np.dot(Uv, self._solve_middle(Uv))
 
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector]:
-        """(B + diag(shift))^-1, by Woodbury's formula."""
+        """Return a function that applies (B + diag(shift))^-1, by the Sherman-Morrison-Woodbury formula."""
         inverse = 1.0 / (self.diagonal + shift)
         if not self.slots.size:
             return lambda r: inverse * r
@@ -96,43 +105,53 @@ class LowRank(Pairs):
         return lambda r: inverse * (r - self.expand(solve(self.project(inverse * r))))
 
     def minimise_in_box(self, g: Vector, low: Vector, high: Vector) -> tuple[Vector, float, float]:
-        """An s in low <= s <= high where g's + s'Bs/2 is about least; and its g's and s'Bs.
+        """Minimise g's + s'Bs/2 approximately, subject to low <= s <= high. Return s, g's and s'Bs.
 
-        At the minimum, s is -(g + U'c) / diagonal, clipped to the box, where Mc = Us. Newton's method solves that
-        for c. It need not converge, so the best point on the way from zero to any s is kept. The first s is the
-        projected gradient step, which gives the decrease of a Cauchy step.
+        At the minimum, s(c) = -(g + U'c) / diagonal, clipped to the box, where c solves Mc = Us(c). A semismooth Newton
+        method solves that small system. Its Jacobian is M + U diag(free / diagonal) U', which is updated for the
+        variables that become clipped or free. A step is damped if the next Newton correction would be no shorter.
+
+        The iteration need not converge, so the result is the best point on the segment from zero to any s(c). The
+        first, s(0), is a scaled projected gradient step, which ensures the decrease of a Cauchy step.
         """
         space, middle, scale = self.space, self.middle, self._scale
-        free, change, jacobian = space.copy(0.0), space.vector(), middle
+        free = space.copy(0.0)  # One for each variable that the Jacobian counts as unclipped, and zero for the others.
+        change = space.vector()
+        jacobian, solve = middle, self._solve_middle
         best, value = (space.copy(0.0), 0.0, 0.0), 0.0
         c = start = newton = np.zeros(len(middle))
-        solve, level, share, rounds = self._core, np.inf, 1.0, 0
+        newton_norm = np.inf
+        damping = 1.0
+        newton_steps = 0
         for attempt in range(MOST_PASSES):
             s = space.vector()
             total = space.sum(
                 pairs.box_point, self.rows, self.slots, self.base, self.diagonal, c, g, low, high, s, free, change
             )
-            along, (slope, square, changes) = total[:-3], total[-3:]
-            error = self._core(along) - c
-            curvature = square + np.dot(along, c + error)
+            Us = total[:-3]
+            slope, square, changes = total[-3:]
+            error = self._solve_middle(Us) - c
+            curvature = square + np.dot(Us, c + error)
             t = min(1.0, -slope / curvature) if slope < 0 < curvature else 0.0
             before, reached = value, t * (slope + t * curvature / 2)
             if reached < value:
                 best, value = (s if t == 1 else t * s, t * slope, t * t * curvature), reached
-            # For the c of a solution, this is s'Bs too.
-            settled = (
-                abs(np.dot(along, error)) <= -SETTLED * value and reached == value and before < (1 - SETTLED) * value
-            )
-            if attempt and share == 1 and (not changes or settled):
+            # At a solution, `error` = M^-1 Us - c vanishes. Its product with Us estimates the error in the value.
+            accurate = abs(np.dot(Us, error)) <= -LEAST_PROGRESS * value
+            settled = accurate and reached == value and before < (1 - LEAST_PROGRESS) * value
+            if attempt and damping == 1 and (not changes or settled):
                 break
-            residual = middle @ c - along
-            if rounds > UNDAMPED and share > 1e-3 and not np.linalg.norm(solve(residual) / scale) < level:
-                share /= 4
+            residual = middle @ c - Us
+            may_damp = newton_steps > UNDAMPED_STEPS and damping > 1e-3
+            if may_damp and not np.linalg.norm(solve(residual) / scale) < newton_norm:
+                damping /= 4
             else:
                 weights, free = change / self.diagonal, free + change
                 jacobian = jacobian + space.ranks.sum(self.gram(weights) - (self.gram(-weights) if attempt else 0.0))
                 solve = lu_solver(jacobian, scale)
-                start, newton, share, rounds = c, -solve(residual), min(1.0, 4 * share), rounds + 1
-                level = float(np.linalg.norm(newton / scale))
-            c = start + share * newton
+                start, newton = c, -solve(residual)
+                damping = min(1.0, 4 * damping)
+                newton_steps += 1
+                newton_norm = float(np.linalg.norm(newton / scale))
+            c = start + damping * newton
         return best

@@ -1,4 +1,4 @@
-"""A numbering of the unknowns in which neighbours lie near each other in memory, as they do on a grid."""
+"""A reordering of the unknowns that puts neighbours near each other in memory, so that products hit the cache."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,31 +8,48 @@ from sparsetr.kernels import numbering
 from sparsetr.kernels.sparse import rows_of
 from sparsetr.linalg.space import Space
 
-# Below this size a vector stays in the cache, however it is read.
+# A smaller matrix is not renumbered, since its vectors stay in the cache in whatever order they are read.
 SMALLEST_RENUMBERED = 30_000
-# A matrix is renumbered if its mean bandwidth is over this share of its size.
+# A matrix is renumbered if its mean bandwidth is over this fraction of its size.
 SCATTERED = 0.1
-# A longer row is no part of a mesh, and would take long to sort.
+# A matrix with a longer row is not renumbered: such a row does not come from a mesh, and would be slow to sort.
 LONGEST_ROW = 1000
 
 
 class Numbering:
-    """That of a breadth-first search, for every matrix of one pattern."""
+    """The breadth-first ordering of one sparsity pattern, from a row of least degree. Unknown `order[i]` is i-th."""
 
     def __init__(self, space: Space, matrix: Matrix) -> None:
-        n, rows, index = space.size, rows_of(matrix), matrix.indices.dtype
-        self._space, self._pattern, unsigned = space, (matrix.indptr, matrix.indices), rows.columns.dtype
-        lengths, self.order, self._place = np.diff(matrix.indptr), np.empty(n, unsigned), np.full(n, n, unsigned)
-        numbering.breadth_first(*rows[:2], int(np.argmin(lengths)), self.order, self._place)
-        self._pointers = np.concatenate([np.zeros(1, index), np.cumsum(lengths[self.order], dtype=index)])
-        self._columns, self._sources = np.empty_like(matrix.indices), np.empty_like(rows.columns)
-        new = self._pointers.view(unsigned), self._columns.view(unsigned), self._sources
-        space.each(numbering.renumber_rows, *rows[:2], self.order, self._place, *new)
+        n = space.size
+        pointers, columns, _ = rows_of(matrix)
+        signed, unsigned = matrix.indices.dtype, columns.dtype
+        self._space = space
+        self._pattern = matrix.indptr, matrix.indices
+        self.order = np.empty(n, unsigned)
+        self._place = np.full(n, n, unsigned)
+        lengths = np.diff(matrix.indptr)
+        numbering.breadth_first(pointers, columns, int(np.argmin(lengths)), self.order, self._place)
+        self._pointers = np.concatenate([np.zeros(1, signed), np.cumsum(lengths[self.order], dtype=signed)])
+        self._columns = np.empty_like(matrix.indices)
+        self._sources = np.empty_like(columns)
+        new_pointers, new_columns = self._pointers.view(unsigned), self._columns.view(unsigned)
+        space.each(
+            numbering.renumber_rows,
+            pointers,
+            columns,
+            self.order,
+            self._place,
+            new_pointers,
+            new_columns,
+            self._sources,
+        )
 
     def fits(self, matrix: Matrix) -> bool:
+        """Return whether the matrix has the pattern for which this ordering was made."""
         return np.array_equal(matrix.indptr, self._pattern[0]) and np.array_equal(matrix.indices, self._pattern[1])
 
     def matrix(self, given: Matrix) -> Matrix:
+        """Return given[order][:, order], for a matrix that `fits`."""
         values = np.empty(given.nnz)
         self._space.pool.run(numbering.gather, values.size, self._sources, given.data, values)
         renumbered = csr_array((values, self._columns, self._pointers), shape=given.shape)
@@ -40,17 +57,21 @@ class Numbering:
         return renumbered
 
     def inward(self, given: Vector) -> Vector:
+        """Permute a vector from the user's ordering to this one."""
         return self._gathered(self.order, given)
 
     def outward(self, renumbered: Vector) -> Vector:
+        """Permute a vector from this ordering back to the user's."""
         return self._gathered(self._place, renumbered)
 
     def _gathered(self, sources: Indices, vector: Vector) -> Vector:
-        self._space.each(numbering.gather, sources, vector, out := self._space.vector())
+        out = self._space.vector()
+        self._space.each(numbering.gather, sources, vector, out)
         return out
 
 
 def is_scattered(matrix: Matrix) -> bool:
+    """Return whether a matrix is large enough, and its bandwidth wide enough, for a reordering to pay."""
     n = matrix.shape[0]
     return (
         n >= SMALLEST_RENUMBERED
@@ -60,7 +81,7 @@ def is_scattered(matrix: Matrix) -> bool:
 
 
 def sampled_bandwidth(matrix: Matrix) -> float:
-    """The mean distance from a row's first entry to the diagonal."""
+    """Return the mean distance from a row's first entry to the diagonal, over at most 1000 evenly spaced rows."""
     n = matrix.shape[0]
     rows = np.arange(0, n, 1 + n // 1000)
     filled = rows[matrix.indptr[rows + 1] > matrix.indptr[rows]]

@@ -1,4 +1,4 @@
-"""The processes that hold the slices of a vector: one, or the ranks of an MPI communicator."""
+"""Reductions and error handling over the processes that hold the slices of a vector: one, or several under MPI."""
 
 import pickle
 import sys
@@ -12,8 +12,9 @@ import numpy as np
 
 from sparsetr.arrays import Vector
 
-# Seconds after which a failed rank shows its error, since the others may never come to hear of it.
+# A failed rank prints its error after waiting this many seconds for the others, which may be deadlocked.
 LONG_WAIT = 30.0
+# The start of the note on an exception that says which rank raised it.
 ORIGIN = "Raised on MPI rank"
 
 
@@ -24,15 +25,15 @@ class Ranks:
     count = 1
 
     def sum(self, values: Any) -> Any:
-        """The sum over ranks of a number or an array."""
+        """Return the sum over all ranks of a number or an array."""
         return values
 
     def max(self, values: Any) -> Any:
-        """The maximum over ranks of a number, or of each entry of a vector."""
+        """Return the maximum over all ranks of a number, or of each entry of a vector."""
         return values
 
     def gather(self, item: Any) -> list[Any]:
-        """Every rank's item, on every rank."""
+        """Return the list of all ranks' items, on every rank."""
         return [item]
 
     def fail(self, error: BaseException, mild: bool = False) -> None:
@@ -44,7 +45,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """A block with no reduction inside, whose failure on one rank is raised on all when it ends."""
+        """Run a block that contains no reduction. If it fails on one rank, all ranks raise the error at its end."""
         try:
             yield
         except BaseException as error:
@@ -87,6 +88,7 @@ class MpiRanks(Ranks):
             self._error, self._mild = error, mild
 
     def _reduce(self, values: Vector, operation: Any) -> Vector:
+        """Do an Allreduce with one extra entry, which flags a failure. If any rank has failed, all raise its error."""
         message, answer = np.empty(values.size + 1), np.empty(values.size + 1)
         message[:-1], message[-1] = values, self._error is not None
         if self._error is None:
@@ -99,7 +101,7 @@ class MpiRanks(Ranks):
         return answer[:-1]
 
     def _raise_everywhere(self) -> None:
-        """Raise the error of the lowest rank, on that rank as it is and on the others as a copy."""
+        """Raise the error of the lowest failed rank, mild errors last. The other ranks raise a copy of it."""
         own, self._error = self._error, None
         reports = self._comm.allgather(None if own is None else (self._mild, self.rank, _portable(own)))
         _, rank, copy = min(report for report in reports if report is not None)
@@ -111,7 +113,11 @@ class MpiRanks(Ranks):
 
 @contextmanager
 def _announced_if_stuck(error: BaseException, rank: int) -> Iterator[None]:
-    """A callback that fails before a collective of its own leaves the other ranks in it. Say so."""
+    """Print `error` if the block lasts longer than `LONG_WAIT`.
+
+    A callback that fails before one of its own collective calls leaves the other ranks waiting in that call. They never
+    reach the next reduction, so the error would otherwise never be seen.
+    """
     text = (
         f"sparsetr: MPI rank {rank} has failed, and has waited {LONG_WAIT:g} s for the other ranks. They may "
         "be inside a collective call that the failing callback did not reach.\n"
@@ -125,7 +131,7 @@ def _announced_if_stuck(error: BaseException, rank: int) -> Iterator[None]:
 
 
 def _portable(error: BaseException) -> BaseException:
-    """`error` if it can be sent to another rank, and otherwise its nearest built-in kind with its text."""
+    """Return a copy of `error` if it can be pickled, or else its nearest built-in base class with the same text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -138,4 +144,5 @@ def _portable(error: BaseException) -> BaseException:
 
 
 def ranks_of(comm: Any) -> Ranks:
+    """Return the ranks of an mpi4py communicator, or a single process for None."""
     return Ranks() if comm is None else MpiRanks(comm)
