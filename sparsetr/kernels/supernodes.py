@@ -1,7 +1,9 @@
-"""The loops of a sparse Cholesky factorisation U'U, in which unknown `order[i]` is eliminated i-th.
+"""The loops of a supernodal Cholesky factorisation U'U, in which unknown `order[i]` is eliminated i-th.
 
-`place` is the inverse of `order`. A supernode s is the run of rows `firsts[s]:firsts[s + 1]` of U, which share the
-columns `members[starts[s]:starts[s + 1]]`, their own first. It is a dense panel of `U`, from `offsets[s]` on.
+`place` is the inverse of `order`. Supernode s consists of the rows `firsts[s]:firsts[s + 1]` of U, and `owner` gives
+the supernode of each row. These rows have the same pattern: the columns `members[starts[s]:starts[s + 1]]`, which begin
+with the supernode's own. They are stored as a dense panel, row by row, from `U[offsets[s]]` on. `where` is an integer
+work array of length n.
 """
 
 import numpy as np
@@ -9,19 +11,23 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
-u64 = np.uint64
+# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
+unsigned = np.uint64
 
 
 @kernel
-def grow_tree(
-    pointers: Indices, columns: Indices, order: Indices, place: Indices, parent: Indices, top: Indices
+def elimination_tree(
+    pointers: Indices, columns: Indices, order: Indices, place: Indices, parent: Indices, ancestor: Indices
 ) -> None:
-    """The elimination tree, by Liu's method. `parent` and `top` start at n, which stands for a root's parent."""
+    """Fill `parent` with the elimination tree, by Liu's algorithm with path compression.
+
+    `parent` and the work array `ancestor` must start at n, which stands for the parent of a root.
+    """
     for i in range(order.size):
         for k in range(pointers[order[i]], pointers[order[i] + 1]):
             j = place[columns[k]]
             while j < i:
-                above, top[j] = top[j], i
+                above, ancestor[j] = ancestor[j], i
                 if above == order.size:
                     parent[j] = i
                 j = above
@@ -29,19 +35,22 @@ def grow_tree(
 
 @kernel
 def postorder(parent: Indices, sizes: Indices, place: Indices) -> None:
-    """New places, which keep each subtree together. `sizes` starts at 1, and both have room for the roots' parent."""
+    """Fill `place` with each node's position in a postorder of the tree, in which every subtree is contiguous.
+
+    The work array `sizes` must start at 1. It and `place` have n + 1 entries, the last for the parent of the roots.
+    """
     n = parent.size
     for j in range(n):
         sizes[parent[j]] += sizes[j]
     place[n] = sizes[n] = n
     for j in range(n - 1, -1, -1):
-        place[j] = sizes[parent[j]] - 1  # From here on, `sizes` holds the end of the room that is left below a node.
+        place[j] = sizes[parent[j]] - 1  # For a numbered node, `sizes` holds the end of its subtree's free places.
         sizes[parent[j]] -= sizes[j]
         sizes[j] = place[j]
 
 
 @kernel
-def walk_columns(
+def factor_pattern(
     pointers: Indices,
     columns: Indices,
     order: Indices,
@@ -52,7 +61,11 @@ def walk_columns(
     ends: Indices,
     members: Indices,
 ) -> None:
-    """Move `ends[s]` on for each column that s reaches, and note it in `members` unless that is empty."""
+    """Count or list the columns of each supernode of U, by climbing the tree `parent` from each entry of the matrix.
+
+    For each column of supernode s, it stores the column in `members[ends[s]]` and adds one to `ends[s]`. If `members`
+    is empty, it only counts. `seen` must start at -1.
+    """
     for i in range(order.size):
         for k in range(pointers[order[i]], pointers[order[i] + 1]):
             j = place[columns[k]]
@@ -81,7 +94,7 @@ def load(
     where: Indices,
     U: Vector,
 ) -> None:
-    """Put the matrix's upper triangle and the shift into the panels, which start at zero."""
+    """Copy the upper triangle of the permuted matrix + diag(shift) into the panels, which must start at zero."""
     for s in range(firsts.size - 1):
         width = starts[s + 1] - starts[s]
         for m in range(width):
@@ -95,7 +108,7 @@ def load(
 
 
 @kernel
-def hand_on(
+def scatter_update(
     s: int,
     owner: Indices,
     firsts: Indices,
@@ -106,20 +119,20 @@ def hand_on(
     U: Vector,
     update: Vector,
 ) -> None:
-    """Subtract the upper triangle of supernode s's square `update` from the later panels."""
+    """Subtract the upper triangle of `update`, the square matrix U12'U12 of supernode s, from the later panels."""
     rest, target = members[starts[s] + firsts[s + 1] - firsts[s] : starts[s + 1]], -1
     for a in range(rest.size):
         if owner[rest[a]] != target:
             target = owner[rest[a]]
             m = starts[target]
             for b in range(a, rest.size):
-                while members[u64(m)] != rest[u64(b)]:
+                while members[unsigned(m)] != rest[unsigned(b)]:
                     m += 1
-                where[u64(b)] = m - starts[target]
+                where[unsigned(b)] = m - starts[target]
         row = U[offsets[target] + (rest[a] - firsts[target]) * (starts[target + 1] - starts[target]) :]
         change = update[a * rest.size :]
-        for b in range(u64(a), u64(rest.size)):
-            row[u64(where[b])] -= change[b]
+        for b in range(unsigned(a), unsigned(rest.size)):
+            row[unsigned(where[b])] -= change[b]
 
 
 @kernel
@@ -135,26 +148,26 @@ def eliminate(
     U: Vector,
     update: Vector,
 ) -> bool:
-    """Finish the supernodes `first:last`. False at a pivot that is not positive."""
+    """Factorise the supernodes `first:last` and update the later ones. Return False at a pivot that is not positive."""
     for s in range(first, last):
         height, width = firsts[s + 1] - firsts[s], starts[s + 1] - starts[s]
         size = width - height
-        for b in range(u64(size * size)):
+        for b in range(unsigned(size * size)):
             update[b] = 0.0
         for i in range(height):
             row = U[offsets[s] + i * width : offsets[s] + (i + 1) * width]
             if not row[i] > 0.0:
                 return False
             scale = 1.0 / np.sqrt(row[i])
-            for b in range(u64(i), u64(width)):
+            for b in range(unsigned(i), unsigned(width)):
                 row[b] *= scale
             for a in range(i + 1, width):
                 later = U[offsets[s] + a * width + a :] if a < height else update[(a - height) * (size + 1) :]
                 part = row[a:]
                 factor = part[0] if a < height else -part[0]
-                for b in range(u64(width - a)):
+                for b in range(unsigned(width - a)):
                     later[b] -= factor * part[b]
-        hand_on(s, owner, firsts, starts, members, offsets, where, U, update)
+        scatter_update(s, owner, firsts, starts, members, offsets, where, U, update)
     return True
 
 
@@ -162,24 +175,24 @@ def eliminate(
 def forward(
     firsts: Indices, starts: Indices, members: Indices, offsets: Indices, U: Vector, work: Vector, x: Vector
 ) -> None:
-    """Replace x by inv(U') x."""
+    """Overwrite x with the solution y of U'y = x, by forward substitution."""
     for s in range(firsts.size - 1):
         own = members[starts[s] : starts[s + 1]]
-        for b in range(u64(own.size)):
-            work[b] = x[u64(own[b])]
+        for b in range(unsigned(own.size)):
+            work[b] = x[unsigned(own[b])]
         for i in range(firsts[s + 1] - firsts[s]):
             row = U[offsets[s] + i * own.size :]
             work[i] = found = work[i] / row[i]
-            for b in range(u64(i + 1), u64(own.size)):
+            for b in range(unsigned(i + 1), unsigned(own.size)):
                 work[b] -= found * row[b]
-        for b in range(u64(own.size)):
-            x[u64(own[b])] = work[b]
+        for b in range(unsigned(own.size)):
+            x[unsigned(own[b])] = work[b]
 
 
 @summing_kernel
-def _inner(a: Vector, b: Vector, start: int, stop: int) -> float:
+def _dot(a: Vector, b: Vector, start: int, stop: int) -> float:
     total = 0.0
-    for k in range(u64(start), u64(stop)):
+    for k in range(unsigned(start), unsigned(stop)):
         total += a[k] * b[k]
     return total
 
@@ -188,11 +201,11 @@ def _inner(a: Vector, b: Vector, start: int, stop: int) -> float:
 def backward(
     firsts: Indices, starts: Indices, members: Indices, offsets: Indices, U: Vector, work: Vector, x: Vector
 ) -> None:
-    """Replace x by inv(U) x."""
+    """Overwrite x with the solution y of Uy = x, by back substitution."""
     for s in range(firsts.size - 2, -1, -1):
         own = members[starts[s] : starts[s + 1]]
-        for b in range(u64(own.size)):
-            work[b] = x[u64(own[b])]
+        for b in range(unsigned(own.size)):
+            work[b] = x[unsigned(own[b])]
         for i in range(firsts[s + 1] - firsts[s] - 1, -1, -1):
             row = U[offsets[s] + i * own.size :]
-            x[firsts[s] + i] = work[i] = (work[i] - _inner(row, work, i + 1, own.size)) / row[i]
+            x[firsts[s] + i] = work[i] = (work[i] - _dot(row, work, i + 1, own.size)) / row[i]

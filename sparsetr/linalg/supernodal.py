@@ -1,4 +1,8 @@
-"""Sparse Cholesky by dense panels. SciPy has only an LU, which takes twice the room and several times as long."""
+"""A right-looking supernodal Cholesky factorisation U'U of a sparse matrix.
+
+SciPy has only a sparse LU, which takes twice the memory and several times as long. `kernels/supernodes.py` describes
+how U is stored. Davis (2006), Direct Methods for Sparse Linear Systems, covers elimination trees and postorders.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,72 +16,113 @@ from sparsetr.arrays import Indices, Matrix, Vector, with_short_indices
 from sparsetr.kernels import supernodes
 from sparsetr.kernels.sparse import rows_of
 
-# A panel whose elimination takes more operations than this is worth the calls of LAPACK.
+# A panel goes to LAPACK if height * width^2, the cost of eliminating it, exceeds this. Smaller ones go to a kernel.
 SMALL_PANEL = 50_000
 
 
 class Elimination:
-    """The order of elimination and the pattern of the factor, for every matrix of one symmetric pattern."""
+    """The symbolic analysis of one symmetric pattern: a fill-reducing ordering, and the supernodes of the factor."""
 
     def __init__(self, matrix: Matrix) -> None:
-        n, self._pattern = matrix.shape[0], (matrix.indptr.copy(), matrix.indices.copy())
+        n = matrix.shape[0]
+        self._pattern = matrix.indptr.copy(), matrix.indices.copy()
         ones = csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=(n, n))
         graph = csr_array(ones + ones.T + 2 * n * eye_array(n))
-        links, place = (graph.indptr.astype(np.int64), graph.indices.astype(np.int64)), _minimum_degree(graph)
-        parent, later = np.full(n, n), np.empty(n + 1, np.int64)
-        supernodes.grow_tree(*links, np.argsort(place), place, parent, np.full(n, n))
-        supernodes.postorder(parent, np.ones(n + 1, np.int64), later)
-        parent[later[:n]], self._place = later[parent], later[place]
+        pointers, columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+
+        # Order by minimum degree, and then by a postorder of the elimination tree, which makes supernodes contiguous.
+        place = _minimum_degree(graph)
+        parent, postorder = np.full(n, n), np.empty(n + 1, np.int64)
+        supernodes.elimination_tree(pointers, columns, np.argsort(place), place, parent, np.full(n, n))
+        supernodes.postorder(parent, np.ones(n + 1, np.int64), postorder)
+        parent[postorder[:n]] = postorder[parent]
+        self._place = postorder[place]
         self._order = np.argsort(self._place)
-        walk, widths = partial(supernodes.walk_columns, *links, self._order, self._place), np.zeros(n, np.int64)
-        walk(np.arange(n), parent, np.full(n, -1), widths, widths[:0])
-        opens = np.r_[True, (parent[:-1] != np.arange(1, n)) | (widths[:-1] != widths[1:] + 1)]
-        firsts, self._owner, widths = np.r_[np.flatnonzero(opens), n], np.cumsum(opens) - 1, widths[opens]
-        heights, starts = np.diff(firsts), np.r_[0, np.cumsum(widths)]
-        members, above = np.empty(starts[-1], np.int64), np.r_[self._owner, -1][parent[firsts[1:] - 1]]
-        walk(self._owner, above, np.full(widths.size, -1), starts.copy(), members)
+
+        # Count the entries in each row of U, by treating each row as a supernode of its own.
+        find_pattern = partial(supernodes.factor_pattern, pointers, columns, self._order, self._place)
+        row_counts = np.zeros(n, np.int64)
+        find_pattern(np.arange(n), parent, np.full(n, -1), row_counts, np.empty(0, np.int64))
+
+        # A row continues a supernode if it is the parent of the row before it, and has one entry fewer.
+        continues = (parent[:-1] == np.arange(1, n)) & (row_counts[:-1] == row_counts[1:] + 1)
+        is_first = np.r_[True, ~continues]
+        firsts = np.r_[np.flatnonzero(is_first), n]
+        self._owner = np.cumsum(is_first) - 1
+        heights, widths = np.diff(firsts), row_counts[is_first]
+
+        # List the columns of each supernode.
+        starts = np.r_[0, np.cumsum(widths)]
+        members = np.empty(starts[-1], np.int64)
+        supernode_parent = np.r_[self._owner, -1][parent[firsts[1:] - 1]]
+        find_pattern(self._owner, supernode_parent, np.full(widths.size, -1), starts.copy(), members)
+
+        # Lay out the panels, and find where the diagonal entry of each unknown lies in them.
         offsets = np.r_[0, np.cumsum(heights * widths)]
-        self._panels, self._widest = (firsts, starts, members, offsets), widths.max()
+        self._panels = firsts, starts, members, offsets
+        self._widest = widths.max()
         self._large = np.flatnonzero(heights * widths**2 > SMALL_PANEL)
-        self._pivots = (offsets[self._owner] + (np.arange(n) - firsts[self._owner]) * (widths[self._owner] + 1))[
-            self._place
-        ]
+        row_in_panel = np.arange(n) - firsts[self._owner]
+        diagonal_positions = offsets[self._owner] + row_in_panel * (widths[self._owner] + 1)
+        self._pivots = diagonal_positions[self._place]
 
     def fits(self, matrix: Matrix) -> bool:
+        """Return whether the matrix has the pattern that was analysed."""
         return np.array_equal(matrix.indptr, self._pattern[0]) and np.array_equal(matrix.indices, self._pattern[1])
 
     def factorise(self, matrix: Matrix, shift: Vector) -> tuple[Callable[[Vector], Vector], Vector] | None:
-        """The inverse of matrix + diag(shift) and its pivots, or None if that is not positive definite."""
-        firsts, _, _, offsets = self._panels
-        U, where, update = np.zeros(offsets[-1]), np.empty(shift.size, np.int64), np.empty(SMALL_PANEL)
-        supernodes.load(*rows_of(matrix), shift, self._order, self._place, *self._panels, where, U)
-        given, done = (self._owner, *self._panels, where, U), 0
+        """Factorise matrix + diag(shift), or return None if that is not positive definite.
+
+        Returns a function that solves with the factors, and the pivots u_ii^2 in the matrix's own ordering.
+        """
+        pointers, columns, values = rows_of(matrix)
+        firsts, starts, members, offsets = self._panels
+        order, place, owner = self._order, self._place, self._owner
+        U = np.zeros(offsets[-1])
+        where, update = np.empty(shift.size, np.int64), np.empty(SMALL_PANEL)
+        supernodes.load(pointers, columns, values, shift, order, place, firsts, starts, members, offsets, where, U)
+
+        def eliminate_small(first: int, last: int) -> bool:
+            return supernodes.eliminate(first, last, owner, firsts, starts, members, offsets, where, U, update)
+
+        done = 0
         for s in self._large.tolist():
-            panel = U[offsets[s] : offsets[s + 1]].reshape(firsts[s + 1] - firsts[s], -1)
-            if not supernodes.eliminate(done, s, *given, update) or (square := _dense_panel(panel)) is None:
+            if not eliminate_small(done, s):
                 return None
-            supernodes.hand_on(s, *given, square)
+            panel = U[offsets[s] : offsets[s + 1]].reshape(firsts[s + 1] - firsts[s], -1)
+            large_update = _eliminate_by_lapack(panel)
+            if large_update is None:
+                return None
+            supernodes.scatter_update(s, owner, firsts, starts, members, offsets, where, U, large_update)
             done = s + 1
-        if not supernodes.eliminate(done, firsts.size - 1, *given, update):
+        if not eliminate_small(done, firsts.size - 1):
             return None
         return partial(self._solve, U), U[self._pivots] ** 2
 
     def _solve(self, U: Vector, b: Vector) -> Vector:
+        """Solve with the factor U, by forward and back substitution."""
+        firsts, starts, members, offsets = self._panels
         x, work = b[self._order], np.empty(self._widest)
-        supernodes.forward(*self._panels, U, work, x)
-        supernodes.backward(*self._panels, U, work, x)
+        supernodes.forward(firsts, starts, members, offsets, U, work, x)
+        supernodes.backward(firsts, starts, members, offsets, U, work, x)
         return x[self._place]
 
 
 def _minimum_degree(graph: Matrix) -> Indices:
-    """Each unknown's place in SuperLU's order. A factorisation that drops every entry is SciPy's quickest way to it."""
+    """Return each unknown's position in SuperLU's multiple minimum degree ordering.
+
+    SciPy does not offer the ordering alone. The cheapest way to it is an incomplete LU that drops every entry.
+    """
     own = with_short_indices(csc_array((graph.data, graph.indices, graph.indptr), shape=graph.shape))
     dropped = spilu(own, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return dropped.perm_c.astype(np.int64)
 
 
-def _dense_panel(panel: Vector) -> Vector | None:
-    """Finish a panel in place, and return what it takes from the later ones. Its transpose is in LAPACK's order."""
+def _eliminate_by_lapack(panel: Vector) -> Vector | None:
+    """Overwrite a panel [A11 A12] by its rows [U11 U12] of the factor, and return the update U12'U12, flattened.
+
+    Returns None if A11 is not positive definite. LAPACK works on the panel's transpose, which is in Fortran order.
+    """
     height = panel.shape[0]
     corner, info = lapack.dpotrf(panel.T[:height], lower=True, clean=False)
     if info:

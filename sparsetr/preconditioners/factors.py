@@ -1,4 +1,4 @@
-"""Preconditioners that factorise the shifted matrix, or its diagonal."""
+"""Preconditioners that factorise H + diag(shift), or only invert its diagonal."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,31 +16,35 @@ from sparsetr.linalg.dense import cholesky, cholesky_solve
 from sparsetr.linalg.supernodal import Elimination
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 
-# Multiples of the row sizes to add to the diagonal until the matrix is positive definite. The last is sure.
-BOOSTS = (0.0, 1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.01)
-# A pivot this small against its diagonal entry is round-off, whatever its sign.
+# The modified Cholesky factorisation adds t |row i|_1 to entry (i, i), for the first of these t that makes the matrix
+# positive definite. The last makes any matrix diagonally dominant.
+MODIFICATIONS = (0.0, 1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.01)
+# A pivot below this fraction of its diagonal entry is round-off, whatever its sign.
 LEAST_PIVOT = 1e-14
 # Up to this bandwidth, LAPACK's banded Cholesky is several times faster than a general sparse factorisation.
 WIDEST_BAND = 48
 # Below this size SuperLU takes milliseconds, and it needs no compiling.
 SMALLEST_SUPERNODAL = 5000
 
-# The inverse and its pivots, or None if the factorisation broke down.
+# A function that solves with the factors, and the pivots (the D of LDL'); or None if the factorisation broke down.
 Factors: TypeAlias = tuple[Inverse, Vector] | None
 
 
 class MatrixPreconditioner(Preconditioner):
-    """A preconditioner that is built from the entries of H, or of a stand-in for it."""
+    """A preconditioner that is built from the entries of H, or of a matrix that approximates H."""
 
     def prepare(self, system: System) -> Inverse:
         assert system.aids.matrix is not None
         return self.invert(system.aids.matrix, system.shift)
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
+        """Return a function that applies a positive definite approximation to the inverse of H + diag(shift)."""
         raise NotImplementedError
 
 
 class Jacobi(MatrixPreconditioner):
+    """The diagonal preconditioner, with entries |h_ii| + shift_i."""
+
     name = "jacobi"
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
@@ -50,77 +54,89 @@ class Jacobi(MatrixPreconditioner):
 
 @dataclass(slots=True)
 class CholeskyShift:
-    """Which of `BOOSTS` the latest factorisation took. The next one starts its search just below."""
+    """The index in `MODIFICATIONS` that the latest factorisation needed. The next search starts one below it."""
 
     index: int = 0
 
 
 class Direct(MatrixPreconditioner):
-    """A factorisation at each iterate. An indefinite matrix has its diagonal raised until it is definite."""
+    """A modified Cholesky factorisation at each iterate, by `definite_inverse`."""
 
     name = "direct"
     strong = True
 
-    def __init__(self, boost: CholeskyShift) -> None:
-        self._boost = boost
+    def __init__(self, state: CholeskyShift) -> None:
+        self._state = state
         self._planned: list[Elimination] = []
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
-        hint = max(0, self._boost.index - 1)
-        inverse, self._boost.index = definite_inverse(hessian.matrix, shift, hint, self._planned)
+        hint = max(0, self._state.index - 1)
+        inverse, self._state.index = definite_inverse(hessian.matrix, shift, hint, self._planned)
         return inverse
 
 
 def definite_inverse(
     matrix: Matrix, shift: Vector, hint: int = 0, planned: list[Elimination] | None = None
 ) -> tuple[Inverse, int]:
-    """The inverse of matrix + diag(shift), made definite, and which of `BOOSTS` that took.
+    """Factorise matrix + diag(shift) + t diag(row norms), for the first t in `MODIFICATIONS` that makes it definite.
 
-    After no boost at all, the search goes on from `hint`. `planned` keeps the work that depends on the pattern alone.
+    Returns a function that solves with the factors, and the index of t. This is Cholesky with an added multiple of the
+    identity (Nocedal and Wright, 2006, section 3.4), with the 1-norms of the rows in place of the identity. It tries t
+    = 0 first and then goes on from index `hint`. If every t fails, the function divides by a diagonal.
+
+    `planned` is a cache for the symbolic analysis of a large sparse matrix: a list of at most one item, which the
+    caller keeps between calls.
     """
-    factorise, diagonal = _factoriser(matrix, [] if planned is None else planned), matrix.diagonal()
-    sizes = np.zeros_like(shift)
-    for index in (0, *range(max(1, hint), len(BOOSTS))):
-        if index and not sizes.any():
-            sizes = positive_diagonal(np.ravel(abs(matrix).sum(axis=1)))
-        boosted = shift + BOOSTS[index] * sizes
-        if np.all(diagonal + boosted > 0) and (factors := factorise(boosted)) is not None:
+    factorise = _factoriser(matrix, [] if planned is None else planned)
+    diagonal = matrix.diagonal()
+    row_norms = np.zeros_like(shift)
+    for index in (0, *range(max(1, hint), len(MODIFICATIONS))):
+        if index and not row_norms.any():
+            row_norms = positive_diagonal(np.ravel(abs(matrix).sum(axis=1)))
+        total_shift = shift + MODIFICATIONS[index] * row_norms
+        factors = factorise(total_shift) if np.all(diagonal + total_shift > 0) else None
+        if factors is not None:
             inverse, pivots = factors
-            if np.all(pivots > LEAST_PIVOT * (diagonal + boosted)):
+            if np.all(pivots > LEAST_PIVOT * (diagonal + total_shift)):
                 return inverse, index
-    return (lambda r: r / (sizes + shift)), len(BOOSTS) - 1
+    return (lambda r: r / (row_norms + shift)), len(MODIFICATIONS) - 1
 
 
 def _factoriser(matrix: Matrix, planned: list[Elimination]) -> Callable[[Vector], Factors]:
+    """Choose dense, banded, SuperLU or supernodal factors, and return the function that computes them for a shift."""
     if isinstance(matrix, np.ndarray):
-        return partial(_dense, matrix)
+        return partial(_dense_factors, matrix)
     if planned and planned[0].fits(matrix):
         return partial(planned[0].factorise, matrix)
     entries = matrix.tocoo(copy=False)
     below = entries.row - entries.col
-    if (width := below.max(initial=0)) > WIDEST_BAND:
+    width = below.max(initial=0)
+    if width > WIDEST_BAND:
         if matrix.shape[0] < SMALLEST_SUPERNODAL:
-            return partial(_sparse, matrix)
+            return partial(_superlu_factors, matrix)
         planned[:] = [Elimination(matrix)]
         return partial(planned[0].factorise, matrix)
     band, lower = np.zeros((width + 1, matrix.shape[0]), order="F"), below >= 0
     band[below[lower], entries.col[lower]] = entries.data[lower]
-    return partial(_banded, band)
+    return partial(_banded_factors, band)
 
 
-def _dense(matrix: Vector, shift: Vector) -> Factors:
+def _dense_factors(matrix: Vector, shift: Vector) -> Factors:
+    """Factorise a dense matrix + diag(shift)."""
     factor = cholesky(matrix, shift)
     return None if factor is None else (partial(cholesky_solve, factor), factor.diagonal() ** 2)
 
 
-def _banded(band: Vector, shift: Vector) -> Factors:
+def _banded_factors(band: Vector, shift: Vector) -> Factors:
+    """Factorise a matrix in LAPACK's lower band storage, plus diag(shift)."""
     shifted = band.copy(order="F")
     shifted[0] += shift
     factor, info = lapack.dpbtrf(shifted, lower=True, overwrite_ab=True)
     return None if info else (lambda r: lapack.dpbtrs(factor, r, lower=True)[0], factor[0] ** 2)
 
 
-def _sparse(matrix: Matrix, shift: Vector) -> Factors:
+def _superlu_factors(matrix: Matrix, shift: Vector) -> Factors:
+    """Factorise a sparse matrix + diag(shift) by SuperLU, with diagonal pivots so that LU amounts to LDL'."""
     shifted = with_short_indices(csc_array((matrix + diags_array(shift)).T))
     try:
         # With every pivot on the diagonal, the pivots have the signs of the eigenvalues.

@@ -52,7 +52,7 @@ def test_the_plan_is_kept_for_new_values_and_replaced_for_a_new_pattern():
     side, planned, plans = int(SMALLEST_SUPERNODAL**0.5) + 1, [], []
     grid, b = sparse.csr_array(diffusion_matrix((side, side), (1.0, 1.0))), np.ones(side**2)
     for matrix in grid, 3 * grid, sparse.csr_array(grid @ grid):
-        inverse, boost = definite_inverse(matrix, b, planned=planned)
-        assert not boost and np.allclose(matrix @ inverse(b) + inverse(b), b)
+        inverse, modification = definite_inverse(matrix, b, planned=planned)
+        assert not modification and np.allclose(matrix @ inverse(b) + inverse(b), b)
         plans += planned
     assert plans[0] is plans[1] is not plans[2]
