@@ -1,7 +1,8 @@
-"""Loops for multigrid set-up.
+"""The loops of multigrid set-up, on CSR matrices that are given as `pointers`, `columns` and `values`.
 
-Those that take `first` and `last` write these rows of a CSR matrix, from the start of the `out_` arrays. They return
-the row at which they ended, which is early if the room ran out.
+A kernel with the arguments `first` and `last` writes the rows `first:last` of its result, from the start of the `out_`
+arrays. It returns the first row that it has not written, which is before `last` if those arrays ran out of room. Its
+work array `places` must start at -1, and records where each column of the current row is stored.
 """
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel
 
-NEXT = np.uint64(1)
+# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
+ONE = np.uint64(1)
+# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
 unsigned = np.uint64
 
 
@@ -23,61 +26,63 @@ def strong_connections(
     out_columns: Indices,
     out_values: Vector,
 ) -> None:
-    """Each row's negative entries that reach `threshold` times its most negative one."""
+    """Copy out the strong couplings of Ruge and Stüben, which are the a_ij with -a_ij > threshold max_k(-a_ik)."""
     count = np.uint64(0)
     out_pointers[0] = 0
     for i in range(np.uint64(pointers.size - 1)):
         least = 0.0
-        for k in range(pointers[i], pointers[i + NEXT]):
+        for k in range(pointers[i], pointers[i + ONE]):
             least = values[k] if values[k] < least else least
-        for k in range(pointers[i], pointers[i + NEXT]):
+        for k in range(pointers[i], pointers[i + ONE]):
             if values[k] < threshold * least:
                 out_columns[count], out_values[count] = columns[k], values[k]
-                count += NEXT
-        out_pointers[i + NEXT] = count
+                count += ONE
+        out_pointers[i + ONE] = count
 
 
 @kernel
 def aggregate(
-    pointers: Indices, columns: Indices, values: Vector, roots: Vector, owners: Indices, centres: Indices
+    pointers: Indices, columns: Indices, values: Vector, thresholds: Vector, owners: Indices, centres: Indices
 ) -> int:
-    """Vaněk's aggregates, and their number. An entry below -roots_i roots_j is strong.
+    """Form the aggregates of Vaněk, Mandel and Brezina (1996), and return their number.
 
-    `owners` starts at -1, and stays so for an unknown without a strong entry.
+    A coupling is strong if -a_ij > thresholds_i thresholds_j. In the first pass, an unknown whose strong neighbours are
+    all unassigned forms an aggregate with them, and is recorded in `centres`. In the second, each remaining unknown
+    joins the aggregate of its strongest neighbour. `owners` must start at -1. It receives the aggregate of each
+    unknown, and stays -1 for one without a strong coupling.
     """
     count = 0
-    for i in range(unsigned(roots.size)):
+    for i in range(unsigned(thresholds.size)):
         if owners[i] >= 0:
             continue
-        tied = taken = False
-        for k in range(pointers[i], pointers[i + NEXT]):
-            if values[k] < -roots[i] * roots[columns[k]]:
-                tied, taken = True, owners[columns[k]] >= 0
+        coupled = taken = False
+        for k in range(pointers[i], pointers[i + ONE]):
+            if values[k] < -thresholds[i] * thresholds[columns[k]]:
+                coupled, taken = True, owners[columns[k]] >= 0
                 if taken:
                     break
-        if tied and not taken:
+        if coupled and not taken:
             owners[i], centres[count] = count, i
-            for k in range(pointers[i], pointers[i + NEXT]):
-                if values[k] < -roots[i] * roots[columns[k]]:
+            for k in range(pointers[i], pointers[i + ONE]):
+                if values[k] < -thresholds[i] * thresholds[columns[k]]:
                     owners[columns[k]] = count
             count += 1
-    for i in range(unsigned(roots.size)):
+    for i in range(unsigned(thresholds.size)):
         if owners[i] == -1:
-            least = -roots[i]
-            for k in range(pointers[i], pointers[i + NEXT]):
-                if owners[columns[k]] >= 0 and values[k] < least * roots[columns[k]]:
-                    least, owners[i] = (
-                        values[k] / roots[columns[k]],
-                        -2 - owners[columns[k]],
-                    )  # No others may follow it.
-    for i in range(unsigned(roots.size)):
+            least = -thresholds[i]
+            for k in range(pointers[i], pointers[i + ONE]):
+                if owners[columns[k]] >= 0 and values[k] < least * thresholds[columns[k]]:
+                    least = values[k] / thresholds[columns[k]]
+                    # Aggregate a is noted as -2 - a for now, so that no other unknown joins it through this one.
+                    owners[i] = -2 - owners[columns[k]]
+    for i in range(unsigned(thresholds.size)):
         owners[i] = -2 - owners[i] if owners[i] < -1 else owners[i]
     return count
 
 
 @kernel
 def sort_row(columns: Indices, values: Vector, first: int, last: int) -> None:
-    """Shell's sort, which for a short row is insertion."""
+    """Sort the entries `first:last` by column, with Shell's method. For a short row that is insertion sort."""
     gap = (last - first) // 16
     while True:
         gap = gap // 3 | 1
@@ -93,33 +98,35 @@ def sort_row(columns: Indices, values: Vector, first: int, last: int) -> None:
 
 @kernel
 def smoothed_rows(
-    first: int,
-    last: int,
     pointers: Indices,
     columns: Indices,
     values: Vector,
-    roots: Vector,
+    thresholds: Vector,
     owners: Indices,
     damping: float,
+    first: int,
+    last: int,
     places: Indices,
     out_pointers: Indices,
     out_columns: Indices,
     out_values: Vector,
 ) -> int:
-    """(I - damping D^-1 A) times the aggregates' constants, for A with its weak entries moved to the diagonal.
+    """Write rows of P = (I - damping D^-1 A) T, where T has the indicator vectors of the aggregates as columns.
 
-    `places` starts at -1.
+    A is the filtered matrix, whose weak couplings have been added to its diagonal D. An entry of D is raised, if need
+    be, to the sum of the sizes of the row's strong couplings.
     """
     count = 0
     for position in range(first, last):
         if count + places.size > out_values.size:
             return position
-        i, begin, diagonal, strong = unsigned(position), count, 0.0, 0.0
+        i, begin = unsigned(position), count
+        diagonal = strong = 0.0
         if owners[i] >= 0:
             places[unsigned(owners[i])], out_columns[count], out_values[count] = count, owners[i], 0.0
             count += 1
-            for k in range(pointers[i], pointers[i + NEXT]):
-                if values[k] < -roots[i] * roots[columns[k]] and owners[columns[k]] >= 0:
+            for k in range(pointers[i], pointers[i + ONE]):
+                if values[k] < -thresholds[i] * thresholds[columns[k]] and owners[columns[k]] >= 0:
                     owner = unsigned(owners[columns[k]])
                     if places[owner] < begin:
                         places[owner], out_columns[count], out_values[count] = count, owner, 0.0
@@ -138,8 +145,6 @@ def smoothed_rows(
 
 @kernel
 def galerkin_rows(
-    first: int,
-    last: int,
     r_pointers: Indices,
     r_columns: Indices,
     r_values: Vector,
@@ -151,23 +156,26 @@ def galerkin_rows(
     p_values: Vector,
     sums: Vector,
     reached: Indices,
+    first: int,
+    last: int,
     places: Indices,
     out_pointers: Indices,
     out_columns: Indices,
     out_values: Vector,
 ) -> int:
-    """RAP, with each row of RA formed in `sums`, which starts and ends at zero. `places` starts at -1.
+    """Write sorted rows of the product RAP, without storing RA.
 
-    `reached` has room for all the entries of A that a row of R takes in.
+    Each row of RA is accumulated in `sums`, which must start at zero and is left so. `reached` lists its columns, and
+    needs room for all the entries of A that one row of R combines, and one more.
     """
     count = 0
     for position in range(first, last):
         if count + places.size > out_values.size:
             return position
         row, found, begin = unsigned(position), unsigned(0), count
-        for m in range(r_pointers[row], r_pointers[row + NEXT]):
+        for m in range(r_pointers[row], r_pointers[row + ONE]):
             i, weight = unsigned(r_columns[m]), r_values[m]
-            for k in range(pointers[i], pointers[i + NEXT]):
+            for k in range(pointers[i], pointers[i + ONE]):
                 j = columns[k]
                 reached[found] = j
                 found += unsigned(sums[j] == 0.0)
@@ -175,7 +183,7 @@ def galerkin_rows(
         for m in range(found):
             j = unsigned(reached[m])
             total, sums[j] = sums[j], 0.0
-            for k in range(p_pointers[j], p_pointers[j + NEXT]):
+            for k in range(p_pointers[j], p_pointers[j + ONE]):
                 column = p_columns[k]
                 if places[column] < begin:
                     places[column], out_columns[unsigned(count)], out_values[unsigned(count)] = count, column, 0.0
@@ -187,20 +195,20 @@ def galerkin_rows(
 
 
 @kernel
-def within_fields(
+def within_components(
     pointers: Indices,
     columns: Indices,
     values: Vector,
-    fields: Indices,
+    components: Indices,
     out_pointers: Indices,
     out_columns: Indices,
     out_values: Vector,
 ) -> None:
-    """The entries that tie unknowns of the same field."""
+    """Copy out the entries a_ij for which i and j belong to the same PDE component."""
     count = unsigned(0)
     out_pointers[0] = 0
-    for i in range(unsigned(fields.size)):
-        for k in range(pointers[i], pointers[i + NEXT]):
+    for i in range(unsigned(components.size)):
+        for k in range(pointers[i], pointers[i + ONE]):
             out_columns[count], out_values[count] = columns[k], values[k]
-            count += unsigned(fields[columns[k]] == fields[i])
-        out_pointers[i + NEXT] = count
+            count += unsigned(components[columns[k]] == components[i])
+        out_pointers[i + ONE] = count

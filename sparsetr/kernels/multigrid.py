@@ -1,4 +1,4 @@
-"""The loops of a V-cycle that lie between its sweeps."""
+"""The loops of a V-cycle other than its sweeps: the update of the shift, and interpolation."""
 
 import numpy as np
 
@@ -7,18 +7,18 @@ from sparsetr.kernels.jit import kernel
 
 
 @kernel
-def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, saturated: Vector) -> None:
-    """Invert the smoother's shifted diagonal, and find c d / (c + d): the shift as the next level feels it."""
+def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, coarse_shift: Vector) -> None:
+    """For the diagonal d and the shift c, set inverse = 1 / (d + c) and coarse_shift = c d / (c + d)."""
     diagonal, shift = diagonal[start:stop], shift[start:stop]
-    inverse, saturated = inverse[start:stop], saturated[start:stop]
+    inverse, coarse_shift = inverse[start:stop], coarse_shift[start:stop]
     for i in range(shift.size):
         inverse[i] = 1.0 / (diagonal[i] + shift[i])
-        saturated[i] = shift[i] * inverse[i] * diagonal[i]
+        coarse_shift[i] = shift[i] * inverse[i] * diagonal[i]
 
 
 @kernel
 def rows_touching(pointers: Indices, columns: Indices, start: int, stop: int) -> tuple[int, int]:
-    """A range of the sorted rows that holds all with an entry in the columns `start:stop`."""
+    """Return a range of rows that includes all with an entry in the columns `start:stop`. Rows must be sorted."""
     first, last = pointers.size, 0
     for row in range(pointers.size - 1):
         begin, end = np.int64(pointers[row]), np.int64(pointers[row + 1])
@@ -39,10 +39,13 @@ def add_transposed(
     coarse: Vector,
     x: Vector,
 ) -> None:
-    """x += R'coarse, from the rows `first:last` of R."""
+    """Add R' coarse to x in the entries `start:stop` only, so that no two threads write to the same entry.
+
+    Only the rows `first:last` of the CSR matrix R are read, as `rows_touching` gives them.
+    """
     own, count = np.uint64(start), np.uint64(stop - start)
     for row in range(np.uint64(first), np.uint64(last)):
         amount = coarse[row]
         for k in range(pointers[row], pointers[row + np.uint64(1)]):
-            if columns[k] - own < count:
+            if columns[k] - own < count:  # The unsigned difference wraps round for a column before `start`.
                 x[columns[k]] += values[k] * amount

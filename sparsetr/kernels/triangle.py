@@ -1,8 +1,8 @@
-"""Loops over the rows `start:stop` of a symmetric matrix of which the triangle below the diagonal is stored.
+"""Products and Gauss-Seidel sweeps for a symmetric matrix whose strictly lower triangle is stored by rows.
 
-A row gathers from the earlier rows of its thread and scatters to them, so that one pass serves both triangles. The ties
-to other threads' rows are a thread's `border`. A sweep is Gauss-Seidel within a thread and Jacobi across the border, so
-that the result does not depend on timing.
+Each kernel works on one thread's chunk `start:stop`. A row gathers from the earlier rows of its chunk and scatters to
+them, so that one pass serves both triangles. The couplings to other chunks are the chunk's `border`. A sweep is hybrid:
+Gauss-Seidel within the chunk and Jacobi across the border, so the result does not depend on timing.
 """
 
 from typing import TypeAlias
@@ -12,20 +12,22 @@ import numpy as np
 from sparsetr.arrays import Indices, Vector
 from sparsetr.kernels.jit import kernel
 
-# Where the ties of each row within its thread begin and end, and their columns and values.
-Own: TypeAlias = tuple[Indices, Indices, Indices, Vector]
-# The numbers of its rows, and their pointers, columns and values.
+# The couplings within chunks: where those of each row begin and end, and the columns and values of the triangle.
+Local: TypeAlias = tuple[Indices, Indices, Indices, Vector]
+# A chunk's couplings to other chunks: the rows that have any, and the CSR pointers, columns and values of those.
 Border: TypeAlias = tuple[Indices, Indices, Indices, Vector]
 
+# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
 ONE = np.uint64(1)
-at = np.uint64
+# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
+unsigned = np.uint64
 
 
 @kernel
 def count_lower(start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, counts: Indices) -> None:
-    """The nonzeros of each row below the diagonal."""
-    for i in range(at(start), at(stop)):
-        count, k, end = 0, at(pointers[i]), pointers[i + ONE]
+    """Set counts[i] to the number of nonzeros in row i below the diagonal."""
+    for i in range(unsigned(start), unsigned(stop)):
+        count, k, end = 0, unsigned(pointers[i]), pointers[i + ONE]
         while k < end and columns[k] < i:
             count, k = count + (values[k] != 0.0), k + ONE
         counts[i] = count
@@ -42,18 +44,19 @@ def copy_lower(
     out_columns: Indices,
     out_values: Vector,
 ) -> None:
-    for i in range(at(start), at(stop)):
-        k, m, end = at(pointers[i]), at(out_pointers[i]), out_pointers[i + ONE]
+    """Copy the nonzeros below the diagonal to the `out_` arrays, whose pointers are already set."""
+    for i in range(unsigned(start), unsigned(stop)):
+        k, m, end = unsigned(pointers[i]), unsigned(out_pointers[i]), out_pointers[i + ONE]
         while m < end:
             out_columns[m], out_values[m] = columns[k], values[k]
-            m, k = m + at(values[k] != 0.0), k + ONE
+            m, k = m + unsigned(values[k] != 0.0), k + ONE
 
 
 @kernel
-def skip_foreign(start: int, stop: int, pointers: Indices, columns: Indices, begins: Indices) -> None:
-    """Where each row's ties to earlier threads end."""
-    for i in range(at(start), at(stop)):
-        k, end = at(pointers[i]), pointers[i + ONE]
+def find_chunk_begins(start: int, stop: int, pointers: Indices, columns: Indices, begins: Indices) -> None:
+    """Set begins[i] to the position of the first entry of row i whose column is not in an earlier chunk."""
+    for i in range(unsigned(start), unsigned(stop)):
+        k, end = unsigned(pointers[i]), pointers[i + ONE]
         while k < end and columns[k] < start:
             k += ONE
         begins[i] = k
@@ -61,9 +64,9 @@ def skip_foreign(start: int, stop: int, pointers: Indices, columns: Indices, beg
 
 @kernel
 def add_border(border: Border, factor: float, x: Vector, out: Vector) -> None:
-    """Add this multiple of the border's product with x."""
+    """Add factor Bx to `out`, where B is the border."""
     rows, pointers, columns, values = border
-    for row in range(at(rows.size)):
+    for row in range(unsigned(rows.size)):
         total = 0.0
         for k in range(pointers[row], pointers[row + ONE]):
             total += values[k] * x[columns[k]]
@@ -71,17 +74,18 @@ def add_border(border: Border, factor: float, x: Vector, out: Vector) -> None:
 
 
 @kernel
-def start_from(start: int, stop: int, border: Border, factor: float, x: Vector, b: Vector, out: Vector) -> None:
-    """out = b, with this multiple of the border's product with x."""
-    for i in range(at(start), at(stop)):
+def copy_with_border(start: int, stop: int, border: Border, factor: float, x: Vector, b: Vector, out: Vector) -> None:
+    """Set out = b + factor Bx in this chunk, where B is the border."""
+    for i in range(unsigned(start), unsigned(stop)):
         out[i] = b[i]
     add_border(border, factor, x, out)
 
 
 @kernel
-def product(start: int, stop: int, own: Own, border: Border, diagonal: Vector, x: Vector, out: Vector) -> None:
-    begins, ends, columns, values = own
-    for i in range(at(start), at(stop)):
+def product(start: int, stop: int, local: Local, border: Border, diagonal: Vector, x: Vector, out: Vector) -> None:
+    """Set out = Ax in this chunk."""
+    begins, ends, columns, values = local
+    for i in range(unsigned(start), unsigned(stop)):
         entry = x[i]
         total = diagonal[i] * entry
         for k in range(begins[i], ends[i]):
@@ -96,9 +100,9 @@ def product(start: int, stop: int, own: Own, border: Border, diagonal: Vector, x
 def quadratic_terms(
     start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, diagonal: Vector, g: Vector, s: Vector
 ) -> tuple[float, float]:
-    """g's and s'As, from the whole of each row of the triangle."""
+    """Return this chunk's parts of g's and s'As. It reads whole rows of the triangle, so it needs no border."""
     slope = half = 0.0
-    for i in range(at(start), at(stop)):
+    for i in range(unsigned(start), unsigned(stop)):
         total = 0.5 * diagonal[i] * s[i]
         for k in range(pointers[i], pointers[i + ONE]):
             total += values[k] * s[columns[k]]
@@ -108,10 +112,14 @@ def quadratic_terms(
 
 
 @kernel
-def smooth_down(start: int, stop: int, own: Own, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
-    """A forward sweep from x = 0, and its residual apart from the border: the terms of the upper triangle."""
-    begins, ends, columns, values = own
-    for i in range(at(start), at(stop)):
+def forward_sweep(start: int, stop: int, local: Local, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
+    """Do a forward sweep from x = 0, with `inverse` as the reciprocal of the diagonal.
+
+    It also writes the residual, which after such a sweep is -Ux for the strictly upper triangle U. The caller has to
+    subtract the border's part once every chunk has finished.
+    """
+    begins, ends, columns, values = local
+    for i in range(unsigned(start), unsigned(stop)):
         begin, end, total = begins[i], ends[i], b[i]
         for k in range(begin, end):
             total -= values[k] * x[columns[k]]
@@ -122,18 +130,19 @@ def smooth_down(start: int, stop: int, own: Own, inverse: Vector, b: Vector, x: 
 
 
 @kernel
-def smooth_up(
-    start: int, stop: int, own: Own, border: Border, inverse: Vector, b: Vector, x: Vector, out: Vector
+def backward_sweep(
+    start: int, stop: int, local: Local, border: Border, inverse: Vector, b: Vector, x: Vector, out: Vector
 ) -> None:
-    """A backward sweep from x into `out`: the transpose of `smooth_down`, so that the cycle is symmetric.
+    """Do a backward sweep from x into `out`. It is the adjoint of `forward_sweep`, so the V-cycle is symmetric.
 
-    All is read backwards, which suits the prefetcher, and serves the next row first.
+    The entries of each row are read backwards too, which suits the prefetcher and updates the next row first.
     """
-    start_from(start, stop, border, -1.0, x, b, out)
-    (begins, ends, columns, values), i = own, at(stop)
-    while i > at(start):
+    copy_with_border(start, stop, border, -1.0, x, b, out)
+    begins, ends, columns, values = local
+    i = unsigned(stop)
+    while i > unsigned(start):
         i -= ONE
-        begin, end, old = at(begins[i]), at(ends[i]), 0.0
+        begin, end, old = unsigned(begins[i]), unsigned(ends[i]), 0.0
         k = end
         while k > begin:
             k -= ONE
@@ -148,47 +157,47 @@ def smooth_up(
 def relax(
     start: int,
     stop: int,
-    own: Own,
+    local: Local,
     border: Border,
     diagonal: Vector,
     g: Vector,
     low: Vector,
     high: Vector,
-    frozen: Vector,
+    initial: Vector,
     s: Vector,
-    lower: Vector,
-    upper: Vector,
+    lower_sums: Vector,
+    upper_sums: Vector,
 ) -> None:
-    """Projected sweeps on g's + s'As/2 from `frozen` into s, forward and back, twice.
+    """Do two symmetric projected Gauss-Seidel sweeps on g's + s'As/2, from `initial` into s.
 
-    Each sweep leaves its triangle's sums in `lower` or `upper` for the next, and so does half the work of a product
-    (Conrad and Wallach, 1977). A row without positive curvature is left as it is.
+    Each half-sweep leaves its triangle's sums in `lower_sums` or `upper_sums` for the next, and so does half the work
+    of a product (Conrad and Wallach, 1977). A variable with a_ii <= 0 is left as it is.
     """
-    begins, ends, columns, values = own
-    for i in range(at(start), at(stop)):
-        s[i] = entry = frozen[i]
-        upper[i] = 0.0
+    begins, ends, columns, values = local
+    for i in range(unsigned(start), unsigned(stop)):
+        s[i] = entry = initial[i]
+        upper_sums[i] = 0.0
         for k in range(begins[i], ends[i]):
-            upper[columns[k]] += values[k] * entry
+            upper_sums[columns[k]] += values[k] * entry
     for _ in range(2):
-        start_from(start, stop, border, 1.0, frozen, g, lower)
-        for i in range(at(start), at(stop)):
-            total, inverse = lower[i], -1.0 / diagonal[i]
+        copy_with_border(start, stop, border, 1.0, initial, g, lower_sums)
+        for i in range(unsigned(start), unsigned(stop)):
+            total, inverse = lower_sums[i], -1.0 / diagonal[i]
             for k in range(begins[i], ends[i]):
                 total += values[k] * s[columns[k]]
-            new = (total + upper[i]) * inverse
-            lower[i], upper[i] = total, 0.0
+            new = (total + upper_sums[i]) * inverse
+            lower_sums[i], upper_sums[i] = total, 0.0
             if diagonal[i] > 0.0:
                 new = low[i] if new < low[i] else new
                 s[i] = high[i] if new > high[i] else new
-        i = at(stop)
-        while i > at(start):
+        i = unsigned(stop)
+        while i > unsigned(start):
             i -= ONE
-            begin, end = at(begins[i]), at(ends[i])
-            new = (lower[i] + upper[i]) * (-1.0 / diagonal[i])
+            begin, end = unsigned(begins[i]), unsigned(ends[i])
+            new = (lower_sums[i] + upper_sums[i]) * (-1.0 / diagonal[i])
             new = low[i] if new < low[i] else new
             new = high[i] if new > high[i] else new
             s[i] = new = new if diagonal[i] > 0.0 else s[i]
             while end > begin:
                 end -= ONE
-                upper[columns[end]] += values[end] * new
+                upper_sums[columns[end]] += values[end] * new

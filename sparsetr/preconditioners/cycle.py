@@ -1,4 +1,4 @@
-"""A multigrid hierarchy whose diagonal shift changes in O(n), and its V-cycle."""
+"""The multigrid V-cycle for A + diag(shift). The hierarchy is built for A alone, and takes a new shift in O(n)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,10 +19,11 @@ from sparsetr.preconditioners.smoothers import Level, NotDefinite, with_positive
 
 @dataclass(frozen=True)
 class Coarse:
-    """A coarse level: its matrix, as its diagonal and the triangle below, and the weights that move vectors to it.
+    """The stored data of one coarse level.
 
-    The `restriction` P' interpolates too. `spread` holds the row sums of |P|, unless the weights are positive and
-    add up to one.
+    Its matrix P'AP is held as the `diagonal` and the strictly `lower` triangle. `restriction` is P' in single
+    precision, and serves for interpolation too. `spread` holds the row sums of |P|. It is None if no weight is negative
+    and the largest is one, in which case the rows are taken to sum to one.
     """
 
     diagonal: Vector
@@ -32,6 +33,7 @@ class Coarse:
 
     @classmethod
     def of(cls, restriction: Matrix, matrix: Matrix, pool: ThreadPool) -> "Coarse":
+        """Convert P' and P'AP to the stored form. Raises `NotDefinite` if they show that A is not positive definite."""
         weights = restriction.data
         if not np.isfinite(weights).all():
             raise NotDefinite
@@ -43,37 +45,50 @@ class Coarse:
 
 
 class Transfer:
-    """Moves vectors between a level and the next."""
+    """Restriction and interpolation between two adjacent levels. All restrictions return the same work vector."""
 
     def __init__(self, fine_size: int, coarse: Coarse, pool: ThreadPool) -> None:
-        self._spread = coarse.spread
-        self._restriction, entries = coarse.restriction, coarse.restriction.values.size
-        self._team, self._fine_team = (pool.for_rows(size, entries) for size in (coarse.diagonal.size, fine_size))
-        self._touching = cache(partial(multigrid.rows_touching, *coarse.restriction[:2]))
+        self._row_sums = coarse.spread
+        self._restriction = coarse.restriction
+        pointers, columns, weights = coarse.restriction
+        self._coarse_pool = pool.for_rows(coarse.diagonal.size, weights.size)
+        self._fine_pool = pool.for_rows(fine_size, weights.size)
+        self._rows_touching = cache(partial(multigrid.rows_touching, pointers, columns))
         self._coarse = np.empty(coarse.diagonal.size)
-        # Row sums of |P|'C|P| bound P'CP. Where weights are positive and add up to one, these are P'c.
-        self._sizes = self._restriction
+        self._absolute_restriction = self._restriction
         if coarse.spread is not None:
-            self._sizes = self._restriction._replace(values=np.abs(self._restriction.values))
+            self._absolute_restriction = self._restriction._replace(values=np.abs(self._restriction.values))
 
     def restrict(self, fine: Vector) -> Vector:
-        self._team.run(sparse.product, self._coarse.size, *self._restriction, fine, self._coarse)
-        return self._coarse
+        """Return P' fine."""
+        return self._product(self._restriction, fine)
 
     def restrict_shift(self, shift: Vector) -> Vector:
-        shift = shift if self._spread is None else shift * self._spread
-        self._team.run(sparse.product, self._coarse.size, *self._sizes, shift, self._coarse)
-        return self._coarse
+        """Return the row sums of |P|'C|P| for C = diag(shift). As a diagonal matrix, they bound P'CP from above.
+
+        If the rows of P are nonnegative and sum to one, this is just P' shift.
+        """
+        shift = shift if self._row_sums is None else shift * self._row_sums
+        return self._product(self._absolute_restriction, shift)
 
     def add_interpolated(self, coarse: Vector, fine: Vector) -> None:
-        def share(start: int, stop: int) -> None:
-            multigrid.add_transposed(start, stop, *self._touching(start, stop), *self._restriction, coarse, fine)
+        """Add P coarse to `fine`."""
+        pointers, columns, weights = self._restriction
 
-        self._fine_team.run(share, fine.size)
+        def chunk(start: int, stop: int) -> None:
+            first, last = self._rows_touching(start, stop)
+            multigrid.add_transposed(start, stop, first, last, pointers, columns, weights, coarse, fine)
+
+        self._fine_pool.run(chunk, fine.size)
+
+    def _product(self, rows: sparse.Rows, fine: Vector) -> Vector:
+        out = self._coarse
+        self._coarse_pool.run(sparse.product, out.size, rows.pointers, rows.columns, rows.values, fine, out)
+        return out
 
 
 class Hierarchy:
-    """The levels of one matrix. Raises `NotDefinite` if they show it to be indefinite."""
+    """The levels of one matrix, finest first. Raises `NotDefinite` if they show that it is not positive definite."""
 
     def __init__(self, finest: Level, coarse: Iterable[Coarse], pool: ThreadPool) -> None:
         self.levels = [finest]
@@ -83,7 +98,7 @@ class Hierarchy:
             self.coarse.append(level)
             self._transfers.append(Transfer(self.levels[-1].size, level, pool))
             self.levels.append(Level(Triangle(pool, level.diagonal, level.lower)))
-        # Where coarsening gave out early the couplings are weak, and smoothing alone serves the last level.
+        # If coarsening stalled on a large level, its couplings are weak, and smoothing alone is enough there.
         last = self.levels[-1]
         self._coarsest = last.form.dense() if last.size <= COARSEST else None
         if self._coarsest is not None:
@@ -91,15 +106,16 @@ class Hierarchy:
             if cholesky(scale[:, None] * self._coarsest * scale, 1e-6) is None:
                 raise NotDefinite
 
-    def follow(self, finest: Level) -> None:
-        """Put another matrix on top of the same coarse levels."""
+    def replace_finest(self, finest: Level) -> None:
+        """Use another matrix on the finest level, and keep the coarse levels."""
         self.levels[0] = finest
 
     def shifted_inverse(self, shift: Vector) -> Inverse:
-        """One V-cycle for the matrix plus diag(shift).
+        """Return a function that applies one V(1,1)-cycle, from zero, for A + diag(shift).
 
-        A level with diagonal d hands down c d / (c + d), not c: however large c is, it only pins its
-        own unknown, and a pinned unknown holds its neighbours with the stiffness d.
+        A level with diagonal d and shift c passes c d / (c + d) to the next level, not c. This is the stiffness of two
+        springs in series: however large c is, it can only fix its own unknown, and a fixed unknown holds its neighbours
+        with the stiffness d.
         """
         for level, transfer in zip(self.levels, self._transfers, strict=False):
             shift = transfer.restrict_shift(level.set_shift(shift))
@@ -108,11 +124,13 @@ class Hierarchy:
         return partial(self._cycle, solve, 0)
 
     def _cycle(self, solve_coarsest: Inverse | None, depth: int, b: Vector) -> Vector:
+        """Apply the V-cycle from level `depth` down to the right-hand side b."""
         level, last = self.levels[depth], depth == len(self._transfers)
         if last and solve_coarsest is not None:
             return solve_coarsest(b)
-        x, work = level.down(b)
+        x, residual = level.presmooth(b)
         if not last:
             transfer = self._transfers[depth]
-            transfer.add_interpolated(self._cycle(solve_coarsest, depth + 1, transfer.restrict(work)), x)
-        return level.up(b, x, work)
+            correction = self._cycle(solve_coarsest, depth + 1, transfer.restrict(residual))
+            transfer.add_interpolated(correction, x)
+        return level.postsmooth(b, x, out=residual)

@@ -1,4 +1,4 @@
-"""The multigrid preconditioner: when a hierarchy is built, and from what matrix."""
+"""The algebraic multigrid preconditioner: when its hierarchy is built, and from what matrix."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,38 +10,49 @@ from sparsetr.arrays import Indices, Matrix, Vector, same
 from sparsetr.hessians.matrices import AssembledHessian, RenumberedHessian, SparseHessian
 from sparsetr.linalg.symmetric import Symmetric
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import Fine, aggregation, aggressive, canonical, classical
+from sparsetr.preconditioners.coarsening import FineLevel, aggregation, aggressive, canonical, classical
+from sparsetr.preconditioners.components import find_components
 from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
-from sparsetr.preconditioners.fields import fields_of
-from sparsetr.preconditioners.levelling import is_level, level_vector, scaled
+from sparsetr.preconditioners.near_null_space import constants_are_near_null, near_null_vector, scaled
 from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_positive_diagonal
 
-# A set-up costs about this many iterations. A stale hierarchy is rebuilt once it has wasted as many.
+# A set-up costs about this many CG iterations. Stale coarse levels are rebuilt once they have wasted as many.
 SETUP_COST = 8
-# If the positive couplings weigh less than this against the negative, a quick search for fields will do.
-POSITIVE_SHARE = 0.2
-# How an indefinite matrix is made definite, mildest first.
-AS_GIVEN, ROW_SUMS, DOMINANCE = range(3)
+# The thorough search for PDE components is run only if the positive couplings exceed this fraction of the negative.
+POSITIVE_FRACTION = 0.2
+# The three values of `Grids.repair`, mildest first. With the first, H is coarsened as it is.
+AS_GIVEN = 0
+# The diagonal of H is raised until no row sum is negative.
+ROW_SUMS = 1
+# The diagonal of H is raised until H is diagonally dominant.
+DOMINANCE = 2
+# The values of `Grids.kind`.
 COARSENINGS = {"classical": classical, "aggressive": aggressive, "aggregation": aggregation}
 
 
 @dataclass(slots=True)
 class Grids:
-    """The state of multigrid.
+    """The state of the multigrid preconditioner, as a checkpoint stores it.
 
     Attributes
     ----------
-    kind, repair
-        The key of `COARSENINGS`, once it is chosen, and how the matrix is made definite.
-    coarse, stale
-        The coarse levels, or None if they are to be built; and whether H has changed since they were.
+    kind
+        The key of `COARSENINGS`, once it is chosen.
+    repair
+        How the diagonal of an indefinite H is raised: `AS_GIVEN`, `ROW_SUMS` or `DOMINANCE`.
+    coarse
+        The coarse levels, or None if they have yet to be built.
+    stale
+        Whether H has changed since the coarse levels were built.
     order
-        The numbering that the coarse levels are for, if it is not the user's.
+        The permutation of the unknowns for which they were built, or None for the user's numbering.
     signature
-        That of the latest matrix.
-    fresh_iterations, fresh_digits, waste
-        What the solves took and gained before H changed, and the iterations that they have taken in excess since.
+        A checksum of the latest H, by which a change is noticed.
+    fresh_iterations, fresh_digits
+        The CG iterations, and the powers of ten by which they cut the residual, in all solves before H changed.
+    waste
+        The iterations that the solves since then have taken beyond what that rate of convergence predicts.
     """
 
     kind: str = ""
@@ -56,26 +67,29 @@ class Grids:
 
 
 class Multigrid(MatrixPreconditioner):
-    """One V-cycle. The coarse levels are kept while H changes, until they have gone stale."""
+    """One V-cycle. When H changes, the finest level follows it and the coarse levels stay until they slow CG down."""
 
     name = "amg"
     strong = True
 
     def __init__(self, grids: Grids) -> None:
         self._grids = grids
-        # The work vectors and smoothers for the coarse levels, with this matrix on top.
+        # The smoothers and work vectors, which a checkpoint does not store, and the H on their finest level.
         self._hierarchy: Hierarchy | None = None
         self._hessian: AssembledHessian | None = None
 
     @property
     def patience(self) -> float:  # type: ignore[override]
+        """The CG iterations of one solve after which stale coarse levels are given up."""
         return 2 * SETUP_COST if self._grids.stale else np.inf
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
+        """Return the V-cycle for H + diag(shift), or Jacobi's preconditioner if no definite hierarchy can be built."""
         grids = self._grids
         numbering = hessian.numbering if isinstance(hessian, RenumberedHessian) else None
         order = None if numbering is None else numbering.order
-        if grids.waste > SETUP_COST or not (order is grids.order or (order is not None and same(order, grids.order))):
+        same_order = order is grids.order or (order is not None and same(order, grids.order))
+        if grids.waste > SETUP_COST or not same_order:
             self._drop_levels()
         grids.order = order
         if hessian.signature != grids.signature:
@@ -93,6 +107,7 @@ class Multigrid(MatrixPreconditioner):
         return lambda r: numbering.outward(cycle(numbering.inward(r)))
 
     def record(self, iterations: int, digits: float) -> None:
+        """Note a solve's rate of convergence if the levels are fresh, and its excess iterations if they are stale."""
         grids = self._grids
         if grids.stale:
             rate = grids.fresh_iterations / max(grids.fresh_digits, 0.1)
@@ -102,6 +117,7 @@ class Multigrid(MatrixPreconditioner):
             grids.fresh_digits += digits
 
     def improve(self, indefinite: bool) -> bool:
+        """Drop stale levels, or else modify an `indefinite` H more strongly. Return False if neither is possible."""
         if not self._grids.stale:
             if not indefinite or self._grids.repair == DOMINANCE:
                 return False
@@ -110,7 +126,7 @@ class Multigrid(MatrixPreconditioner):
         return True
 
     def restart(self, kind: str = "") -> None:
-        """Free the levels. The next ones are of this kind."""
+        """Free the levels, and build the next ones with this key of `COARSENINGS`."""
         self._drop_levels()
         self._grids.kind, self._grids.repair = kind, AS_GIVEN
 
@@ -120,16 +136,19 @@ class Multigrid(MatrixPreconditioner):
         grids.fresh_iterations = grids.fresh_digits = grids.waste = 0.0
 
     def _update(self, hessian: AssembledHessian) -> None:
+        """Put this H on the finest level, and build the coarse levels if there are none."""
         grids, pool = self._grids, hessian.space.pool
-        given = (
-            hessian if isinstance(hessian, SparseHessian) else SparseHessian(hessian.space, canonical(hessian.matrix))
-        )
+        if isinstance(hessian, SparseHessian):
+            given = hessian
+        else:
+            given = SparseHessian(hessian.space, canonical(hessian.matrix))
         own = given.inner if isinstance(given, RenumberedHessian) else given
-        matrix, diagonal = with_positive_diagonal(*_repaired(own, grids.repair))
+        matrix, diagonal = _modified(own, grids.repair)
+        matrix, diagonal = with_positive_diagonal(matrix, diagonal)
         finest = level_of(matrix, diagonal, pool, own.form if diagonal is own.diagonal else None)
-        finest.borrowing(own.space.vector)
+        finest.use_work_vectors(own.space.vector)
         if self._hierarchy is not None:
-            self._hierarchy.follow(finest)
+            self._hierarchy.replace_finest(finest)
         elif grids.coarse is not None:
             self._hierarchy = Hierarchy(finest, grids.coarse, pool)
         else:
@@ -138,33 +157,36 @@ class Multigrid(MatrixPreconditioner):
         self._hessian = hessian
 
     def _coarsened(self, hessian: SparseHessian, matrix: Matrix, form: Symmetric) -> Iterator[Coarse]:
-        """The levels below `matrix`, which is H after any renumbering and repair."""
-        grids, pool, couplings, diagonal, level = (
-            self._grids,
-            hessian.space.pool,
-            hessian.couplings,
-            form.diagonal,
-            None,
-        )
-        thorough, order = couplings.positive > POSITIVE_SHARE * couplings.negative, grids.order
-        given = matrix if order is None else hessian.matrix  # The user's numbering says most about the fields.
-        fields = fields_of(given, thorough, pool)
-        if grids.repair == AS_GIVEN and not is_level(couplings):
-            level = level_vector(form)
-            matrix, diagonal = scaled(matrix, level, level), diagonal * level**2
-            if fields is None and isinstance(hessian, RenumberedHessian):
-                fields = fields_of(scaled(given, *[hessian.numbering.outward(level)] * 2), thorough, pool)
-            elif fields is None:
-                fields = fields_of(matrix, thorough, pool)
-        fields = fields if fields is None or order is None else fields[order]
+        """Generate the levels below `matrix`, which is H after any renumbering and modification, stored as `form`."""
+        grids, pool, couplings = self._grids, hessian.space.pool, hessian.couplings
+        diagonal, order = form.diagonal, grids.order
+        thorough = couplings.positive > POSITIVE_FRACTION * couplings.negative
+        # Components are easiest to find in the user's numbering, which tends to keep a node's unknowns together.
+        given = matrix if order is None else hessian.matrix
+        components = find_components(given, thorough, pool)
+        near_null = None
+        if grids.repair == AS_GIVEN and not constants_are_near_null(couplings):
+            near_null = near_null_vector(form)
+            matrix, diagonal = scaled(matrix, near_null, near_null), diagonal * near_null**2
+            if components is None and isinstance(hessian, RenumberedHessian):
+                in_given_order = hessian.numbering.outward(near_null)
+                components = find_components(scaled(given, in_given_order, in_given_order), thorough, pool)
+                del in_given_order
+            elif components is None:
+                components = find_components(matrix, thorough, pool)
+        if components is not None and order is not None:
+            components = components[order]
         grids.kind = grids.kind or "aggressive"
-        for restriction, coarse in COARSENINGS[grids.kind](Fine(matrix, diagonal, fields, pool)):
-            yield Coarse.of(restriction if level is None else scaled(restriction, None, level), coarse, pool)
-            level = None
+        coarsen = COARSENINGS[grids.kind]
+        for restriction, coarse in coarsen(FineLevel(matrix, diagonal, components, pool)):
+            if near_null is not None:  # P was built for VAV, so the interpolation to the finest level is VP.
+                restriction = scaled(restriction, None, near_null)
+                near_null = None
+            yield Coarse.of(restriction, coarse, pool)
 
 
-def _repaired(hessian: SparseHessian, repair: int) -> tuple[Matrix, Vector]:
-    """H and its diagonal, if need be raised until no row sum is negative, or until it dominates."""
+def _modified(hessian: SparseHessian, repair: int) -> tuple[Matrix, Vector]:
+    """Return H and its diagonal, with the diagonal raised as `repair` says."""
     matrix, diagonal = hessian.matrix, hessian.diagonal
     if repair != AS_GIVEN:
         others = matrix - diags_array(diagonal)

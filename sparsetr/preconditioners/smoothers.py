@@ -15,40 +15,44 @@ from sparsetr.preconditioners.coarsening import canonical
 
 
 class NotDefinite(Exception):
-    """A level's matrix has shown that it is not positive definite."""
+    """Raised when the matrix of a level proves not to be positive definite."""
 
 
 class Level:
-    """A matrix, with a sweep each way."""
+    """The smoother of one level, for (A + diag(shift)) x = b. By default it alternates between two work vectors."""
 
     def __init__(self, form: Symmetric) -> None:
         self.form, self.size = form, form.size
-        self._inverse = np.empty(self.size)
-        self._vector: Callable[[], Vector] = partial(next, cycle([np.empty(self.size), np.empty(self.size)]))
+        self._inverse_diagonal = np.empty(self.size)
+        self._work_vector: Callable[[], Vector] = partial(next, cycle([np.empty(self.size), np.empty(self.size)]))
 
-    def borrowing(self, vector: Callable[[], Vector]) -> "Level":
-        """Take the work vectors from this function, and hold none between cycles. Otherwise two take turns."""
-        self._vector = vector
-        return self
+    def use_work_vectors(self, vector: Callable[[], Vector]) -> None:
+        """Get each work vector by calling `vector`, so that the level holds none between cycles."""
+        self._work_vector = vector
 
     def set_shift(self, shift: Vector) -> Vector:
-        """Smooth with this shift from now on. Return its saturated form, in a work vector."""
-        self.form.pool.run(shift_level, self.size, self.form.weighed, shift, self._inverse, out := self._vector())
+        """Use the shift c from now on. Return c d / (c + d) for the next level, where d is the smoother's diagonal."""
+        out = self._work_vector()
+        self.form.pool.run(shift_level, self.size, self.form.smoothing_diagonal, shift, self._inverse_diagonal, out)
         return out
 
-    def down(self, b: Vector) -> tuple[Vector, Vector]:
-        """Smooth from zero. Return x and its residual."""
-        self.form.down(self._inverse, b, x := self._vector(), residual := self._vector())
+    def presmooth(self, b: Vector) -> tuple[Vector, Vector]:
+        """Do a forward Gauss-Seidel sweep from x = 0, and return x and its residual."""
+        x, residual = self._work_vector(), self._work_vector()
+        self.form.down(self._inverse_diagonal, b, x, residual)
         return x, residual
 
-    def up(self, b: Vector, x: Vector, out: Vector) -> Vector:
-        """Smooth x once more, into `out`."""
-        self.form.up(self._inverse, b, x, out)
+    def postsmooth(self, b: Vector, x: Vector, out: Vector) -> Vector:
+        """Do a backward Gauss-Seidel sweep from x, and return the result in `out`."""
+        self.form.up(self._inverse_diagonal, b, x, out)
         return out
 
 
 def with_positive_diagonal(matrix: Matrix, diagonal: Vector) -> tuple[Matrix, Vector]:
-    """A variable that f ignores has an empty row, which gets an entry. Any other diagonal entry must be positive."""
+    """Return the matrix and its diagonal, with the mean diagonal entry put on the diagonal of each zero row.
+
+    A zero row belongs to a variable that f ignores. Any other diagonal entry that is not positive raises `NotDefinite`.
+    """
     if diagonal.min() > 0:
         return matrix, diagonal
     empty = np.ravel(abs(matrix).sum(axis=1)) == 0
@@ -59,7 +63,7 @@ def with_positive_diagonal(matrix: Matrix, diagonal: Vector) -> tuple[Matrix, Ve
 
 
 def level_of(matrix: Matrix, diagonal: Vector, pool: ThreadPool, form: Symmetric | None = None) -> Level:
-    """`form` is that of the same matrix, if there is one already."""
-    if form is None or (isinstance(form, Bands) and not form.is_separable()):
+    """Return the smoother of a matrix. It reuses `form`, a stored form of that matrix, if sweeps on it converge."""
+    if form is None or (isinstance(form, Bands) and not form.has_weak_borders()):
         form = Triangle(pool, diagonal, lower_triangle(pool, matrix))
     return Level(form)

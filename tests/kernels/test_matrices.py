@@ -17,7 +17,7 @@ from sparsetr.linalg import threads as threads_module
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners import galerkin
-from sparsetr.preconditioners.fields import fields_of
+from sparsetr.preconditioners.components import find_components
 from sparsetr.preconditioners.smoothers import level_of
 
 N = 90
@@ -28,7 +28,7 @@ def large_paths(monkeypatch):
     """Send small problems down the paths that are meant for large ones."""
     monkeypatch.setattr(symmetric, "SMALLEST_STENCIL", 1)
     monkeypatch.setattr(numbering, "SMALLEST_RENUMBERED", 1)
-    monkeypatch.setattr(galerkin, "PIECE", 50)
+    monkeypatch.setattr(galerkin, "BUFFER_SIZE", 50)
     monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 10)
     monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
 
@@ -61,8 +61,11 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         level.set_shift(shift)
         x = np.linalg.solve(np.tril(own), g)
         residual = g - a @ x - shift * x
-        np.testing.assert_allclose((swept := level.down(g))[1], residual, atol=1e-14)
-        np.testing.assert_allclose(level.up(g, *swept), x + np.linalg.solve(np.triu(own), residual))
+        swept, swept_residual = level.presmooth(g)
+        np.testing.assert_allclose(swept_residual, residual, atol=1e-14)
+        np.testing.assert_allclose(
+            level.postsmooth(g, swept, swept_residual), x + np.linalg.solve(np.triu(own), residual)
+        )
 
         expected, forward, back = s.copy(), list(range(N)), list(range(N))[::-1]
         for i in 2 * forward + 2 * back if storage == "stencil" else 2 * (forward + back):
@@ -71,7 +74,7 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         np.testing.assert_allclose(hessian.relax(g, np.full(N, -0.05), np.full(N, 0.05), s, True), expected)
 
 
-def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_between_threads(large_paths):
+def test_the_smoother_is_symmetric_and_convergent_however_strong_the_couplings_between_threads(large_paths):
     rng = np.random.default_rng(0)
     root = sparse.csr_array(rng.integers(1, 9, (N, N)) * (rng.random((N, N)) < 0.2) * 1.0)
     matrix = sparse.csr_array(root @ root.T + sparse.identity(N)).sorted_indices()
@@ -79,9 +82,9 @@ def test_the_smoother_is_symmetric_and_convergent_however_strong_the_ties_betwee
         level, columns = level_of(matrix, matrix.diagonal(), pool), []
         level.set_shift(np.zeros(N))
         for b in np.eye(N):
-            x, residual = level.down(b)
+            x, residual = level.presmooth(b)
             np.testing.assert_allclose(residual, b - matrix @ x, atol=1e-12)
-            columns.append(level.up(b, x, residual).copy())
+            columns.append(level.postsmooth(b, x, residual).copy())
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-12)
     spectrum = np.linalg.eigvals(np.array(columns) @ matrix).real
     assert spectrum.min() > 0 and spectrum.max() < 1 + 1e-9
@@ -118,16 +121,16 @@ def test_a_scattered_matrix_is_renumbered_unseen(large_paths):
 @pytest.mark.parametrize(
     "name, count", [("elastic_contact", 2), ("contact_3d", 3), ("plate", 1), ("tetrahedra", 1), ("torsion", 1)]
 )
-def test_fields_are_found_interleaved_or_end_to_end(name, count):
+def test_components_are_found_interleaved_or_end_to_end(name, count):
     matrix, _ = sparsetr.problems.get(name, grid=12).quadratic
-    fields = np.arange(matrix.shape[0]) % count
-    for order in np.arange(fields.size), np.argsort(fields, kind="stable"):
-        found = fields_of(matrix[order][:, order], True, ThreadPool())
-        assert found is None if count == 1 else np.array_equal(found, fields[order])
+    components = np.arange(matrix.shape[0]) % count
+    for order in np.arange(components.size), np.argsort(components, kind="stable"):
+        found = find_components(matrix[order][:, order], True, ThreadPool())
+        assert found is None if count == 1 else np.array_equal(found, components[order])
 
 
 @pytest.mark.parametrize("planes", [1, 2])
-def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
+def test_components_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
     grid = 12
     problem = sparsetr.problems.get("contact_3d", grid=grid)
     fixed = np.zeros((grid + 1, grid + 1, grid, 3), dtype=bool)
@@ -135,9 +138,8 @@ def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
     kept = np.flatnonzero(~fixed)
     matrix = problem.quadratic[0][kept][:, kept]
     matrix.sort_indices()
-    assert (
-        np.mean(fields_of(matrix, True, ThreadPool()) == kept % 3) > 0.995
-    )  # A few are mistaken where the planes meet.
+    components = find_components(matrix, True, ThreadPool())
+    assert np.mean(components == kept % 3) > 0.995  # A few are mistaken where the planes meet.
     bounds = np.where(fixed.ravel(), 0.0, [problem.bounds.lb, problem.bounds.ub])
     result = problem.solve(bounds=tuple(bounds))
     assert result.success and result.cg_niter <= 1.5 * problem.solve().cg_niter
@@ -145,12 +147,12 @@ def test_fields_are_found_where_planes_of_symmetry_have_taken_some_away(planes):
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("name, grid, count", [("elastic_contact", 60, 2), ("contact_3d", 13, 3)])
-def test_fields_are_found_when_the_unknowns_are_numbered_at_random(large_paths, name, grid, count, threads):
+def test_components_are_found_when_the_unknowns_are_numbered_at_random(large_paths, name, grid, count, threads):
     problem = sparsetr.problems.get(name, grid=grid)
     order = np.random.default_rng(0).permutation(problem.x0.size)
     matrix, linear = problem.quadratic[0][order][:, order].sorted_indices(), problem.quadratic[1][order]
     with closing(ThreadPool(threads)) as pool:
-        pairings = np.bincount(fields_of(matrix, True, pool) * count + order % count)
+        pairings = np.bincount(find_components(matrix, True, pool) * count + order % count)
     assert np.sort(pairings)[-count:].sum() > 0.995 * order.size
     given = {"bounds": (problem.bounds.lb[order], np.inf), "x0": problem.x0[order], "threads": threads}
     result = sparsetr.solve_qp(matrix, linear, preconditioner="amg", **given)

@@ -12,6 +12,7 @@ from support import diagonal, projected_gradient
 import sparsetr
 from sparsetr import problems
 from sparsetr.hessians.matrices import assembled
+from sparsetr.linalg import threads as threads_module
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.cycle import Hierarchy
 from sparsetr.preconditioners.multigrid import Grids, Multigrid
