@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from sparsetr.checks import count, file_name, function, is_operator, number, one_of, truth
 
-SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact")
+SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact", "dogleg")
+DENSE_SUBPROBLEMS = ("exact", "dogleg")
 PRECONDITIONERS = ("auto", "amg", "direct", "jacobi", "lowrank", "none")
 NEED_ENTRIES = ("amg", "direct", "jacobi")
 # The names that SciPy's L-BFGS-B and TNC have for an option, with the factor from theirs to ours.
@@ -79,10 +80,10 @@ class Options:
         The most iterations, rejected ones included (15,000 by default), and the most calls of `fun`.
     max_time : float, optional
         Seconds after which no further evaluation is started.
-    subproblem : {"auto", "subspace", "steihaug", "exact"}
+    subproblem : {"auto", "subspace", "steihaug", "exact", "dogleg"}
         How the trust-region subproblem is solved. "auto" is "exact" for up to 300 variables with an
         assembled Hessian and no choice of preconditioner, and otherwise "subspace". With `hessp`, only "auto" lets
-        quasi-Newton steps lead.
+        quasi-Newton steps lead. "dogleg" is the paper's own method as published, for small dense problems.
     preconditioner : {"auto", "amg", "direct", "jacobi", "lowrank", "none"} or callable
         A callable ``preconditioner(x, shift)`` returns a function or a ``LinearOperator`` that is close to
         the inverse of ``H + diag(shift)``.

@@ -132,7 +132,7 @@ PARTS: dict[str, Swap] = {
     "compression": skipping("quasi_newton.pairs.PairStore.compress"),
     "entropy": answering("curvature.quasi_newton.entropy_weights", None),
     "ranking by the memory": Swap(
-        "hessians.products.ProductHessian.aided", lambda original, *given, ranking: original(*given, ranking=False)
+        "quasi_newton.operators.ProductHessian.aided", lambda original, *given, ranking: original(*given, ranking=False)
     ),
     "gradients as judges": Swap("trust_region.acceptance.StepAcceptance._by_gradients", _by_f_alone),
     "early surveys": answering("noise.level.Noise.may_survey", False),

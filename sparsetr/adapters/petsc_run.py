@@ -9,14 +9,12 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 import sparsetr
 from sparsetr.constraints.assembly import ConstrainedAssembly
-from sparsetr.inputs.problem import read_problem
+from sparsetr.inputs.problem import PROBLEM_ARGUMENTS, read_problem
 from sparsetr.linalg.ranks import ranks_of
-from sparsetr.objectives.user import BadStart
+from sparsetr.objectives.base import BadStart
 from sparsetr.options import OPTION_NAMES, Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.run import run
-
-PROBLEM_ARGUMENTS = "jac hess hessp hess_sparsity hess_approx bounds constraints metric x_scale".split()  # noqa: SIM905
 
 
 def minimize_with_block(fun: Any, x0: Any, **given: Any) -> OptimizeResult:

@@ -20,9 +20,9 @@ from sparsetr.inputs.vectors import as_bounds, as_vector, require_finite
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.linalg.space import Space
-from sparsetr.objectives.calls import Caller
-from sparsetr.objectives.evaluation import Counts
-from sparsetr.objectives.user import UserObjective
+from sparsetr.objectives.base import CallContext
+from sparsetr.objectives.caller import Caller
+from sparsetr.objectives.user import with_gradient
 
 
 def check_derivatives(
@@ -136,5 +136,5 @@ def _findings(
     caller: Caller,
     x: Vector,
 ) -> list[Finding]:
-    objective = UserObjective(fun, jac, args, free, space, caller, Counts())
+    objective = with_gradient(fun, jac, args, CallContext(free, space, caller))
     return Checker(objective, args, free, space, caller, free.restrict(x)).run(hessians)

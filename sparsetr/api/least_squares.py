@@ -1,8 +1,9 @@
-"""`sparsetr.least_squares`: SciPy's interface for nonlinear least squares, as an adapter onto `minimize`."""
+"""`sparsetr.least_squares`: SciPy's interface for nonlinear least squares."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,16 +15,20 @@ from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import SCHEMES, count, one_of
 from sparsetr.differences.jacobian import DifferencedJacobian
+from sparsetr.fitting.assembly import Fit, FitAssembly
 from sparsetr.fitting.losses import Loss
 from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
-from sparsetr.fitting.residuals import SumOfSquares
+from sparsetr.inputs.problem import PROBLEM_ARGUMENTS, read_problem
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
-from sparsetr.options import NEED_ENTRIES, with_fixed_paths
+from sparsetr.linalg.ranks import Ranks
+from sparsetr.objectives.base import BadStart
+from sparsetr.options import Options, with_fixed_paths
 from sparsetr.runs.reporting import compiling_shown, listener
+from sparsetr.runs.run import run
 from sparsetr.termination.status import Status
 
-# The options of `minimize` that the adapter either sets itself or cannot serve.
+# The options of `minimize` that this function either sets itself or cannot serve.
 NOT_PASSED = {
     "hess",
     "hessp",
@@ -44,10 +49,6 @@ SCIPY_STATUS = {
     Status.MAX_TIME: 0,
     Status.CALLBACK_STOP: -2,
 }
-
-
-class _DenseRows(Exception):
-    """The first Jacobian has dense rows, so the run must be set up again with a `hess_approx`."""
 
 
 def least_squares(
@@ -159,14 +160,15 @@ def least_squares(
     if not callable(jac):
         one_of(jac, "jac", SCHEMES)
     with mapping(workers) as mapper, compiling_shown(options):
-        derivative: Callable[[Vector], Any] | DifferencedJacobian
-        if callable(jac):
-            derivative = Bound(jac, args, kwargs)
-        elif jac == "cs":
-            derivative = complex_step_jacobian(model, mapper, pattern)
-        else:
-            derivative = DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
-        return _fit(SumOfSquares(model, derivative, weights, mapper), x0, callback, options)
+
+        def make_jac() -> Callable[[Vector], Any] | DifferencedJacobian:
+            if callable(jac):
+                return Bound(jac, args, kwargs)
+            if jac == "cs":
+                return complex_step_jacobian(model, mapper, pattern)
+            return DifferencedJacobian(jac, Box.inside(lower, upper), x0, step, unit, pattern)
+
+        return _solve(Fit(model, make_jac, weights, mapper), x0, callback, options)
 
 
 def _arguments(fun: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> tuple[Any, ...]:
@@ -188,48 +190,28 @@ def _check_solver_hints(solver: Any, options: Any) -> None:
         raise TypeError(f"tr_options: unknown option {name!r}; SciPy's are {LSMR_OPTIONS}")
 
 
-def _fit(
-    squares: SumOfSquares, x0: Vector, callback: Callable[..., Any] | None, options: dict[str, Any]
-) -> OptimizeResult:
+def _solve(fit: Fit, x0: Vector, callback: Callable[..., Any] | None, options: dict[str, Any]) -> OptimizeResult:
     if callback is not None:
         listen = listener(callback)
-        options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result, squares))
+        options["callback"] = lambda intermediate_result: listen(_as_scipy(intermediate_result))
+    # The problem is checked as one that has a gradient and a Hessian, since the fit supplies both.
+    given = dict.fromkeys(PROBLEM_ARGUMENTS) | options | dict.fromkeys(("fun", "jac", "hess"), fit.fun)
+    with np.errstate(all="ignore"):
+        checked, problem = Options.read(given), read_problem(x0, (), given, None)
+        problem.require_suitable(checked, ranks=1)
     try:
-        result = _minimize(squares, x0, options)
+        return _as_scipy(run(problem, checked, Ranks(), partial(FitAssembly, fit)))
+    except BadStart as error:
+        raise ValueError(str(error)).with_traceback(error.__traceback__) from error.__cause__
     except BaseException as error:
-        best = getattr(error, "sparsetr_result", None)
-        if best is not None and squares.remembered(best.x):  # Or else it is from a solve nested in fun.
-            _as_scipy(best, squares)
+        if "residuals" in getattr(error, "sparsetr_result", ()):  # Or else it is from a solve nested in fun.
+            _as_scipy(error.sparsetr_result)  # type: ignore[attr-defined]
         raise
-    return _as_scipy(result, squares)
 
 
-def _minimize(squares: SumOfSquares, x0: Vector, options: dict[str, Any]) -> OptimizeResult:
-    """Only the solver knows its first point, and only the Jacobian there shows what preconditioner it needs.
-
-    Setting up again repeats no call of the user's functions, since `squares` remembers that point.
-    """
-    may_restart = options.get("hess_approx") is None
-    may_restart &= options.get("preconditioner", "auto") in ("auto", *NEED_ENTRIES)
-
-    def hessian(x: Vector) -> Any:
-        nonlocal may_restart
-        if may_restart and squares.linearised(x).dense_rows.size:
-            raise _DenseRows
-        may_restart = False
-        return squares.hessian(x)
-
-    try:
-        return minimize(squares.cost, x0, jac=squares, hess=hessian, **options)
-    except _DenseRows:
-        options = options | {"hess_approx": squares.hessian_of_sparse_rows}
-    return minimize(squares.cost, x0, jac=squares, hess=squares.hessian, **options)
-
-
-def _as_scipy(result: OptimizeResult, squares: SumOfSquares) -> OptimizeResult:
-    """Rename the fields of a result of `minimize`, in place."""
-    point = squares.linearised(result.x.copy())
-    result.update(cost=result.fun, grad=result.jac, fun=point.residuals.copy(), jac=point.weighted(reported=True))
+def _as_scipy(result: OptimizeResult) -> OptimizeResult:
+    """Give the fields of a result SciPy's names, in place."""
+    result.update(cost=result.fun, grad=result.jac, fun=result.pop("residuals"), jac=result.pop("jacobian"))
     if "status" in result:
         result.update(solver_status=result.status, status=SCIPY_STATUS.get(result.status, -1))
         result.message = result.message.replace("maxfev", "max_nfev")

@@ -12,7 +12,7 @@ from sparsetr.constraints.assembly import ConstrainedAssembly
 from sparsetr.inputs.problem import read_problem
 from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
-from sparsetr.objectives.user import BadStart
+from sparsetr.objectives.base import BadStart
 from sparsetr.options import OPTION_NAMES, Options, showing_options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import compiling_shown

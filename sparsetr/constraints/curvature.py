@@ -1,7 +1,7 @@
-"""The Hessian of the plain Lagrangian, which is all that the units, the memory and the differences get to see."""
+"""The Hessian of the Lagrangian: that of f, plus the constraints' own weighted by their multipliers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,10 +9,10 @@ from scipy.sparse import issparse
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import is_operator
-from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.constraints.lagrangian import ConstrainedPoint, Lagrangian
 from sparsetr.constraints.rows import ConstraintBlock
-from sparsetr.curvature.newton import HessianSource
+from sparsetr.differences.hessian import ProductSteps
+from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import AssembledHessian, assembled
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.hessians.products import ProductHessian
@@ -20,56 +20,42 @@ from sparsetr.inputs.matrices import as_matrix, require_square
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.space import Space
 from sparsetr.objectives.hessians import MatrixReader
-from sparsetr.scaling.point import ScaledPoint
-
-
-@dataclass(frozen=True)
-class LagrangianSource(HessianSource):
-    """Its gradients are those of f + y'c for the estimate y, whatever gradient the loop passes in.
-
-    `points` holds the iterate, after the one before it while the step between them is learnt from.
-    """
-
-    lagrangian: Lagrangian
-    points: list[ConstrainedPoint] = field(default_factory=list)
-
-    def point(self, x: Vector) -> ConstrainedPoint:
-        return next(point for point in (*self.points[::-1], self.lagrangian.newest) if point and point.x is x)
-
-    def site(self, x: Vector, g: Vector) -> ScaledPoint:
-        return super().site(x, self.point(x).gradient(self.lagrangian.duals.estimate))
+from sparsetr.scaling.variables import ScaledVariables
 
 
 class ConstraintCurvature:
-    """Adds the rows' curvature to the Hessian of f. That of a constraint without `hess` is from differences."""
+    """Adds the constraints' curvature to the Hessian of f. That of a constraint without `hess` is from differences."""
 
-    def __init__(self, of_f: Callable[[Vector], Hessian], source: Callable[[], LagrangianSource]) -> None:
-        self._of_f, self._source = of_f, source
+    def __init__(
+        self, of_f: Callable[[Point], Hessian], lagrangian: Lagrangian, variables: ScaledVariables, steps: ProductSteps
+    ) -> None:
+        self._of_f, self._lagrangian, self._variables, self._steps = of_f, lagrangian, variables, steps
         self._readers: dict[ConstraintBlock, MatrixReader] = {}
         self._held: tuple[Vector, Vector, Hessian, AssembledHessian | None] | None = None
 
-    def whole(self, x: Vector) -> Hessian:
-        return self._at(x)[0]
+    def whole(self, point: Point) -> Hessian:
+        return self._at(point)[0]
 
-    def assembled_part(self, x: Vector) -> AssembledHessian | None:
-        return self._at(x)[1]
+    def assembled_part(self, point: Point) -> AssembledHessian | None:
+        return self._at(point)[1]
 
-    def _at(self, x: Vector) -> tuple[Hessian, AssembledHessian | None]:
-        y = self._source().lagrangian.duals.estimate
-        if self._held is None or self._held[0] is not x or self._held[1] is not y:
+    def _at(self, point: Point) -> tuple[Hessian, AssembledHessian | None]:
+        assert isinstance(point, ConstrainedPoint)
+        y = self._lagrangian.duals.estimate
+        if self._held is None or self._held[0] is not point.x or self._held[1] is not y:
             self._held = None
-            self._held = x, y, *self._summed(x, y)
+            self._held = point.x, y, *self._summed(point, y)
         return self._held[2:]
 
-    def _summed(self, x: Vector, y: Vector) -> tuple[Hessian, AssembledHessian | None]:
-        rows, parts, unknown = self._source().lagrangian.rows, [self._of_f(x)], np.zeros(y.size)
+    def _summed(self, point: ConstrainedPoint, y: Vector) -> tuple[Hessian, AssembledHessian | None]:
+        rows, parts, unknown = self._lagrangian.rows, [self._of_f(point)], np.zeros(y.size)
         for block, own in zip(rows.blocks, rows.slices, strict=True):
             if block.constraint.hess is None and not block.linear:
                 unknown[own] = y[own]
             elif not block.linear and y[own].any():
-                parts.append(self._given(block, x, y[own]))
+                parts.append(self._given(block, point.x, y[own]))
         if unknown.any() or not all(block.linear or block.constraint.hess for block in rows.blocks):
-            parts.append(self._differenced(x, unknown))
+            parts.append(self._differenced(point, unknown))
         space, matrices = rows.calls.space, [part for part in parts if isinstance(part, AssembledHessian)]
         matrix = added(space, matrices[0], *(part.matrix for part in matrices[1:])) if matrices else None
         if matrix is not None and len(matrices) == len(parts):
@@ -78,7 +64,7 @@ class ConstraintCurvature:
         return ProductHessian(space, lambda v: np.sum([part.product(v) for part in parts], axis=0), error), matrix
 
     def _given(self, block: ConstraintBlock, x: Vector, y: Vector) -> Hessian:
-        calls, name = self._source().lagrangian.rows.calls, f"{block.constraint.name}: hess"
+        calls, name = self._lagrangian.rows.calls, f"{block.constraint.name}: hess"
         free, space = calls.free, calls.space
         reader = self._readers.setdefault(block, MatrixReader(name, free, space))
 
@@ -103,16 +89,14 @@ class ConstraintCurvature:
             raise BadHessian
         return hessian
 
-    def _differenced(self, x: Vector, y: Vector) -> Hessian:
-        source = self._source()
-        space, differences = source.metric, source.knowledge.differences
+    def _differenced(self, point: ConstrainedPoint, y: Vector) -> Hessian:
+        space = self._variables.metric
         if not y.any():
             return ProductHessian(space, np.zeros_like)
-        jacobian: ConstraintJacobian = source.point(x).jacobian
-        site = replace(source.site(x, x), g=jacobian.pulled(y))
-        pull = partial(source.lagrangian.pull, y=y, g=space.copy(0.0))
-        differences.calibrate(site, pull)
-        return ProductHessian(space, differences.at(site, pull).product)
+        scaled = replace(self._variables.at(point), g=point.jacobian.pulled(y))
+        gradient = partial(self._lagrangian.pull, y=y, g=space.copy(0.0))
+        self._steps.calibrate(scaled, gradient)
+        return ProductHessian(space, self._steps.product(scaled, gradient))
 
 
 def added(space: Space, hessian: AssembledHessian, *matrices: Matrix) -> AssembledHessian:

@@ -51,7 +51,7 @@ class Duals:
     noise: Vector
     level: float
     scale: float
-    inroads: SqpControl
+    sqp: SqpControl
     floor: float = FIRST_PRICE
     energies: list[float] = field(default_factory=list)
     least: float = np.inf
@@ -62,8 +62,8 @@ class Duals:
     def first(cls, reach: Vector, violations: Vector, change: float, linear: bool) -> "Duals":
         """`reach` and `change` are those of the rows and of f over a typical move."""
         zero, sizes = np.zeros(reach.size), np.maximum(reach, np.abs(violations) / BOLDEST)
-        inroads = SqpControl(np.inf) if linear else SqpControl()
-        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change, inroads)
+        sqp = SqpControl(np.inf) if linear else SqpControl()
+        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change, sqp)
 
     @property
     def penalties(self) -> Vector:

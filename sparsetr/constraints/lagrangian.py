@@ -8,8 +8,8 @@ from sparsetr.arrays import Vector
 from sparsetr.constraints.duals import Duals
 from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.constraints.rows import ConstraintSet
-from sparsetr.objectives.evaluation import Point
-from sparsetr.objectives.user import UserObjective
+from sparsetr.evaluation import Evaluation, Point
+from sparsetr.objectives.base import CountedObjective
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class ConstrainedPoint(Point):
     _held: list[Vector] = field(default_factory=list)
 
     @property
-    def own(self) -> Point:
-        return self.plain
+    def user_f(self) -> float:
+        return self.plain.f
 
     def gradient(self, y: Vector) -> Vector:
         """That of the Lagrangian with these multipliers. The latest is kept."""
@@ -33,13 +33,27 @@ class ConstrainedPoint(Point):
         return self._held[1]
 
 
+class LagrangianEvaluation(Evaluation):
+    """The augmented Lagrangian at x, with the evaluation of the user's f and the `values` of the constraints."""
+
+    def __init__(self, lagrangian: "Lagrangian", plain: Evaluation, values: Vector, f: float) -> None:
+        super().__init__(plain.x, f)
+        self._lagrangian, self.plain, self.values = lagrangian, plain, values
+
+    def retain(self) -> None:
+        if self._lagrangian.rows.linear:
+            self.plain.retain()
+
+    def _differentiate(self) -> Point | None:
+        return self._lagrangian.differentiate(self)
+
+
 class Lagrangian:
     """An `Objective`. It calls `fun` first, since the constraints of a stateful model may rest on that."""
 
-    def __init__(self, objective: UserObjective, rows: ConstraintSet, duals: Duals) -> None:
+    def __init__(self, objective: CountedObjective, rows: ConstraintSet, duals: Duals) -> None:
         self._objective, self.rows, self.duals = objective, rows, duals
-        self._latest: tuple[float, Vector] = np.nan, duals.sizes
-        self.newest: ConstrainedPoint | None = None
+        self._evaluated_at: Vector | None = None
 
     def rated(self, plain: Point, values: Vector, jacobian: ConstraintJacobian) -> ConstrainedPoint:
         """The point under the present multipliers and penalties. It takes no evaluation."""
@@ -48,22 +62,25 @@ class Lagrangian:
             plain.x, f, jacobian.pulled(y, plain.g), plain.full_gradient, plain, values, jacobian, y
         )
 
-    def value(self, x: Vector) -> float:
-        if not np.isfinite(f := self._objective.value(x)):
-            return f
-        self._latest = f, self.rows.values(x)
-        return f + self._charge(self._latest[1]) if np.isfinite(self._latest[1]).all() else np.nan
+    def active_penalties(self, y: Vector) -> Vector:
+        """The penalties of the equalities, and of the inequalities that these multipliers show to be active."""
+        lower, upper = self.rows.sides
+        return self.duals.penalties * ((y != 0) | (lower == upper))
 
-    @property
-    def latest(self) -> tuple[float, Vector]:
-        """The user's f and the rows' values, from the last call of `value`."""
-        return self._latest
+    def evaluate(self, x: Vector) -> Evaluation:
+        plain, self._evaluated_at = self._objective.evaluate(x), x
+        if plain.failed or not np.isfinite(values := self.rows.values(x)).all():
+            return Evaluation(x, np.nan)
+        return LagrangianEvaluation(self, plain, values, plain.f + self._charge(values))
 
-    def point(self, x: Vector, f: float) -> ConstrainedPoint | None:
-        plain_f, values = self._latest
-        if (plain := self._objective.point(x, plain_f)) is None or (jacobian := self.rows.jacobian(x, values)) is None:
+    def differentiate(self, evaluation: LagrangianEvaluation) -> ConstrainedPoint | None:
+        x, values = evaluation.x, evaluation.values
+        if self._evaluated_at is not x and not self.rows.linear:  # The Jacobians may rest on the last forward run.
+            self._objective.restore(x)
+            self.rows.values(x)
+        if (plain := evaluation.plain.point()) is None or (jacobian := self.rows.jacobian(x, values)) is None:
             return None
-        self.newest = point = self.rated(plain, values, jacobian)
+        point = self.rated(plain, values, jacobian)
         return point if jacobian.space.finite(point.g) else None
 
     def gradient(self, x: Vector, y: Vector | None = None) -> Vector:
@@ -72,26 +89,20 @@ class Lagrangian:
 
     def pull(self, x: Vector, y: Vector | None, g: Vector) -> Vector:
         """g + J'y at a probe. The rows' values are taken only if something needs them."""
-        rows = self.rows
+        rows, self._evaluated_at = self.rows, None
         values = rows.values(x) if y is None or rows.differenced else self.duals.sizes
         if not np.isfinite(values).all() or (jacobian := rows.jacobian(x, values)) is None:
             return np.full_like(x, np.nan)
         return jacobian.pulled(self.duals.acting(values, rows.sides) if y is None else y, g)
 
-    def remainder(self, x: Vector) -> None:
-        return None
-
-    def rounding(self) -> float:
-        return 0.0
-
-    def keep(self, x: Vector) -> None:
+    def accept(self, point: Point) -> None:
         for differences in self.rows.differenced:
-            differences.keep(self.rows.calls.free.point(x))
+            differences.keep(self.rows.calls.free.point(point.x))
 
-    def sharpen(self, point: Point, wanting: bool, noise: float) -> ConstrainedPoint | None:
+    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> ConstrainedPoint | None:
         """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
         assert isinstance(point, ConstrainedPoint)
-        rows, plain = self.rows, self._objective.sharpen(point.plain, True, noise)
+        rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, noise)
         parts = zip(rows.blocks, rows.slices, strict=True)
         sharper = [
             block.sharpen(point.x, point.values[own], self.duals.sizes[own])

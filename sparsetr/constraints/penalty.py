@@ -16,10 +16,10 @@ from sparsetr.constraints.curvature import added
 from sparsetr.constraints.jacobian import ConstraintJacobian
 from sparsetr.hessians.matrices import AssembledHessian, DenseHessian, assembled
 from sparsetr.hessians.operator import BadHessian, Hessian
-from sparsetr.hessians.products import LowRankHessian
 from sparsetr.inputs.matrices import as_matrix
 from sparsetr.linalg.space import Space
 from sparsetr.quasi_newton.model import HessianApproximation
+from sparsetr.quasi_newton.operators import LowRankHessian
 
 # Up to this many rows cost less as a term of low rank than as a matrix that has to be inverted.
 LOW_RANK = 20
@@ -77,7 +77,7 @@ class Penalised(Hessian):
 
     def __init__(self, base: Hessian, penalty: Penalty) -> None:
         super().__init__(base.space, base.error)
-        self.jitter, self._base, self._penalty = base.jitter, base, penalty
+        self.noise, self._base, self._penalty = base.noise, base, penalty
 
     @cached_property
     def diagonal(self) -> Vector:
@@ -86,19 +86,19 @@ class Penalised(Hessian):
     def product(self, v: Vector) -> Vector:
         return self._penalty.jacobian.pulled(self._penalty.weights * self._image(v), self._base.product(v))
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        slope, curvature = self._base.terms(g, s)
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
+        slope, curvature = self._base.slope_and_curvature(g, s)
         return slope, curvature + float(self._penalty.weights @ self._image(s) ** 2)
 
     def unrecorded(self) -> Hessian:
         return Penalised(self._base.unrecorded(), self._penalty)
 
     @property
-    def cheap(self) -> Hessian | None:
-        cheap, penalty = self._base.cheap, self._penalty
-        if cheap is None or penalty.weights[penalty.jacobian.implicit].any():
+    def surrogate(self) -> Hessian | None:
+        surrogate, penalty = self._base.surrogate, self._penalty
+        if surrogate is None or penalty.weights[penalty.jacobian.implicit].any():
             return None
-        return self if cheap is self._base else Penalised(cheap, penalty)
+        return self if surrogate is self._base else Penalised(surrogate, penalty)
 
     @property
     def convex(self) -> bool:
@@ -115,10 +115,17 @@ class Penalised(Hessian):
 
 
 def penalised(
-    hessian: Hessian, aids: HessianApproximation, penalty: Penalty, exact: bool, stiffness: Callable[[], Vector]
+    hessian: Hessian,
+    approximation: HessianApproximation,
+    penalty: Penalty,
+    exact: bool,
+    diagonal: Callable[[], Vector],
 ) -> tuple[Hessian, PenaltyApproximation]:
-    """H + J'RJ and its aids. `exact` asks for a dense matrix if that is free. `stiffness` guesses H's diagonal."""
-    space, own = hessian.space, PenaltyApproximation(aids.matrix, aids.recall, hessian=hessian, plain=aids)
+    """H + J'RJ and its approximation. `exact` asks for a dense matrix if that is free. `diagonal` guesses H's."""
+    space, own = (
+        hessian.space,
+        PenaltyApproximation(approximation.matrix, approximation.lbfgs, hessian=hessian, plain=approximation),
+    )
     if not (acting := np.count_nonzero(penalty.weights)):
         return hessian, own
     explicit, alone = int(np.count_nonzero(penalty.explicit)), space.ranks.count == 1
@@ -126,38 +133,42 @@ def penalised(
     if dense and (entries := _entries(hessian)) is not None:
         root = penalty.root
         whole = DenseHessian(space, entries + _dense(root.T @ root), hessian.error)
-        return whole, replace(own, matrix=whole, recall=None)
+        return whole, replace(own, matrix=whole, lbfgs=None)
     if explicit == acting <= LOW_RANK and isinstance(hessian, LowRankHessian):
-        return hessian.plus(_dense(penalty.root)), own
-    few = explicit <= LOW_RANK and aids.matrix is None
+        return LowRankHessian(hessian.matrix.plus(_dense(penalty.root))), own
+    few = explicit <= LOW_RANK and approximation.matrix is None
     if not alone or few or not explicit or not (short := penalty.short()).any():
         return Penalised(hessian, penalty), replace(own, rest=penalty)
     root, rest = csr_array(penalty.only(short).root), penalty.only(~short)
     own = replace(own, rest=rest if rest.weights.any() else None)
     normal = as_matrix(root.T @ root, "J'J", None, copy=False)
-    if isinstance(hessian, AssembledHessian) and aids.matrix is hessian:
+    if isinstance(hessian, AssembledHessian) and approximation.matrix is hessian:
         whole_short = added(space, hessian, normal)
         return Penalised(whole_short, rest) if own.rest else whole_short, replace(own, matrix=whole_short)
-    return Penalised(hessian, penalty), _with_matrix(own, Space(space.weights, pool=space.pool), normal, stiffness)
+    return Penalised(hessian, penalty), _with_matrix(own, Space(space.weights, pool=space.pool), normal, diagonal)
 
 
 def _with_matrix(
-    aids: PenaltyApproximation, space: Space, normal: Matrix, stiffness: Callable[[], Vector]
+    approximation: PenaltyApproximation, space: Space, normal: Matrix, diagonal: Callable[[], Vector]
 ) -> PenaltyApproximation:
-    """The aids of an H without entries, with the short rows' J'RJ as a part that is known."""
+    """The approximation of an H without entries, with the short rows' J'RJ as a part that is known."""
     known = assembled(space, normal)
-    matrix = added(space, known, diags_array(stiffness()) if aids.matrix is None else aids.matrix.matrix)
-    if (recall := copy(aids.recall)) is not None:
-        part = recall.known.matrix
-        recall.take_as_known(known if part is None else added(space, known, part.matrix))
-    return replace(aids, matrix=matrix, recall=recall)
+    matrix = added(
+        space, known, diags_array(diagonal()) if approximation.matrix is None else approximation.matrix.matrix
+    )
+    if (lbfgs := copy(approximation.lbfgs)) is not None:
+        part = lbfgs.known.matrix
+        lbfgs.take_as_known(known if part is None else added(space, known, part.matrix))
+    return replace(approximation, matrix=matrix, lbfgs=lbfgs)
 
 
 def _entries(hessian: Hessian) -> Vector | None:
-    if (entries := hessian.dense()) is None and hessian.cheap is hessian:
+    if isinstance(hessian, AssembledHessian):
+        return hessian.dense()
+    if hessian.surrogate is hessian:
         entries = np.array([hessian.product(unit) for unit in np.eye(hessian.space.size)])
         return (entries + entries.T) / 2
-    return entries
+    return None
 
 
 def _dense(matrix: Matrix) -> Vector:

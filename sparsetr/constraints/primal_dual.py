@@ -19,7 +19,7 @@ from sparsetr.constraints.duals import Duals, Sides
 from sparsetr.constraints.lagrangian import ConstrainedPoint
 from sparsetr.constraints.sqp_control import SqpControl
 from sparsetr.linalg.space import Space
-from sparsetr.steps.interior_qp import SIGN, Barrier, Solve
+from sparsetr.steps.interior_qp import SIGN, PrimalDualIterate, Solve
 from sparsetr.subproblems.model import ScaledModel
 
 SolverFor: TypeAlias = Callable[[Vector, Vector], Solve]
@@ -63,21 +63,23 @@ class PrimalDualQP:
         room = np.minimum(room, FURTHEST * typical)
         inset = np.minimum(INSET * typical, room.sum(axis=0) / 4)
         start = np.clip(0.0, inset - room[0], room[1] - inset)
-        self._barrier = Barrier(Space(np.ones(start.size), space.ranks), room + SIGN * start, FIRST_GAP * self._change)
+        self._barrier = PrimalDualIterate(
+            Space(np.ones(start.size), space.ranks), room + SIGN * start, FIRST_GAP * self._change
+        )
         self._s, self._y = start[: space.size], duals.multipliers.copy()
         self._t[self._loose] += start[space.size :]
         self._y[self._loose] = -(SIGN * self._barrier.z).sum(axis=0)[space.size :]
 
-    def solve(self, solver_for: SolverFor, inroads: SqpControl) -> Solution | None:
+    def solve(self, solver_for: SolverFor, sqp: SqpControl) -> Solution | None:
         """None if it cannot even halve the violation. `solver_for` takes the diagonals C and R."""
-        model, barrier, space, damping = self._model, self._barrier, self._model.space, inroads.damping
+        model, barrier, space, damping = self._model, self._barrier, self._model.space, sqp.damping
         curved, last, boost, known = self._change / space.global_size / self._moves**2, np.inf, 0.0, 0.0
         for _ in range(MOST_SOLVES):
             s, span = self._s, self._span()
             gradient = model.g + model.hessian.product(s)
             residual = self._point.values + self._point.jacobian.times(s) - self._t
             error, gain = np.abs(residual / self._sizes).max(), abs(space.dot(model.g + gradient, s)) / 2
-            rough, solution = min(span**2, ROUGHEST) * (inroads.reach < np.inf), Solution(s, self._y, span, damping)
+            rough, solution = min(span**2, ROUGHEST) * (sqp.reach < np.inf), Solution(s, self._y, span, damping)
             if barrier.gap <= rough * gain and max(barrier.infeasibility, error / self._tolerable) ** 2 <= rough:
                 return solution
             if barrier.infeasibility <= CLOSED and not EPS < error < last / 2:
@@ -87,7 +89,7 @@ class PrimalDualQP:
                     return solution
             if not self._advance(solver_for, gradient + damping * curved * s, (damping + boost) * curved, residual):
                 boost = max(8 * boost, known / 4, damping, LEAST_BOOST)
-            elif boost and self._span() > WILD * inroads.reach:
+            elif boost and self._span() > WILD * sqp.reach:
                 last, known, damping, boost = error, boost, damping + boost, 0.0
             else:
                 last, known, boost = error, boost or known, boost / 4 * (boost > LEAST_BOOST / 1e3)

@@ -19,8 +19,8 @@ from sparsetr.inputs.matrices import as_rows, entries
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
-from sparsetr.objectives.calls import Caller
-from sparsetr.objectives.user import UserObjective
+from sparsetr.objectives.base import CountedObjective
+from sparsetr.objectives.caller import Caller
 from sparsetr.preconditioners.base import Inverse
 
 # An operator is made a matrix if that takes no more products than this, or than a solve by CG has taken.
@@ -33,7 +33,7 @@ MOST_FORMED = 2e7
 class Calls:
     """What it takes to call the user's constraints. A `stateful` model is put at x by the objective's `fun`."""
 
-    objective: UserObjective
+    objective: CountedObjective
     free: FreeVariables
     space: Space
     caller: Caller
@@ -130,9 +130,9 @@ class ConstraintBlock:
 
     def _probed(self, points: Iterable[Vector]) -> Iterable[Vector]:
         for point in points:
-            self._calls.objective.check_time()
+            self._calls.caller.check_time()
             if self._calls.stateful:
-                self._calls.objective.value(self._calls.free.restrict(point))
+                self._calls.objective.evaluate(self._calls.free.restrict(point))
             yield self._values(point)
 
     def _restricted(self, matrix: Any, x: Vector | None) -> Matrix | Implicit:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from sparsetr.trust_region.acceptance import GOOD, POOR
+from sparsetr.correctors.search import VERY_SUCCESSFUL
+from sparsetr.trust_region.acceptance import POOR
 
 # An interior solve is due after this many cut steps. Each failure doubles the number.
 FIRST_PATIENCE = 3
@@ -53,7 +54,7 @@ class SqpControl:
         taken = min(span, self.reach)
         if not ratio >= POOR:
             self.reach = taken / (2 if ratio > 0 else 4)
-        elif ratio >= GOOD:
+        elif ratio >= VERY_SUCCESSFUL:
             self.reach = max(self.reach, 2 * taken)
         factor = min(max(span / self.reach, 1 / DAMPING_FACTOR), DAMPING_FACTOR)
         wanted = factor * damping if damping else FIRST_DAMPING * (factor > 1)

@@ -25,13 +25,13 @@ class WoodburyChoice(Choice):
     _whole: tuple[Preconditioner, Vector, Inverse] | None = None
 
     def inverse(self, preconditioner: Preconditioner, system: System) -> Inverse:
-        aids = system.aids
-        assert isinstance(aids, PenaltyApproximation)
-        if aids.rest is None or not (aids.rest.explicit.any() or aids.rest.jacobian.inverse):
+        approximation = system.approximation
+        assert isinstance(approximation, PenaltyApproximation)
+        if approximation.rest is None or not (approximation.rest.explicit.any() or approximation.rest.jacobian.inverse):
             return super().inverse(preconditioner, system)
         if self._whole is None or self._whole[0] is not preconditioner or self._whole[1] is not system.shift:
             self.release()
-            self._whole = preconditioner, system.shift, self._with(aids.rest, preconditioner, system)
+            self._whole = preconditioner, system.shift, self._with(approximation.rest, preconditioner, system)
         return self._whole[2]
 
     def release(self) -> None:
@@ -39,7 +39,7 @@ class WoodburyChoice(Choice):
         self._whole = None
 
     def _with(self, rest: Penalty, preconditioner: Preconditioner, system: System) -> Inverse:
-        root, space, matrix = rest.root, rest.jacobian.space, system.aids.matrix
+        root, space, matrix = rest.root, rest.jacobian.space, system.approximation.matrix
         system = replace(system, shift=system.shift + FIRM * rest.diagonal)
         if rest.jacobian.inverse is None or preconditioner is PLAIN:
             inverse = super().inverse(preconditioner, system)
@@ -83,8 +83,8 @@ def _core(gram: Matrix) -> Inverse:
 
 
 def _diagonal(system: System) -> Vector:
-    matrix, recall = system.aids.matrix, system.aids.recall
-    if matrix is None and recall is None:
-        return system.region
-    own = recall.diagonal() if matrix is None and recall is not None else np.abs(matrix.diagonal if matrix else 0.0)
+    matrix, lbfgs = system.approximation.matrix, system.approximation.lbfgs
+    if matrix is None and lbfgs is None:
+        return system.d_squared
+    own = lbfgs.diagonal() if matrix is None and lbfgs is not None else np.abs(matrix.diagonal if matrix else 0.0)
     return positive_diagonal(own + system.shift)

@@ -1,117 +1,61 @@
-"""More from one Hessian, when f falls by much less than Newton's step promised.
+"""Backtracking along a Newton step on which f has fallen by less than predicted (Nocedal and Yuan, 1998).
 
-Values are then far cheaper than an iteration, so a few go into a search along the step. If that finds only a small
-part of the step to be good, the model has failed in some of the variables, and a second solve tries to mend that.
+A value of f costs far less than a new iteration of a large problem, so a few go into a line search.
+If only a small part of the step is good, the term C may be to blame, and a direction without it is searched too.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.operator import RELIABLE
-from sparsetr.objectives.evaluation import Objective, Point
-from sparsetr.steps.selection import Proposal
-from sparsetr.subproblems.model import MARGIN, Kind, ScaledModel, Step, Subproblem
-from sparsetr.termination.status import Stop
-from sparsetr.trust_region.acceptance import GOOD, Sample
-from sparsetr.trust_region.iterates import Iterates
-from sparsetr.trust_region.state import State
+from sparsetr.correctors.search import VERY_SUCCESSFUL, Search
+from sparsetr.steps.step import Step
+from sparsetr.subproblems.model import Subproblem
+from sparsetr.subproblems.newton_cg import NewtonCG
 
-# The search halves the step at most this often.
 MOST_HALVINGS = 12
-# A step of which less than this share is good is worth a second solve.
-LITTLE = 0.3
-# A bound is far if the variable's distance to it is more than this share of the step.
-DISTANT = 0.03
+# If the best point is at less than this fraction of the step, another direction is worth its solve.
+SHORT_STEP = 0.3
+# A bound is far from a variable if their distance exceeds this fraction of the largest entry of the step.
+FAR = 0.03
 
 
 @dataclass(frozen=True)
 class Backtracking:
-    """`solve(model, shift)` is (H + diag(shift))^-1 of the model's force."""
+    """The corrector for a Newton step from CG."""
 
-    objective: Objective
-    iterates: Iterates
-    state: State
-    solve: Callable[[ScaledModel, Vector], Vector]
+    newton_cg: NewtonCG
 
-    def sample(self, subproblem: Subproblem, proposal: Proposal) -> Sample:
-        """f at the proposed point, or at a better one that a search has found."""
-        model, step, x = subproblem.model, proposal.step, proposal.x
-        f = self.objective.value(x)
-        if not self._disappoints(subproblem, step, f):
-            return Sample(step, x, f)
-        search = _Search(self.objective, model, self.state.point, self.solve)
-        try:
-            search.run(step.vector, x, f)
-        except Stop:  # The result gets the best point, but the checkpoint stays at the last whole iteration.
-            if search.best is not None:
-                self.iterates.go_to(search.best, search.best.f - self.state.point.f)
-            raise
-        if (best := search.best) is None:
-            return Sample(step, x, self.objective.value(x))  # The gradient is asked for only at the latest point.
-        move = best.x - model.x
-        found = Step(move, model.space.dot(model.g, move), 0.0, Kind.BACKTRACKED, model.norm(move))
-        return Sample(replace(found, whole=step.whole, jammed=step.jammed), best.x, best.f, best)
+    def __call__(self, search: Search, subproblem: Subproblem) -> Iterator[Step]:
+        first = search.first
+        from_cg = subproblem.keeps_direction and not subproblem.feasible
+        if not from_cg or not search.model.hessian.accurate or search.retry or not first.ratio < VERY_SUCCESSFUL:
+            return
+        s = first.step.vector
+        yield from _halvings(search, s)
+        if search.lowest_f < search.start.f and search.best.slope / first.slope < SHORT_STEP:
+            yield from self._without_far_bounds(search, s)
 
-    def _disappoints(self, subproblem: Subproblem, step: Step, f: float) -> bool:
-        """Whether f has fallen by clearly less than Newton's step promised, and neither noise nor H is to blame."""
-        state = self.state
-        first = subproblem.straight and state.retry is None and step.kind is not Kind.STRETCHED
-        blur = state.noise.gain if state.noise.gain < np.inf else 0.0
-        clear = -step.value > 1e3 * max(state.allowance, blur) and subproblem.model.hessian.error < RELIABLE
-        return first and clear and GOOD * step.value < f - state.point.f < np.inf
+    def _without_far_bounds(self, search: Search, s: Vector) -> Iterator[Step]:
+        """Search along the Newton step whose C is zero for the variables that are far from their bounds.
+
+        Where H is tiny, as where a p-Laplacian is flat, C sends whole regions to their bound, however far it is.
+        """
+        model, space = search.model, search.model.space
+        far = model.box.room_downhill(model.x, model.g) > FAR * space.largest(s)
+        if space.any(far & (model.c > model.hessian.diagonal)):
+            direction = self.newton_cg.shifted_step(model, np.where(far, 0.0, model.c))
+            other = model.path_step(direction, space.largest(s) / space.largest(direction))
+            yield search.armijo_step(other)
+            yield from _halvings(search, other)
 
 
-@dataclass
-class _Search:
-    """Keeps the lowest point found from `start`."""
-
-    objective: Objective
-    model: ScaledModel
-    start: Point
-    solve: Callable[[ScaledModel, Vector], Vector]
-    best: Point | None = None
-
-    def run(self, step: Vector, x: Vector, f: float) -> None:
-        """`step` has just led to x and f."""
-        self._keep(x, f)
-        if (share := self._along(step, f)) < LITTLE and self.best is not None:
-            self._mend(step, share)
-
-    def _mend(self, step: Vector, share: float) -> None:
-        """Search along other steps, since only this share of `step` is good."""
-        model, space = self.model, self.model.space
-        # Where H is tiny, C sends every variable to its bound, however far. That leaves a cliff beside the others.
-        distance = np.where(model.g > 0, model.x - model.box.lower, model.box.upper - model.x)
-        far = distance > DISTANT * space.largest(step)
-        if space.any(far & (model.shift > model.hessian.diagonal)):
-            free = self.solve(model, np.where(far, 0.0, model.shift))
-            self._along(model.path_step(free, space.largest(step) / space.largest(free), False, MARGIN))
-        # Added stiffness, like springs, holds back the variables whose slopes rise faster than H says.
-        probe = min(1.0, 4 * share) * step
-        excess = self.objective.gradient(model.box.clip(model.x + probe)) - model.g - model.hessian.product(probe)
-        if space.finite(excess):
-            typical = space.norm(probe) ** 2 / space.global_size / space.weights
-            springs = np.maximum(excess * probe, 0.0) / (probe**2 + typical / 100)
-            self._along(model.path_step(self.solve(model, model.shift + springs), 1.0, False, MARGIN))
-
-    def _along(self, step: Vector, f: float | None = None) -> float:
-        """Halve the step for as long as f is above its start or still falling. Return the best share."""
-        share, least = 1.0, self._value(step) if f is None else f
-        for _ in range(MOST_HALVINGS):
-            if not (f := self._value(share / 2 * step)) < least < self.start.f and least < self.start.f:
-                break
-            share, least = share / 2, f
-        return share
-
-    def _value(self, step: Vector) -> float:
-        x = self.model.box.clip(self.model.x + step)
-        f = self.objective.value(x) if self.model.space.finite(x) else np.nan
-        self._keep(x, f)
-        return f
-
-    def _keep(self, x: Vector, f: float) -> None:
-        if -np.inf < f < (self.best or self.start).f:
-            self.best = self.objective.point(x, f) or self.best
+def _halvings(search: Search, s: Vector) -> Iterator[Step]:
+    """Halve s, which has just been tried, until f is below its start and has stopped falling."""
+    for k in range(1, MOST_HALVINGS + 1):
+        reduction = search.latest.reduction
+        yield search.armijo_step(s / 2**k)
+        if reduction > 0 and not search.latest.reduction > reduction:
+            return

@@ -1,46 +1,51 @@
 """The way off a bound on which f is singular, as x log x is at 0.
 
-There the curvature is so large that Newton's steps look negligible, although each multiplies the distance to the
-bound and leaves the slope much as it was. A search on a logarithmic scale finds how far that goes on.
+There the curvature is so large that Newton's steps look negligible. Yet each multiplies the distance to the bound, and
+leaves the slope much as it was. A search on a logarithmic scale finds how far that goes on.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from sparsetr.kernels.scaling import mark_held_back
-from sparsetr.objectives.evaluation import Objective, Point
-from sparsetr.subproblems.model import ScaledModel
+from sparsetr.correctors.search import Search
+from sparsetr.kernels.affine import mark_leaving_bounds
+from sparsetr.steps.step import Step
 
-# The first factor on the distance. It is squared after each success, up to the second.
-FIRST_FACTOR, LARGEST_FACTOR = 1e3, 1e6
-# Variables that overshoot may drop out this often. Then the others are no better.
+# The first factor on a variable's distance from its bound. It is squared after a success, though only once.
+FACTOR = 1e3
+# The search ends when f has risen this many times.
 MOST_RISES = 2
 
 
-def escaped(objective: Objective, model: ScaledModel, point: Point, allowance: float) -> Point | None:
-    """A point lower by more than the noise, found by moving the variables beside a bound that slope away from it.
+def leave_singular_bounds(search: Search, noise_level: float) -> Iterator[Step]:
+    """Yield steps that move the variables which lie beside a bound and slope away from it, each as far as it slopes.
 
-    `model` is of this point or of one close by, and gives the units.
+    The search's model may be that of the previous iterate. It supplies only the scaling.
     """
-    space, box, marked = model.space, model.box, np.empty(model.space.size, bool)
-    at = point.x, point.g, box.lower, box.upper, space.weights, model.x, model.hessian.diagonal
-    # Units from products may be rather too stiff.
-    space.each(mark_held_back, *at, model.stiffness / FIRST_FACTOR, model.sizes.length / FIRST_FACTOR, marked)
+    model, start, space = search.model, search.start, search.model.space
+    marked = np.empty(space.size, bool)
+    where = start.x, start.g, model.box.lower, model.box.upper, space.weights, model.x, model.hessian.diagonal
+    # A scaling from products may overestimate the curvature, hence the factor on it.
+    space.each(mark_leaving_bounds, *where, model.hessian_norm / FACTOR, model.norms.typical_entry / FACTOR, marked)
     if not space.any(marked):
-        return None
-    going = np.flatnonzero(marked)
-    x, lower, upper, rising = point.x[going], box.lower[going], box.upper[going], point.g[going] < 0
-    behind, most = np.where(rising, x - lower, upper - x), np.where(rising, upper - x, x - lower) / 2
-    sign = np.where(rising, 1.0, -1.0)
-    gone, factor, best, rises = np.zeros(x.size), np.full(x.size, FIRST_FACTOR), point, 0
-    while rises < MOST_RISES and space.any(trying := factor >= FIRST_FACTOR):
-        further = np.where(trying, np.minimum(factor * np.maximum(gone, behind + np.spacing(np.abs(x))), most), gone)
-        (trial := space.copy(point.x))[going] = np.clip(x + sign * further, lower, upper)
-        if not np.isfinite(f := objective.value(trial)) or (there := objective.point(trial, f)) is None:
-            break
-        falling = trying & (sign * there.g[going] < 0) & (further > gone)
-        if f <= best.f + allowance:
-            best, gone = min(best, there, key=lambda at: at.f), np.where(falling, further, gone)
-            factor = np.where(falling, np.minimum(factor**2, LARGEST_FACTOR), np.sqrt(factor))
+        return
+    leaving = np.flatnonzero(marked)
+    x, sign = start.x[leaving], -np.sign(start.g[leaving])
+    behind = model.box.room_downhill(start.x, -start.g)[leaving] + np.spacing(np.abs(x))
+    farthest = model.box.room_downhill(start.x, start.g)[leaving] / 2
+    moved, factor, rises = np.zeros(x.size), np.full(x.size, FACTOR), 0
+    while rises < MOST_RISES and space.any(trying := factor >= FACTOR):
+        further = np.where(trying, np.minimum(factor * np.maximum(moved, behind), farthest), moved)
+        s, lowest_f = space.copy(0.0), search.lowest_f
+        s[leaving] = sign * further
+        yield search.armijo_step(s)
+        if (there := search.latest.evaluation.point()) is None:
+            return
+        still_downhill = trying & (sign * there.g[leaving] < 0) & (further > moved)
+        if there.f <= lowest_f + noise_level:
+            moved = np.where(still_downhill, further, moved)
+            factor = np.where(still_downhill, FACTOR**2, np.sqrt(factor))
         else:
-            factor, rises = np.where(falling, factor, np.sqrt(factor)), rises + 1
-    return best if best.f < point.f - 2 * allowance else None
+            factor = np.where(still_downhill, factor, np.sqrt(factor))
+            rises += 1

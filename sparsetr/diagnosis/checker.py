@@ -16,8 +16,8 @@ from sparsetr.inputs.matrices import as_matrix, require_square
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
-from sparsetr.objectives.calls import Caller
-from sparsetr.objectives.user import UserObjective
+from sparsetr.objectives.base import CountedObjective
+from sparsetr.objectives.caller import Caller
 
 # While f changes by less than this many roundings, the longest step was too short, and a longer one is tried.
 VISIBLE = 1e3
@@ -33,7 +33,7 @@ class Checker:
 
     def __init__(
         self,
-        objective: UserObjective,
+        objective: CountedObjective,
         args: tuple[Any, ...],
         free: FreeVariables,
         space: Space,
@@ -44,10 +44,11 @@ class Checker:
         self._space, self._caller = space, caller
         self._probes = plan_probes(x, free.box, space)
         self._x = self._probes.x
-        self._f = objective.value(self._x)
+        evaluation = objective.evaluate(self._x)
+        self._f = evaluation.f
         if not np.isfinite(self._f):
             raise self._not_finite("fun")
-        point = objective.point(self._x, self._f)
+        point = evaluation.point()
         if point is None:
             raise self._not_finite("jac")
         self._g = point.g
@@ -83,9 +84,9 @@ class Checker:
         space, line, d, across = self._space, Traverse(), ray.direction, ray.across
         for k in range(PIECES + 1):
             x = self._free.box.clip(self._x + PIECE_LENGTH * (k * d + aside.direction))
-            if not np.isfinite(f := self._objective.value(x)) or (point := self._objective.point(x, f)) is None:
+            if (point := self._objective.evaluate(x).point()) is None:
                 return None
-            line.claims["jac"].append((f, space.dot(point.g, d), space.norm(point.g * d)))
+            line.claims["jac"].append((point.f, space.dot(point.g, d), space.norm(point.g * d)))
             for name, function in hessians.items():
                 product = self._operator(name, function, x)
                 image = product(d)
@@ -152,10 +153,11 @@ class Checker:
 
     def _probe(self, ray: Ray, step: float, gradients: bool) -> tuple[float, float, float]:
         x = self._free.box.clip(self._x + step * ray.direction)
-        f = self._objective.value(x)
+        evaluation = self._objective.evaluate(x)
+        f = evaluation.f
         if not (gradients and np.isfinite(f)):
             return step, f - self._f, 0.0
-        point = self._objective.point(x, f)
+        point = evaluation.point()
         return step, f - self._f, np.nan if point is None else self._space.dot(point.g - self._g, ray.across)
 
     def _compare(self, a: Vector, b: Vector, steps: Vector, changes: Vector, rounding: float) -> Comparison:

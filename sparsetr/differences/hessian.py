@@ -1,130 +1,113 @@
-"""Hessian products from differences of gradients, with every probe inside the box."""
+"""Hessian products from finite differences of the gradient: Hv = (g(x + tv) - g(x)) / t."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.hessians.products import ProductHessian
 from sparsetr.linalg.space import Space
-from sparsetr.scaling.point import Gradient, ScaledPoint
+from sparsetr.scaling.point import ScaledPoint
 
-# Relative steps, as powers of ten: for an exact gradient, one of unknown noise, and one that no model ignores.
-EXACT, ROUGH, LONG = -7, -5, -3
-# The limits of the search for a step.
-LEAST_POWER, MOST_POWER = -13, -1
-# A step is right if one ten times as long gives its product to the first accuracy. No error counts as above the second.
-AGREEMENT, WORST_ERROR = 1e-3, 0.3
-# A probe uses at most this share of a variable's room, because f may be singular on the bound.
+Gradient: TypeAlias = Callable[[Vector], Vector]
+
+# The relative step is a power of ten. The search for it starts from this one, which suits an exact gradient.
+EXACT_POWER = -7
+# The step is right if one ten times as long gives the same product to this relative accuracy.
+AGREEMENT = 1e-3
+# No product counts as having a larger relative error than this.
+WORST_ERROR = 0.3
+# A probe uses at most this fraction of a variable's distance to a bound, because f may be singular there.
 ROOM_USED = 0.5
-# Blocked entries this small against the rest, as those of pinned variables are, may be left out.
-UNSEEN = 1e-5
-# A guessed unit that proves too long is cut by this factor, at most this often.
-CUT, MOST_CUTS = 1e3, 8
 
 
 @dataclass(slots=True)
-class Differences:
-    """How products are taken from one or two gradients each.
+class ProductSteps:
+    """The step of the differences, as a fraction of `ScaledPoint.difference_lengths`.
 
     Attributes
     ----------
-    step, deaf
-        As shares of the variables' lengths: a probe, or zero until it is chosen; and a move that the model ignores.
+    step
+        It is zero until it has been chosen.
+    quantum
+        The longest move that the user's model is known to ignore, as one in single precision does.
     error
-        That of a product, relative to it.
+        The relative error of a product.
     """
 
     step: float = 0.0
-    deaf: float = 0.0
+    quantum: float = 0.0
     error: float = 0.0
 
-    def at(self, site: ScaledPoint, gradient: Gradient) -> ProductHessian:
-        product = partial(self._product, site, gradient, site.lengths(), self.step or 10.0**ROUGH)
-        return ProductHessian(site.space, product, self.error)
+    def product(self, point: ScaledPoint, gradient: Gradient) -> Callable[[Vector], Vector]:
+        """Return the product with H at this point. Until a step is chosen, it has one that tolerates some noise."""
+        return partial(self._product, point, gradient, point.difference_lengths(), self.step or 1e-5)
 
-    def lengthen(self, site: ScaledPoint, line: Vector) -> None:
-        """From now on, make probes at least as long as this line from `site`."""
-        self.deaf = site.space.largest(line / site.lengths())
-        if self.step < self.deaf:
+    def note_quantum(self, point: ScaledPoint, move: Vector) -> None:
+        """Record that the user's model ignores moves from this point that are shorter than this one."""
+        self.quantum = point.space.largest(move / point.difference_lengths())
+        if self.step < self.quantum:
+            self.forget()
+
+    def note_weights(self, old: Space, weights: Vector) -> None:
+        """Forget the step if the unit of one variable has changed a thousandfold against that of another."""
+        if old.largest(weights / old.weights) * old.largest(old.weights / weights) > 1e6:
             self.forget()
 
     def forget(self) -> None:
         self.step = 0.0
 
-    def follow(self, old: Space, weights: Vector) -> None:
-        """Hear of new weights. The step is void if one unit has changed greatly against another."""
-        if old.largest(weights / old.weights) * old.largest(old.weights / weights) > CUT**2:
-            self.forget()
+    def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
+        """Choose the step that agrees best with one ten times as long, unless it is known. That takes a few gradients.
 
-    def calibrate(self, site: ScaledPoint, gradient: Gradient) -> None:
-        """Find the step at which noise and truncation matter least, unless it is known. That takes three gradients."""
+        Noise spoils the agreement of short steps, and truncation that of long ones.
+        """
         if self.step:
             return
-        space, lengths, least = site.space, site.lengths(), self.deaf
-        v = site.inward() * (0.5 + space.random(seed=4))
-        latest: dict[int, Vector] = {}
+        space, lengths = point.space, point.difference_lengths()
+        v = point.inward() * (0.5 + space.random(seed=4))
+        products: dict[int, Vector] = {}
 
         @cache
-        def disagreement(power: int, other: int | None = None) -> float:
-            pair = {power, other := power + 1 if other is None else other}
-            for stale in [k for k in latest if k not in pair][:-4]:
-                del latest[stale]
-            for k in pair - latest.keys():
-                latest[k] = self._product(site, gradient, lengths, 10.0**k, v)
-            error = space.dual_norm(latest[power] - latest[other]) / space.dual_norm(latest[other])
+        def disagreement(power: int) -> float:
+            pair = {power, power + 1}
+            for stale in [k for k in products if k not in pair][:-4]:  # This limits the memory.
+                del products[stale]
+            for k in pair - products.keys():
+                products[k] = self._product(point, gradient, lengths, 10.0**k, v)
+            error = space.dual_norm(products[power] - products[power + 1]) / space.dual_norm(products[power + 1])
             return error if 0 <= error < 1 else 1.0
 
-        best = first = int(np.clip(np.ceil(np.log10(least)) if least > 0 else EXACT, EXACT, MOST_POWER - 1))
-        # Noise calls for a longer step. If that only makes matters worse, the first was too long.
-        for powers in (range(first + 1, MOST_POWER), range(first - 1, LEAST_POWER - 1, -1)):
+        best = first = int(np.clip(np.ceil(np.log10(self.quantum)), EXACT_POWER, -2))
+        # Try longer steps first. If that only makes matters worse, the first was too long.
+        for powers in (range(first + 1, -1), range(first - 1, -14, -1)):
             for power in powers:
                 if disagreement(best) <= AGREEMENT or disagreement(power) > 5 * disagreement(best):
                     break
                 best = min(best, power, key=disagreement)
             if best != first and disagreement(best) < WORST_ERROR:
                 break
-        best = heard(best, disagreement)
         self.step, self.error = 10.0**best, min(disagreement(best), WORST_ERROR)
 
-    def _product(self, site: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, v: Vector) -> Vector:
-        """Hv from one gradient, or from two if the bounds block the probe both forward and back.
+    def _product(self, point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, v: Vector) -> Vector:
+        """Compute Hv by a forward difference, or by a backward one if a bound is in the way.
 
-        Then the entries that have room go forward and the others back, and the difference is the product.
+        If bounds block both, the entries that have room go forward and the others back, which takes two gradients.
         """
-        space, box, x, g = site.space, site.box, site.x, site.g
-        if (relative := space.largest(v / lengths)) == 0.0:
+        space, box, x, g = point.space, point.box, point.x, point.g
+        relative_size = space.largest(v / lengths)
+        if relative_size == 0.0:
             return np.zeros_like(v)
         above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
-        t = min(step / relative, 1.0 / space.largest(v / np.maximum(above, below)))
+        t = min(step / relative_size, 1.0 / space.largest(v / np.maximum(above, below)))
         move = t * v
         blocked = (move > above) | (-move > below)
-        if space.largest(move * blocked / lengths) <= max(UNSEEN, min(self.error, 0.01)) * t * relative:
-            return (gradient(box.clip(x + np.where(blocked, 0.0, move))) - g) / t
+        forward = box.clip(x + np.where(blocked, 0.0, move))
+        # Blocked entries that are within the error of the product, as those of active variables are, may be left out.
+        if space.largest(move * blocked / lengths) <= np.clip(self.error, 1e-5, 1e-2) * t * relative_size:
+            return (gradient(forward) - g) / t
         if not space.any((-move > above) | (move > below)):
             return (g - gradient(box.clip(x - move))) / t
-        forward = gradient(box.clip(x + np.where(blocked, 0.0, move)))
-        return (forward - gradient(box.clip(x - np.where(blocked, move, 0.0)))) / t
-
-
-def heard(power: int, disagreement: Callable[..., float]) -> int:
-    """Short steps also agree if a part of the model ignores them all. Then long ones agree on something else."""
-    if power < LONG and disagreement(power, LONG) > WORST_ERROR > 3 * disagreement(LONG):
-        return min(LONG - 1, LONG, key=disagreement)
-    return power
-
-
-def cautious(site: ScaledPoint, gradient: Gradient) -> ScaledPoint:
-    """`site`, with the longest guessed units cut until a probe in them leaves the other slopes nearly alone.
-
-    A variable of unknown size gets its unit from its slope, which may be zero but for round-off.
-    """
-    guessed = site.spans.size == 0
-    for _ in range(MOST_CUTS if site.space.any(guessed) else 0):
-        space, probe = site.space, site.box.clip(site.x + 10.0**EXACT * guessed * site.inward())
-        if space.dual_norm(~guessed * (gradient(probe) - site.g)) <= 0.01 * space.dual_norm(~guessed * site.g):
-            break
-        site = site.weighted(np.maximum(space.weights, guessed * CUT**2 / space.largest(guessed / space.weights)))
-    return site
+        return (gradient(forward) - gradient(box.clip(x - np.where(blocked, move, 0.0)))) / t

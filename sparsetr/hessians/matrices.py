@@ -15,13 +15,17 @@ from sparsetr.linalg.symmetric import Symmetric, quickest_form
 
 
 class AssembledHessian(Hessian):
-    """A matrix is its own cheap model."""
+    """A Hessian that is stored as a `matrix`."""
 
     matrix: Matrix
 
+    def dense(self) -> Vector:
+        """Return the entries as a dense array."""
+        raise NotImplementedError
+
     @cached_property
     def signature(self) -> float:
-        """A number that is the same for equal matrices, and hardly ever for others."""
+        """A checksum, which is the same for equal matrices and hardly ever for different ones."""
         return float(self.diagonal.sum())
 
 
@@ -44,11 +48,14 @@ class DenseHessian(AssembledHessian):
 
 
 class FactoredHessian(DenseHessian):
-    """R'R. Its products and curvatures come from R, so they lose half as many digits as the entries would."""
+    """The matrix R'R for a dense `root` R. Products come from R, so they lose half as many digits as the entries do.
+
+    `errors()` gives two rows: the norm of the error in each column of R, and the error in each entry of the gradient.
+    """
 
     def __init__(self, space: Space, root: Vector, errors: Callable[[], Vector]) -> None:
         super().__init__(space, root.T @ root)
-        self._root, self._errors = root, errors
+        self.root, self.errors = root, errors
         if not np.isfinite(self.diagonal).all():
             raise BadHessian
 
@@ -56,31 +63,25 @@ class FactoredHessian(DenseHessian):
     def convex(self) -> bool:
         return True
 
-    def root(self) -> Vector:
-        return self._root
-
-    def root_errors(self) -> Vector:
-        return self._errors()
-
     def product(self, v: Vector) -> Vector:
-        return self._root.T @ (self._root @ v)
+        return self.root.T @ (self.root @ v)
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        image = self._root @ s
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
+        image = self.root @ s
         return np.dot(g, s), np.dot(image, image)
 
 
 class Couplings(NamedTuple):
-    """Sums over the rows.
+    """Sums over the rows of a sparse matrix, which say how much it resembles an M-matrix.
 
     Attributes
     ----------
     positive, negative
-        The shares of a row's size in positive and in negative off-diagonal entries.
+        The fractions of a row's 1-norm that lie in its positive and in its negative off-diagonal entries.
     surplus, deficit
-        A row's sum over its diagonal entry, where that is positive, and its size where it is negative.
+        The positive and the negative part of a row's sum, each divided by its diagonal entry.
     weak_rows
-        One if its diagonal does not dominate.
+        One for each row that is not diagonally dominant.
     """
 
     positive: float
@@ -98,7 +99,7 @@ class SparseHessian(AssembledHessian):
 
     @cached_property
     def form(self) -> Symmetric:
-        """The matrix as products and sweeps read it."""
+        """The matrix in the storage format that is quickest for products and Gauss-Seidel sweeps."""
         return quickest_form(self.space.pool, self.diagonal, self.matrix)
 
     @cached_property
@@ -112,7 +113,7 @@ class SparseHessian(AssembledHessian):
     def dense(self) -> Vector:
         return self.matrix.toarray()
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
         return self.form.terms(g, s)
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
@@ -124,7 +125,7 @@ class SparseHessian(AssembledHessian):
 
 
 class NormalHessian(SparseHessian):
-    """J'J for a sparse J. Products come from J, since the entries have lost half their digits and may be many more."""
+    """The matrix J'J for a sparse J. Products come from J, since J'J has lost half its digits and may be denser."""
 
     def __init__(self, space: Space, matrix: Matrix, root: Matrix) -> None:
         super().__init__(space, matrix)
@@ -135,7 +136,7 @@ class NormalHessian(SparseHessian):
     def convex(self) -> bool:
         return True
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
         image = self._times_root(s)
         return self.space.dot(g, s), np.einsum("i,i", image, image)
 
@@ -150,16 +151,16 @@ class NormalHessian(SparseHessian):
 
 
 class RenumberedHessian(SparseHessian):
-    """A matrix whose rows are scattered. Its work is done by the `inner` one, in a better numbering."""
+    """A matrix of large bandwidth. Its work is done by the `inner` matrix, whose numbering suits the cache better."""
 
     def __init__(self, matrix: Matrix, numbering: Numbering, inner: SparseHessian) -> None:
         AssembledHessian.__init__(self, inner.space, inner.error)
         self.matrix, self.numbering, self.inner = matrix, numbering, inner
         self.diagonal, self.couplings = numbering.outward(inner.diagonal), inner.couplings
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
         moved = self.numbering.inward(s)
-        return self.space.dot(g, s), self.inner.terms(moved, moved)[1]
+        return self.space.dot(g, s), self.inner.slope_and_curvature(moved, moved)[1]
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector:
         g, low, high, s = map(self.numbering.inward, (g, low, high, s))
@@ -170,11 +171,13 @@ class RenumberedHessian(SparseHessian):
 
 
 def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Hessian | None = None) -> AssembledHessian:
-    """`like` is an earlier H, whose numbering may serve again."""
+    """Wrap a dense or CSR matrix as a Hessian. `like` is an earlier one, whose renumbering may serve again."""
     if isinstance(matrix, np.ndarray):
         return DenseHessian(space, matrix, error)
     if not is_scattered(matrix):
         return SparseHessian(space, matrix, error)
-    known = isinstance(like, RenumberedHessian) and like.numbering.fits(matrix) and like.numbering
-    numbering = known or Numbering(space, matrix)
+    if isinstance(like, RenumberedHessian) and like.numbering.fits(matrix):
+        numbering = like.numbering
+    else:
+        numbering = Numbering(space, matrix)
     return RenumberedHessian(matrix, numbering, SparseHessian(space, numbering.matrix(matrix), error))

@@ -1,4 +1,4 @@
-"""What the solver may ask about the curvature at one point, wherever it comes from."""
+"""The interface of a Hessian at one point, wherever it comes from."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,8 +8,8 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.linalg.space import Space
 
-# An H with a smaller error than this is reliable: where it and f disagree, the fault is not its own.
-RELIABLE = 0.1
+# A Hessian whose relative error is below this is accurate: where it disagrees with f, the cause is that f is nonlinear.
+ACCURATE = 0.1
 
 
 class BadHessian(Exception):
@@ -17,70 +17,61 @@ class BadHessian(Exception):
 
 
 class Hessian:
-    """A symmetric operator H. A matrix, products and secants differ only in how they answer.
+    """A symmetric operator H.
 
-    `error` is the relative error to expect in a product: 0 for the user's own, and 1 for a quasi-Newton model.
-    `jitter` is the part of that which changes from one product to the next, as with differences.
+    Attributes
+    ----------
+    error
+        The relative error to expect in a product. It is 0 for the user's own H, and 1 for a quasi-Newton matrix.
+    noise
+        The part of that error which varies from one product to the next, as it does with finite differences.
     """
 
-    jitter = 0.0
+    noise = 0.0
 
     def __init__(self, space: Space, error: float = 0.0) -> None:
         self.space, self.error = space, error
 
+    @property
+    def accurate(self) -> bool:
+        return self.error < ACCURATE
+
     @cached_property
     def diagonal(self) -> Vector:
-        """That of H, with NaN where it is not known."""
+        """The diagonal of H, with NaN where it is not known."""
         return self.space.copy(np.nan)
 
+    @property
+    def convex(self) -> bool:
+        """Whether H is known to be positive semidefinite, at no cost."""
+        return False
+
+    @property
+    def surrogate(self) -> "Hessian | None":
+        """The best approximation to H whose products call none of the user's functions. It may be H itself."""
+        return self
+
     def product(self, v: Vector) -> Vector:
-        """Hv, as a new vector."""
+        """Return Hv as a new vector."""
         raise NotImplementedError
 
-    def terms(self, g: Vector, s: Vector) -> tuple[float, float]:
-        """g's and s'Hs."""
+    def slope_and_curvature(self, g: Vector, s: Vector) -> tuple[float, float]:
+        """Return g's and s'Hs."""
         slope, curvature = self.space.dots((g, s), (s, self.product(s)))
         return slope, curvature
 
     def unrecorded(self) -> "Hessian":
-        """The same H, for probes whose directions should teach the steps nothing."""
+        """Return the same H, but one whose products stay out of the curvature memory."""
         return self
-
-    @property
-    def cheap(self) -> "Hessian | None":
-        """The best model of H whose products call none of the user's functions, if there is one."""
-        return self
-
-    @property
-    def convex(self) -> bool:
-        """Whether it is known, at no cost, that there is no negative curvature."""
-        return False
-
-    def dense(self) -> Vector | None:
-        """The entries, if they are at hand."""
-        return None
-
-    def root(self) -> Vector | None:
-        """A dense R with H = R'R, if that holds more digits than the entries do."""
-        return None
-
-    def root_errors(self) -> Vector:
-        """If there is a root: a row with the norm of each column's error, and one with the error in the gradient."""
-        raise NotImplementedError
 
     def shifted_inverse(self, shift: Vector) -> Callable[[Vector], Vector] | None:
-        """(H + diag(shift))^-1, if that is positive definite and has a closed form."""
-        return None
-
-    def least_in_box(
-        self, g: Vector, limits: Callable[[], tuple[Vector, Vector]]
-    ) -> tuple[Vector, float, float] | None:
-        """The s within `limits()` that about minimises g's + s'Hs/2, with its g's and s'Hs, if that is cheap."""
+        """Return (H + diag(shift))^-1 as a function, if it is positive definite and has a closed form."""
         return None
 
     def relax(self, g: Vector, low: Vector, high: Vector, s: Vector, blocked: bool) -> Vector | None:
-        """A point of low <= s <= high that should lower g's + s'Hs/2, if one comes cheaply.
+        """Improve s as a minimiser of g's + s'Hs/2 within low <= s <= high, or return None if that is costly.
 
-        `blocked` says that a bound has bent s, which makes it worth a product.
+        A matrix does so by projected Gauss-Seidel sweeps.
+        `blocked` says that a bound has cut s short, which makes the improvement worth one costly product.
         """
         return None

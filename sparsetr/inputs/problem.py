@@ -15,8 +15,9 @@ from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
 from sparsetr.linalg.box import Box
-from sparsetr.options import NEED_ENTRIES, Options
+from sparsetr.options import DENSE_SUBPROBLEMS, NEED_ENTRIES, Options
 
+PROBLEM_ARGUMENTS = "jac hess hessp hess_sparsity hess_approx bounds constraints metric x_scale".split()  # noqa: SIM905
 # The exact step holds a few dense matrices, of 200 MB each at this size.
 LARGEST_FOR_EXACT = 5000
 
@@ -57,15 +58,18 @@ class UserProblem:
         """The option, if any, that only an assembled H can serve."""
         if self.hess_sparsity is not None:
             return None
-        if options.subproblem == "exact":
-            return "subproblem='exact'"
+        if options.subproblem in DENSE_SUBPROBLEMS:
+            return f"subproblem={options.subproblem!r}"
         if options.preconditioner in NEED_ENTRIES and self.hess_approx is None:
             return f"preconditioner={options.preconditioner!r}"
         return None
 
     def require_suitable(self, options: Options, ranks: int) -> None:
         """Refuse options that this problem cannot serve, on this number of MPI ranks."""
-        exact, n = options.subproblem == "exact", self.metric.size
+        exact, n = options.subproblem in DENSE_SUBPROBLEMS, self.metric.size
+        subproblem = f"subproblem={options.subproblem!r}"
+        if options.subproblem == "dogleg" and self.constraints:
+            raise ValueError(f"{subproblem} is the paper's method for bounds alone, and takes no constraints")
         if self.hess_approx is not None and options.preconditioner not in ("auto", *NEED_ENTRIES):
             raise ValueError("hess_approx would go unused with this preconditioner; leave out one of the two")
         if ranks > 1 and isinstance(self.jac, str):
@@ -73,14 +77,14 @@ class UserProblem:
         if ranks > 1 and (name := next((each.name for each in self.constraints if each.differenced), None)):
             raise ValueError(f"{name}: jac is needed across MPI ranks, since differences move one variable at a time")
         if ranks > 1 and (exact or self.hess_sparsity is not None):
-            name = "hess_sparsity" if self.hess_sparsity is not None else "subproblem='exact'"
+            name = "hess_sparsity" if self.hess_sparsity is not None else subproblem
             raise ValueError(f"{name} needs the whole Hessian, so it does not work across MPI ranks (comm)")
         if (needy := self.needs_entries(options)) and (self.hess is None or ranks > 1):
             sources = "hess or hess_sparsity" if exact else "hess, hess_sparsity or hess_approx"
             raise ValueError(f"{needy} needs a matrix: pass {'hess_approx' if ranks > 1 else sources}")
         if exact and n > LARGEST_FOR_EXACT:
             raise ValueError(
-                f"subproblem='exact' forms dense matrices, so it takes at most {LARGEST_FOR_EXACT} variables, not {n}"
+                f"{subproblem} forms dense matrices, so it takes at most {LARGEST_FOR_EXACT} variables, not {n}"
             )
 
 

@@ -24,6 +24,6 @@ class _Herald(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def announcing(say: Callable[[str], None]) -> Iterator[None]:
-    """SqpStep the block, call `say` as soon as a kernel has to be compiled, and only that once."""
+    """Inside the block, call `say` as soon as a kernel has to be compiled, and only that once."""
     with event.install_listener("numba:compile", _Herald(say)):
         yield

@@ -89,23 +89,25 @@ def step_limits(
 @kernel
 def trial_point(
     start: int, stop: int, x: Vector, g: Vector, step: Vector, lower: Vector, upper: Vector, other: Vector, out: Vector
-) -> tuple[float, int, int]:
-    """out = x + step, kept in the box in spite of round-off.
+) -> tuple[float, float, int, int]:
+    """Set out = x + step, kept within the bounds in spite of round-off.
 
-    Return g'(out - x), and the numbers of entries in which `out` differs from x and from `other`.
+    Return g'(out - x), the part of that which is due to the rounding, and the numbers of entries in which `out` differs
+    from x and from `other`.
     """
     x, step, other, out = x[start:stop], step[start:stop], other[start:stop], out[start:stop]
     g, lower, upper = g[start:stop], lower[start:stop], upper[start:stop]
-    slope, moved, different = 0.0, 0, 0
+    slope, rounding, moved, different = 0.0, 0.0, 0, 0
     for i in range(x.size):
         y = x[i] + step[i]
         y = lower[i] if y < lower[i] else y
         y = upper[i] if y > upper[i] else y
         slope += g[i] * (y - x[i])
+        rounding += g[i] * ((y - x[i]) - step[i])
         moved += y != x[i]
         different += y != other[i]
         out[i] = y
-    return slope, moved, different
+    return slope, rounding, moved, different
 
 
 @kernel

@@ -33,6 +33,10 @@ class Box:
         """Move x into the box, in place."""
         return np.minimum(np.maximum(x, self.lower, out=x), self.upper, out=x)
 
+    def room_downhill(self, x: Vector, g: Vector) -> Vector:
+        """Return the distance from each x_i to the bound that -g_i points at, which is |v| of Definition 4.1."""
+        return np.where(g >= 0, x - self.lower, self.upper - x)
+
     def moved_inside(self, x: Vector, size: Vector) -> Vector:
         """A copy of x whose entries on or outside the bounds are a little inside. `size` is their scale."""
         x = x.copy()

@@ -7,75 +7,78 @@ import numpy as np
 from sparsetr.arrays import EPS
 from sparsetr.noise.estimation import DEVIATIONS, NoiseEstimate
 
-# A change below this share of both f and its fall is not worth the calls that would measure the noise.
-TRIFLING = 1e-12
+# Until it is measured, the noise in f is taken as this fraction of |f| or of the total decrease, whichever is less.
+ASSUMED_NOISE = 1e-12
 
 
 @dataclass(slots=True)
 class Noise:
-    """All is zero or infinite until a line has been surveyed.
+    """The results of the noise estimates so far. They are zero or infinite until there has been one.
 
     Attributes
     ----------
-    fun, at
+    measured, measured_at
         The change of f that noise can account for, and |f| where that was measured.
-    jac
-        The largest noise of an entry of the gradient.
-    gain
-        The fall of f that the noise in the gradient alone would promise.
-    doubt, doubt_length
+    gradient
+        The largest noise in an entry of g.
+    spurious_reduction
+        The reduction of f that the noise in g alone could predict.
+    inconsistency, inconsistent_length
         The latest change of f that neither the gradients nor the noise account for, and the norm of its step.
-    surveyed
-        The norm of the last step that was surveyed in vain.
+    unexplained_length
+        The norm of the last step whose inconsistency an estimate has failed to explain.
     """
 
-    fun: float = 0.0
-    at: float = 0.0
-    jac: float = 0.0
-    gain: float = np.inf
-    doubt: float = 0.0
-    doubt_length: float = 0.0
-    surveyed: float = np.inf
+    measured: float = 0.0
+    measured_at: float = 0.0
+    gradient: float = 0.0
+    spurious_reduction: float = 0.0
+    inconsistency: float = 0.0
+    inconsistent_length: float = 0.0
+    unexplained_length: float = np.inf
 
     @property
     def deviation(self) -> float:
-        """The standard deviation of the noise in f, where that is more than its rounding, or else zero."""
-        deviation = self.fun / DEVIATIONS
-        return deviation if deviation > 10 * EPS * self.at else 0.0
+        """The standard deviation of the noise in f, if that is well above its rounding, and otherwise zero."""
+        deviation = self.measured / DEVIATIONS
+        return deviation if deviation > 10 * EPS * self.measured_at else 0.0
 
-    def allowance(self, f: float, fall: float) -> float:
-        """The change of f that means nothing, where f has this value and has fallen this far."""
-        return max(self._near(f) if self.fun else TRIFLING * min(abs(f), fall), 4 * EPS * abs(f))
+    def level(self, f: float, total_decrease: float) -> float:
+        """Return the noise level, which is the largest change of f that means nothing, where f has this value."""
+        level = self._rescaled(f) if self.measured else ASSUMED_NOISE * min(abs(f), total_decrease)
+        return max(level, 4 * EPS * abs(f))
 
-    def hear(self, line: NoiseEstimate, f: float) -> None:
-        """Take in a line that was surveyed where f has this value."""
-        self.fun, self.at = max(DEVIATIONS * line.scatter, self._near(f) if self.at else 0.0), abs(f)
-        self.jac, self.gain = line.jac_noise, line.blur
+    def add_estimate(self, estimate: NoiseEstimate, f: float) -> None:
+        """Record an estimate that was made where f has this value."""
+        earlier = self._rescaled(f) if self.measured_at else 0.0
+        self.measured, self.measured_at = max(DEVIATIONS * estimate.f_noise, earlier), abs(f)
+        self.gradient = estimate.gradient_noise
+        self.spurious_reduction = estimate.spurious_reduction if estimate.spurious_reduction < np.inf else 0.0
 
-    def know(self, noise: float, f: float) -> None:
-        """f has at least this much noise where it has this value."""
-        self.fun, self.at = max(noise, self._near(f)), abs(f)
+    def add_rounding(self, level: float, f: float) -> None:
+        """Record that the noise level is at least this where f has this value."""
+        self.measured, self.measured_at = max(level, self._rescaled(f)), abs(f)
 
-    def may_survey(self, length: float) -> bool:
-        """After a survey in vain, it takes a much shorter step to try again."""
-        return length < self.surveyed / 10
+    def worth_estimating(self, length: float) -> bool:
+        """After an estimate that has explained nothing, only a step a tenth as long is worth another."""
+        return length < self.unexplained_length / 10
 
-    def note_survey(self, length: float, explained: bool) -> None:
-        self.surveyed = np.inf if explained else length
+    def note_explained(self, length: float, explained: bool) -> None:
+        self.unexplained_length = np.inf if explained else length
 
-    def note_doubt(self, change: float, length: float) -> None:
-        self.doubt, self.doubt_length = change, length
+    def note_inconsistency(self, change: float, length: float) -> None:
+        self.inconsistency, self.inconsistent_length = change, length
 
     def forget(self) -> None:
-        """Another function is to be minimised, which has less noise."""
-        self.fun = self.at = 0.0
+        """Forget everything, because it was measured on another function or over unsuitable moves."""
+        self.measured = self.measured_at = 0.0
         self.forget_gradient()
 
     def forget_gradient(self) -> None:
-        """The gradient is now computed in another way."""
-        self.jac = self.doubt = self.doubt_length = 0.0
-        self.gain = self.surveyed = np.inf
+        """Forget what concerns the gradient, because that is now computed in another way."""
+        self.gradient = self.spurious_reduction = self.inconsistency = self.inconsistent_length = 0.0
+        self.unexplained_length = np.inf
 
-    def _near(self, f: float) -> float:
-        """Noise may shrink with f, so it is assumed to."""
-        return self.fun * (abs(f) / self.at if abs(f) < self.at else 1.0)
+    def _rescaled(self, f: float) -> float:
+        """Return the measured level at another value of f. Noise may shrink with |f|, so it is assumed to."""
+        return self.measured * (abs(f) / self.measured_at if abs(f) < self.measured_at else 1.0)

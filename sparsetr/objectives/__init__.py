@@ -1,1 +1,1 @@
-"""The objective as a record of each evaluation, and the user's functions behind it."""
+"""The user's functions as objectives and Hessians: counted, kept to the free variables, and their answers checked."""

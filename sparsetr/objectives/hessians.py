@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy.sparse import issparse
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import is_operator
-from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian, NormalHessian, assembled
+from sparsetr.evaluation import Point
+from sparsetr.hessians.matrices import AssembledHessian, NormalHessian, assembled
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.hessians.products import ProductHessian
 from sparsetr.inputs.matrices import (
@@ -26,12 +28,12 @@ from sparsetr.inputs.matrices import (
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
-from sparsetr.objectives.calls import Answer, Caller
+from sparsetr.objectives.base import CountedObjective
+from sparsetr.objectives.caller import Answer
 from sparsetr.objectives.quadratic import QuadraticObjective
-from sparsetr.objectives.user import UserObjective
 from sparsetr.preconditioners.base import Inverse
 
-# The shift that stands for a fixed variable, against the largest other: enough to pin it.
+# The shift of a fixed variable is this many times the largest other, which is enough to pin it.
 PINNED = 1e20
 CHEAP = "_sparsetr_cheap"
 
@@ -58,18 +60,6 @@ class Constant:
         return self.matrix
 
 
-@dataclass(frozen=True)
-class Factored:
-    """What a `hess` may give for the Hessian R'R, where R holds digits that the product would lose.
-
-    A sparse R comes with that `product`, for the preconditioner, and a dense one with `Hessian.root_errors`.
-    """
-
-    root: Matrix
-    product: Matrix = None
-    errors: Callable[[], Vector] | None = None
-
-
 class MatrixReader:
     """Turns the matrices of one callback into operators. An unchanged matrix gives the same operator."""
 
@@ -80,7 +70,7 @@ class MatrixReader:
         self._whole: Matrix = None  # If some variables are fixed: the latest matrix, with their rows.
 
     def read(self, value: Any, root: Matrix = None) -> AssembledHessian | None:
-        """None if a matrix other than the first is not finite. One that comes with its `root` is our own."""
+        """Return the operator, or None if a later matrix is not finite. A matrix R'R may come with its `root` R."""
         known = self._latest.matrix if self._latest is not None and self._free.indices is None else self._whole
         if (full := on_pattern_of(known, value, self._space.pool)) is None:
             full = as_matrix(value, self._name, self._free.full_size, copy=root is None)
@@ -120,37 +110,37 @@ class MatrixReader:
         return self._latest
 
     def _note_symmetric(self, matrix: Matrix) -> None:
-        """A diagonal matrix, as at a start of zero, cannot show that a triangle is missing."""
+        """Record a symmetric matrix. A diagonal one, as at a start of zero, cannot show that a triangle is missing."""
         if not self._seen_symmetric:
             self._seen_symmetric = bool(np.count_nonzero(entries(matrix)) > np.count_nonzero(matrix.diagonal()))
 
 
-def _once_a_point(function: Callable[[Vector], Answer]) -> Callable[[Vector], Answer]:
-    """`function`, which is not called again for the x that it was last given."""
-    held: list[tuple[Vector, Answer]] = []
+def remembering_last(
+    function: Callable[[Point], Answer], key: Callable[[Point], object] = lambda point: point.x
+) -> Callable[[Point], Answer]:
+    """Wrap a function so that it is not called again for the point that it was last given."""
+    held: list[tuple[object, Answer]] = []
 
-    def at(x: Vector) -> Answer:
-        if not held or held[0][0] is not x:
-            held.clear()
-            held.append((x, function(x)))
+    def at(point: Point) -> Answer:
+        if not held or held[0][0] is not key(point):
+            held.clear()  # The old matrix is freed before the new one is made.
+            held.append((key(point), function(point)))
         return held[0][1]
 
     return at
 
 
-@dataclass(frozen=True)
 class UserCurvature:
     """Wraps the callbacks. `needs_entries` names the option, if any, that an operator from `hess` cannot serve."""
 
-    objective: UserObjective
-    args: tuple[Any, ...]
-    free: FreeVariables
-    space: Space
-    caller: Caller
-    needs_entries: str | None
+    def __init__(self, objective: CountedObjective, args: tuple[Any, ...], needs_entries: str | None) -> None:
+        self.objective, self.args, self.needs_entries = objective, args, needs_entries
+        self.free, self.space, self.caller = objective.free, objective.space, objective.caller
 
-    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Vector], Hessian]:
-        def at(x: Vector) -> Hessian:
+    def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Point], Hessian]:
+        def at(point: Point) -> Hessian:
+            x = point.x
+
             def product(v: Vector) -> Any:
                 self.objective.counts.add(hessians=1)
                 return hessp(self.free.point(x), v, *self.args)
@@ -159,52 +149,50 @@ class UserCurvature:
 
         return at
 
-    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Vector], Hessian]:
+    def from_operator(self, x: Vector, operator: Any) -> Hessian:
+        """Wrap a `LinearOperator` that is the Hessian at x."""
+        require_square(operator.shape, "hess", self.free.full_size)
+        if self.needs_entries:
+            raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
+        return ProductHessian(self.space, self._operator(x, operator.matvec, "hess"))
+
+    def from_hess(self, hess: Callable[..., Any]) -> Callable[[Point], Hessian]:
         first = self.objective.hessian if isinstance(self.objective, QuadraticObjective) else None
         reader = MatrixReader("hess", self.free, self.space, first)
 
-        def at(x: Vector) -> Hessian:
-            def read(value: Any) -> Hessian | None:
-                if isinstance(value, Factored) and issparse(value.root):
-                    return reader.read(value.product, value.root)
-                if isinstance(value, Factored):
-                    errors, restrict = value.errors, self.free.restrict
-                    assert errors is not None
-                    return FactoredHessian(self.space, restrict(value.root.T).T, lambda: restrict(errors().T).T)
-                if is_operator(value):
-                    require_square(value.shape, "hess", self.free.full_size)
-                    if self.needs_entries:
-                        raise ValueError(f"{self.needs_entries} needs the entries of H, but hess gave a LinearOperator")
-                    return ProductHessian(self.space, self._operator(x, value.matvec, "hess"))
-                if self.space.ranks.count > 1:
-                    raise ValueError(
-                        "hess: across MPI ranks it must return a LinearOperator; "
-                        "or pass hessp, with the rank's diagonal block as hess_approx"
-                    )
-                return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
+        def read(x: Vector, value: Any) -> Hessian | None:
+            if is_operator(value):
+                return self.from_operator(x, value)
+            if self.space.ranks.count > 1:
+                raise ValueError(
+                    "hess: across MPI ranks it must return a LinearOperator; "
+                    "or pass hessp, with the rank's diagonal block as hess_approx"
+                )
+            return reader.constant(value) if isinstance(hess, Constant) else reader.read(value)
 
-            self.objective.return_to(x)
+        def at(point: Point) -> Hessian:
+            self.objective.return_to(point.x)
             self.objective.counts.add(hessians=1)
-            point = x if isinstance(hess, Constant) else self.free.point(x)  # Only the user's code needs a copy.
-            hessian = self.caller.call(hess, (point, *self.args), read)
+            x = point.x if isinstance(hess, Constant) else self.free.point(point.x)  # Only the user needs a copy.
+            hessian = self.caller.call(hess, (x, *self.args), partial(read, point.x))
             if self.space.any(hessian is None) or hessian is None:
                 raise BadHessian
             return hessian
 
-        return _once_a_point(at)
+        return remembering_last(at)
 
-    def stand_in(self, hess_approx: Any) -> Callable[[Vector], AssembledHessian | None]:
-        """`hess_approx` is a function, or a matrix that is already checked. Either is this rank's block."""
+    def from_hess_approx(self, hess_approx: Any) -> Callable[[Point], AssembledHessian | None]:
+        """Wrap a function, or a matrix that is already checked. Either gives this rank's diagonal block."""
         reader = MatrixReader("hess_approx", self.free, Space(self.space.weights, pool=self.space.pool))
         if not callable(hess_approx):
-            return lambda x: reader.constant(hess_approx)
+            return lambda point: reader.constant(hess_approx)
 
-        def at(x: Vector) -> AssembledHessian | None:
-            self.objective.return_to(x)
-            matrix = self.caller.call(hess_approx, (self.free.point(x), *self.args), reader.read)
+        def at(point: Point) -> AssembledHessian | None:
+            self.objective.return_to(point.x)
+            matrix = self.caller.call(hess_approx, (self.free.point(point.x), *self.args), reader.read)
             return None if self.space.any(matrix is None) else matrix
 
-        return _once_a_point(at)
+        return remembering_last(at)
 
     def preconditioner(self, build: Callable[..., Any]) -> Callable[[Vector, Vector], Inverse]:
         def read(inverse: Any) -> Callable[[Vector], Any]:
@@ -228,7 +216,7 @@ class UserCurvature:
         return at
 
     def _operator(self, x: Vector, apply: Callable[[Vector], Any], name: str) -> Callable[[Vector], Vector]:
-        """A user's linear map at x, which gives NaN where it fails."""
+        """Restrict a user's linear map at x to the free variables. It gives NaN where it fails."""
 
         def read(answer: Any) -> Vector:
             return self.free.restrict(as_vector(answer, name, self.free.full_size))

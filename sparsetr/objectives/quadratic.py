@@ -1,21 +1,24 @@
 """A quadratic with a sparse matrix, whose gradient comes from the solver's own, quicker form of that matrix."""
 
-from typing import Any
-
 from sparsetr.arrays import Vector
+from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.kernels.vectors import finish_quadratic
-from sparsetr.objectives.user import UserObjective
+from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
 
 
-class QuadraticObjective(UserObjective):
-    """c'x + x'Hx/2, with no variable fixed. The other arguments are those of `UserObjective`."""
+class QuadraticObjective(CountedObjective):
+    """The function c'x + x'Hx/2, where c is `linear` and no variable is fixed."""
 
-    def __init__(self, hessian: AssembledHessian, linear: Vector, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, hessian: AssembledHessian, linear: Vector, context: CallContext) -> None:
+        super().__init__(context)
         self.hessian, self._linear = hessian, linear
 
-    def _value(self, x: Vector) -> float:
+    def call(self, x: Vector) -> CountedEvaluation:
         self.counts.add(values=1, gradients=1)
-        self._latest, self._paired = x, self.hessian.product(x)
-        return self._space.sum(finish_quadratic, x, self._linear, self._paired) / 2
+        gradient = self.hessian.product(x)
+        f = self.space.sum(finish_quadratic, x, self._linear, gradient) / 2  # The kernel also adds c to the gradient.
+        return CountedEvaluation(self, x, f, gradient)
+
+    def differentiate(self, evaluation: CountedEvaluation) -> Point:
+        return self.point_from(evaluation, evaluation.paired)

@@ -8,13 +8,9 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from sparsetr.arrays import Vector
-from sparsetr.inputs.vectors import as_vector, real_array, require_finite
-from sparsetr.linalg.box import FreeVariables
-from sparsetr.linalg.space import Space
-from sparsetr.objectives.calls import Caller
-from sparsetr.objectives.evaluation import Counts, Point
-from sparsetr.quasi_newton.residual_term import Fit
-from sparsetr.termination.status import Stop
+from sparsetr.evaluation import Point
+from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
 
 # A run with this many more gradients than values can spare three calls to see whether `jac` heeds its x.
 SPARE_GRADIENTS = 30
@@ -24,184 +20,119 @@ IGNORES_X = (
 )
 
 
-class FitGradient:
-    """The `jac` of a sum of squares. Its methods do the work of their namesakes in `Objective`."""
+class PairedObjective(CountedObjective):
+    """A `fun` that returns f and the gradient together."""
 
-    fit: Fit
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], context: CallContext) -> None:
+        super().__init__(context)
+        self._fun, self._args = fun, args
 
-    def __call__(self, x: Vector) -> Vector:
-        raise NotImplementedError
+    def call(self, x: Vector) -> CountedEvaluation:
+        self.counts.add(values=1, gradients=1)
+        answer = self.caller.call(self._fun, (self.free.point(x), *self._args), self._read_pair)
+        f, gradient = answer or (None, None)
+        return CountedEvaluation(self, x, _agreed_value(self, f), gradient)
 
-    def remainder(self, x: Vector) -> Vector:
-        raise NotImplementedError
+    def differentiate(self, evaluation: CountedEvaluation) -> Point:
+        return self.point_from(evaluation, evaluation.paired)
 
-    def rounding(self) -> float:
-        raise NotImplementedError
-
-    def keep(self, x: Vector) -> None:
-        raise NotImplementedError
-
-    def sharpen(self, x: Vector, wanting: bool) -> bool:
-        raise NotImplementedError
-
-    def resume(self, fit: Fit) -> None:
-        """Go on from what a checkpoint holds."""
-        raise NotImplementedError
+    def _read_pair(self, answer: Any) -> tuple[float, Vector | None]:
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError("fun: with jac=True it must return the pair (value, gradient)")
+        f = _one_number(answer[0])
+        return f, as_vector(answer[1], "jac", self.free.full_size) if np.isfinite(f) else None
 
 
-class BadStart(ValueError):
-    """f or its gradient is not finite at the first point."""
-
-    def __init__(self, message: str, x: Vector | None = None, f: float = np.nan) -> None:
-        super().__init__(message)
-        self.x, self.f = x, f
+class _SeparateEvaluation(CountedEvaluation):
+    def retain(self) -> None:
+        """Take the gradient now, because later it would cost a further forward run."""
+        self.point()
 
 
-class UserObjective:
-    """Counts the calls, copies what goes in and comes out, and turns a failure into a NaN."""
+class UserObjective(CountedObjective):
+    """A `fun` and a separate `jac`."""
 
     def __init__(
-        self,
-        fun: Callable[..., Any],
-        jac: Callable[..., Any] | None,
-        args: tuple[Any, ...],
-        free: FreeVariables,
-        space: Space,
-        caller: Caller,
-        counts: Counts,
-        stateful: bool = False,
-        maxfev: int | None = None,
+        self, fun: Callable[..., Any], jac: Callable[..., Any], args: tuple[Any, ...], context: CallContext
     ) -> None:
-        self._fun, self._jac, self._args, self._free = fun, jac, args, free
-        self._space, self._caller, self._stateful, self._maxfev = space, caller, stateful, maxfev
-        self.counts = counts
-        # The x last given to fun, and the gradient that came with it.
-        self._latest: Vector | None = None
-        self._paired: Vector | None = None
-        # The sum of the latest probe's gradient, by which a `jac` that repeats itself shows. None once that is tested.
-        self._echo: float | None = np.nan
-        self.found_stateful = False
+        super().__init__(context)
+        self._fun, self._jac, self._args = fun, jac, args
+        # The sum of the entries of the last gradient without a value. It is None once a repeat has been looked into.
+        self._checksum: float | None = np.nan
 
-    def start(self, x: Vector, known: Vector | None = None, known_at: float = np.nan) -> Point:
-        """The first point, where a failure is the user's mistake: there is nothing to fall back on.
+    def call(self, x: Vector) -> CountedEvaluation:
+        return _SeparateEvaluation(self, x, call_for_value(self, self._fun, x, self._args))
 
-        A `known` gradient is taken as it is, if f is still the value that it is `known_at`.
-        """
-        f = self._value(x)
-        if not np.isfinite(f):
-            failure = self._caller.failure
-            reason = next(filter(None, self._space.ranks.gather(failure and str(failure))), f)
-            raise BadStart(f"fun is not finite at x0: it gives {reason}", self._free.point(x), f) from failure
-        gradient = known if known is not None and f == known_at else self._gradient(x)
-        with self._space.ranks.together():
-            if self._caller.failure is not None:
-                raise ValueError(f"jac failed at x0: {self._caller.failure}") from self._caller.failure
-            # A fixed variable may well sit where f has no derivative.
-            try:
-                require_finite(self._free.extend(self._free.restrict(gradient)), "jac(x0)")
-            except ValueError as error:
-                raise BadStart(str(error), self._free.point(x), f) from None
-        return Point(x, f, self._free.restrict(gradient), gradient)
-
-    def value(self, x: Vector) -> float:
-        if self._maxfev is not None and self.counts.nfev >= self._maxfev:
-            raise Stop("EVALUATIONS")
-        self.check_time()
-        return self._value(x)
-
-    def point(self, x: Vector, f: float) -> Point | None:
-        earlier = self._caller.failure
-        gradient = self._gradient(x)
-        g = self._free.restrict(gradient)
-        # A rank with no free variable has no entry of g to show its failure in.
-        failed = self._caller.failure is not earlier or np.count_nonzero(np.isfinite(g)) < g.size
-        return None if self._space.any(failed) else Point(x, f, g, gradient)
+    def differentiate(self, evaluation: CountedEvaluation) -> Point:
+        self.restore(evaluation.x)
+        return self.point_from(evaluation, self._call_jac(evaluation.x))
 
     def gradient(self, x: Vector) -> Vector:
-        """The gradient at a probe, where the value is not wanted."""
-        if self._jac is None or self._stateful:
-            return self._after_value(x)
-        self.check_time()
-        g = self._free_gradient(x)
-        repeated = self._echo is not None and not self._space.any(g.sum() != self._echo)
-        self._echo = None if repeated or self._echo is None else g.sum()
-        due = repeated or self.counts.njev - self.counts.nfev == SPARE_GRADIENTS
-        return self._tested_for_state(x, g) if due and not isinstance(self._jac, FitGradient) else g
-
-    def sharpen(self, point: Point, wanting: bool, noise: float) -> Point | None:
-        if not isinstance(self._jac, FitGradient):
-            return None
-        self.check_time()
-        sharpened = self._caller.call(self._jac.sharpen, (self._free.point(point.x), wanting), bool)
-        return self.point(point.x, point.f) if sharpened else None
-
-    def remainder(self, x: Vector) -> Vector | None:
-        fit = self._jac
-        return self._free.restrict(fit.remainder(self._free.point(x))) if isinstance(fit, FitGradient) else None
-
-    def rounding(self) -> float:
-        return self._jac.rounding() if isinstance(self._jac, FitGradient) else 0.0
-
-    def keep(self, x: Vector) -> None:
-        if isinstance(self._jac, FitGradient):
-            self._jac.keep(self._free.point(x))
-
-    def return_to(self, x: Vector) -> None:
-        """Before a Hessian is used at x, put a stateful model back there: its state, then its adjoint."""
-        self.check_time()
-        if self._stateful and self._latest is not x:
-            self.gradient(x)
-            self._space.ranks.sum(0.0)
-
-    def check_time(self) -> None:
-        self._caller.check_time()
-
-    def _after_value(self, x: Vector) -> Vector:
-        return self._free_gradient(x) if np.isfinite(self.value(x)) else np.full_like(x, np.nan)
+        """Call `jac` without `fun`, unless the model is stateful. A repeated gradient suggests that it is."""
+        if self.stateful:
+            return super().gradient(x)
+        self.caller.check_time()
+        g = self.free.restrict(self._call_jac(x))
+        repeated = self._checksum is not None and not self.space.any(g.sum() != self._checksum)
+        if repeated:
+            self._checksum = None
+        elif self._checksum is not None:
+            self._checksum = g.sum()
+        if repeated or self.counts.njev - self.counts.nfev == SPARE_GRADIENTS:
+            return self._tested_for_state(x, g)
+        return g
 
     def _tested_for_state(self, x: Vector, g: Vector) -> Vector:
-        """`g`, unless a call of `fun` changes what `jac` gives at x. Noise would change it without that call too."""
-        space, after = self._space, self._after_value(x)
-        if not space.finite(after) or not space.any(after != g) or space.any(self._free_gradient(x) != after):
+        """Return g, unless a call of `fun` changes what `jac` gives at x. Noise would change it without that call."""
+        space = self.space
+        after_fun = super().gradient(x)
+        if not space.finite(after_fun) or not space.any(after_fun != g):
             return g
-        self._stateful = self.found_stateful = True
-        with self._space.ranks.together():
+        if space.any(self.free.restrict(self._call_jac(x)) != after_fun):
+            return g
+        self.stateful = True
+        with space.ranks.together():
             warnings.warn(IGNORES_X, OptimizeWarning, stacklevel=1)
-        return after
+        return after_fun
 
-    def _free_gradient(self, x: Vector) -> Vector:
-        return self._free.restrict(self._gradient(x))
+    def _call_jac(self, x: Vector) -> Vector:
+        size = self.free.full_size
+        self.counts.add(gradients=1)
+        arguments = self.free.point(x), *self._args
+        gradient = self.caller.call(self._jac, arguments, lambda answer: as_vector(answer, "jac", size))
+        return np.full(size, np.nan) if gradient is None else gradient
 
-    def _value(self, x: Vector) -> float:
-        self.counts.add(values=1, gradients=self._jac is None)
-        self._latest, self._paired = x, None
-        f = self._caller.call(self._fun, (self._free.point(x), *self._args), self._read_value)
-        f, ranks = np.nan if f is None else f, self._space.ranks
-        # All take rank 0's value, in case their sums differ in the last bit, unless one of them has failed.
-        return ranks.sum(f if ranks.rank == 0 or not np.isfinite(f) else 0.0)
 
-    def _read_value(self, answer: Any) -> float:
-        if self._jac is None:
-            if not isinstance(answer, tuple | list) or len(answer) != 2:
-                raise TypeError("fun: with jac=True it must return the pair (value, gradient)")
-            answer, gradient = answer
-        elif isinstance(answer, tuple) and len(answer) == 2:
-            raise TypeError("fun: it returned a pair; pass jac=True if that is (value, gradient)")
-        elif isinstance(answer, float):
-            return np.float64(answer)
-        value = real_array(answer, "fun")
-        if value.size != 1:
-            raise ValueError(f"fun: expected one number, got shape {value.shape}")
-        if self._jac is None and np.isfinite(value):
-            self._paired = self._read_gradient(gradient)
-        return value.flat[0]
+def with_gradient(
+    fun: Callable[..., Any], jac: Callable[..., Any] | None, args: tuple[Any, ...], context: CallContext
+) -> CountedObjective:
+    """Return the objective of a user who gives the gradient. `jac` is None if `fun` returns it."""
+    return PairedObjective(fun, args, context) if jac is None else UserObjective(fun, jac, args, context)
 
-    def _gradient(self, x: Vector) -> Vector:
-        gradient, self._paired = self._paired, None
-        if self._jac is not None:
-            self.counts.add(gradients=1)
-            gradient = self._caller.call(self._jac, (self._free.point(x), *self._args), self._read_gradient)
-        return np.full(self._free.full_size, np.nan) if gradient is None else gradient
 
-    def _read_gradient(self, answer: Any) -> Vector:
-        return as_vector(answer, "jac", self._free.full_size)
+def call_for_value(objective: CountedObjective, fun: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> float:
+    """Call and count a `fun` that returns f alone. The result is NaN if it fails."""
+    objective.counts.add(values=1)
+    return _agreed_value(objective, objective.caller.call(fun, (objective.free.point(x), *args), _read_value))
+
+
+def _agreed_value(objective: CountedObjective, f: float | None) -> float:
+    """Return rank 0's value on every rank, since their sums may differ in the last bit, unless any rank has failed."""
+    ranks = objective.space.ranks
+    f = np.nan if f is None else f
+    return ranks.sum(f if ranks.rank == 0 or not np.isfinite(f) else 0.0)
+
+
+def _read_value(answer: Any) -> float:
+    if isinstance(answer, tuple) and len(answer) == 2:
+        raise TypeError("fun: it returned a pair; pass jac=True if that is (value, gradient)")
+    return _one_number(answer)
+
+
+def _one_number(answer: Any) -> float:
+    if isinstance(answer, float):
+        return np.float64(answer)
+    value = real_array(answer, "fun")
+    if value.size != 1:
+        raise ValueError(f"fun: expected one number, got shape {value.shape}")
+    return value.flat[0]

@@ -17,13 +17,13 @@ Inverse: TypeAlias = Callable[[Vector], Vector]
 class System:
     """H + diag(shift) at the point x, and what is at hand to approximate H.
 
-    `region` is the diagonal of D^2. `first_product` makes a Hessian product that the iteration has a use for anyway.
+    `d_squared` is the diagonal of D^2. `first_product` makes a Hessian product that the iteration has a use for anyway.
     """
 
     x: Vector
-    aids: HessianApproximation
+    approximation: HessianApproximation
     shift: Vector
-    region: Vector
+    d_squared: Vector
     first_product: Callable[[], Vector]
 
 
@@ -44,8 +44,8 @@ class Preconditioner:
 
     def prepare(self, system: System) -> Inverse:
         """A symmetric positive definite approximation to the inverse of the system's matrix."""
-        region = system.region
-        return lambda r: r / region
+        d_squared = system.d_squared
+        return lambda r: r / d_squared
 
     def record(self, iterations: int, digits: float) -> None:
         """Hear that a solve took `iterations` to cut the residual by `digits` powers of ten."""

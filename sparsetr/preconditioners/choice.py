@@ -12,16 +12,18 @@ from sparsetr.preconditioners.factors import Direct, Jacobi
 from sparsetr.preconditioners.matrix_free import LowRankPreconditioner, UserPreconditioner
 
 # With a stand-in, a slow solve is more often its fault than multigrid's, and a restart wastes true products.
-STAND_IN_PATIENCE = 3
+APPROXIMATE_PATIENCE = 3
 # Still, after a solve this long, inverting the stand-in exactly saves about a third of the later products.
 MANY_PRODUCTS = 12
 
 
 class Choice:
-    """`stand_in` says that the matrix to precondition with is the user's `hess_approx`, and not H."""
+    """`approximate` says that the matrix to precondition with is the user's `hess_approx`, and not H."""
 
-    def __init__(self, option: str | Callable[[Vector, Vector], Inverse], selection: Selection, stand_in: bool) -> None:
-        self._stand_in, self._low_rank = stand_in, LowRankPreconditioner()
+    def __init__(
+        self, option: str | Callable[[Vector, Vector], Inverse], selection: Selection, approximate: bool
+    ) -> None:
+        self._approximate, self._low_rank = approximate, LowRankPreconditioner()
         self._own = UserPreconditioner(option) if callable(option) else None
         self._from_entries: Preconditioner | None = None
         if option in ("auto", "amg"):
@@ -32,38 +34,38 @@ class Choice:
         self._built: tuple[Preconditioner, Vector, Inverse] | None = None
 
     def pick(self, system: System) -> Preconditioner:
-        if self._from_entries is not None and system.aids.matrix is not None:
+        if self._from_entries is not None and system.approximation.matrix is not None:
             # An MPI rank may hold no variable, and LAPACK refuses an empty matrix.
             return self._from_entries if system.x.size else Jacobi()
-        return self._own or (PLAIN if system.aids.recall is None else self._low_rank)
+        return self._own or (PLAIN if system.approximation.lbfgs is None else self._low_rank)
 
     def inverse(self, preconditioner: Preconditioner, system: System) -> Inverse:
         """That of the preconditioner, corrected by the memory's pairs once they are worth it."""
-        recall, shift = system.aids.recall, system.shift
+        lbfgs, shift = system.approximation.lbfgs, system.shift
         if preconditioner is PLAIN or preconditioner is self._low_rank:
             return preconditioner.prepare(system)
-        if recall is not None:
-            recall.memory.forget_if_unneeded()
-        if recall is None or not (recall.memory.useful and recall.memory.needed):
+        if lbfgs is not None:
+            lbfgs.memory.forget_if_unneeded()
+        if lbfgs is None or not (lbfgs.memory.useful and lbfgs.memory.needed):
             return self._build(preconditioner, system, shift)
-        recall.model()  # This sorts the pairs, and scales the diagonal.
-        memory, part = recall.memory, recall.known.matrix
-        inverse = self._build(preconditioner, system, shift if part is None else shift + memory.base * memory.scaled)
+        lbfgs.matrix()  # This sorts the pairs, and scales the diagonal.
+        memory, part = lbfgs.memory, lbfgs.known.matrix
+        inverse = self._build(preconditioner, system, shift if part is None else shift + memory.initial * memory.scaled)
 
         def omitted(v: Vector) -> Vector:
             return shift * v if part is None else shift * v + part.product(v)
 
-        return deflated(recall.space, inverse, memory.store, omitted)
+        return deflated(lbfgs.space, inverse, memory.store, omitted)
 
-    def trusts(self, preconditioner: Preconditioner) -> bool:
+    def is_strong(self, preconditioner: Preconditioner) -> bool:
         """Whether a small preconditioned residual means a small error."""
         # MPI ranks may differ in `strong`, but they agree on this, since any matrix of theirs is a stand-in.
-        return preconditioner.strong and not self._stand_in
+        return preconditioner.strong and not self._approximate
 
     def patience(self, preconditioner: Preconditioner, space: Space) -> float:
         """The iterations of one solve after which to try `improve`."""
         # Over MPI each rank has a preconditioner of its own, and all must stop for the least patient.
-        return -space.ranks.max(-preconditioner.patience) * (STAND_IN_PATIENCE if self._stand_in else 1)
+        return -space.ranks.max(-preconditioner.patience) * (APPROXIMATE_PATIENCE if self._approximate else 1)
 
     def improve(self, preconditioner: Preconditioner, space: Space, indefinite: bool) -> bool:
         """Whether any rank has something else to try."""
@@ -72,7 +74,7 @@ class Choice:
 
     def review(self, preconditioner: Preconditioner, iterations: int) -> None:
         """Hear that a solve has ended."""
-        if self._stand_in and iterations > MANY_PRODUCTS:
+        if self._approximate and iterations > MANY_PRODUCTS:
             preconditioner.spare_products()
 
     def release(self) -> None:

@@ -34,8 +34,8 @@ class MatrixPreconditioner(Preconditioner):
     """A preconditioner that is built from the entries of H, or of a matrix that approximates H."""
 
     def prepare(self, system: System) -> Inverse:
-        assert system.aids.matrix is not None
-        return self.invert(system.aids.matrix, system.shift)
+        assert system.approximation.matrix is not None
+        return self.invert(system.approximation.matrix, system.shift)
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         """Return a function that applies a positive definite approximation to the inverse of H + diag(shift)."""

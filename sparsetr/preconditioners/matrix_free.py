@@ -12,11 +12,11 @@ class LowRankPreconditioner(Preconditioner):
     name = "lowrank"
 
     def prepare(self, system: System) -> Inverse:
-        recall = system.aids.recall
-        assert recall is not None
-        if recall.model() is None and not recall.memory.scaled:
+        lbfgs = system.approximation.lbfgs
+        assert lbfgs is not None
+        if lbfgs.matrix() is None and not lbfgs.memory.scaled:
             system.first_product()  # It gives the model its scale.
-        return super().prepare(system) if (model := recall.model()) is None else model.shifted_inverse(system.shift)
+        return super().prepare(system) if (model := lbfgs.matrix()) is None else model.shifted_inverse(system.shift)
 
 
 class UserPreconditioner(Preconditioner):

@@ -1,33 +1,36 @@
-"""Curvature k / x that grows without limit towards zero, as that of an entropy x log x does.
+"""The detection of a term k x log x in f, whose curvature k / x grows without limit towards zero.
 
-No memory of steps can follow it, since it changes by orders of magnitude in a step. But it is easy to measure,
-and the memory then has only the rest of H to learn.
+No quasi-Newton update can follow that curvature, since it changes by orders of magnitude in one step.
+But one gradient measures k, and the updates then have only the rest of H to learn.
 """
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.scaling.point import Gradient, ScaledPoint
+from sparsetr.differences.hessian import Gradient
+from sparsetr.scaling.point import ScaledPoint
 
-# Variables below this share of the largest, in units, are too small to move each other's slopes.
+# Scaled variables below this fraction of the largest are too small to change each other's slopes.
 NEAR_ZERO = 1e-6
-# At least so many of them must show the same k, to within this share.
-WITNESSES, CONSENSUS = 8, 0.2
+# There must be at least this many of them.
+LEAST_SAMPLE = 8
+# Their estimates of k must have a standard deviation below this fraction of their mean.
+AGREEMENT = 0.2
 
 
-def entropy_weights(site: ScaledPoint, metric: Vector, gradient: Gradient) -> Vector | None:
-    """k for each variable, as a multiple of the metric, if halving or doubling those near zero shows one."""
-    space, box, x, g = site.space, site.box, site.x, site.g
+def entropy_weights(point: ScaledPoint, metric: Vector, gradient: Gradient) -> Vector | None:
+    """Return k for each variable, as a multiple of the metric, or None if f shows no such term.
+
+    The variables near zero are halved or doubled at random, which changes each slope by k log 2.
+    """
+    space, box, x = point.space, point.box, point.x
     positive = box.lower >= 0
-    near = (
-        positive
-        & (x > 2 * box.lower)
-        & (2 * x < box.upper)
-        & (x * np.sqrt(space.weights) < NEAR_ZERO * space.extent(x))
-    )
-    if space.total(near)[0] < WITNESSES:
+    has_room = (x > 2 * box.lower) & (2 * x < box.upper)
+    sample = positive & has_room & (x * np.sqrt(space.weights) < NEAR_ZERO * space.extent(x))
+    if space.total(sample)[0] < LEAST_SAMPLE:
         return None
     factors = np.where(space.random(seed=5) < 0.5, 0.5, 2.0)
-    found = ((gradient(np.where(near, factors * x, x)) - g) / np.log(factors) / metric)[near]
-    k = space.mean(found)
-    return k * metric * positive if np.sqrt(space.mean((found - k) ** 2)) < CONSENSUS * k else None
+    change = gradient(np.where(sample, factors * x, x)) - point.g
+    estimates = (change / np.log(factors) / metric)[sample]
+    k = space.mean(estimates)
+    return k * metric * positive if np.sqrt(space.mean((estimates - k) ** 2)) < AGREEMENT * k else None

@@ -1,8 +1,8 @@
-"""The curvature memory: a model of H from the steps and the products that have been paid for.
+"""The curvature memory: a limited-memory BFGS matrix from the steps and the products that have been paid for.
 
-It holds pairs (s, y), where y is Hs or the change of the gradient over the step s. The model is the BFGS update
-of a diagonal by these pairs. A run of pairs that one symmetric H could have given enters as one block, so that
-the model agrees with all of them. The steps also teach the diagonal (Gilbert and Lemaréchal, 1989).
+It holds pairs (s, y), where y is Hs or the change of the gradient over the step s, less the `KnownPart` of H.
+The matrix is the BFGS update of a diagonal B_0 by these pairs. Pairs that one symmetric H could have given enter as
+one block (Schnabel, 1983), so that the matrix satisfies all of their secant equations at once.
 """
 
 from dataclasses import dataclass
@@ -12,132 +12,139 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.kernels import pairs
-from sparsetr.kernels.units import rescale
+from sparsetr.kernels.weights import rescale
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
-from sparsetr.quasi_newton.known_part import Known
+from sparsetr.quasi_newton.known_part import KnownPart
 from sparsetr.quasi_newton.pairs import PairStore
 from sparsetr.scaling.equilibration import LEAST_WEIGHT
 from sparsetr.scaling.point import ScaledPoint
 
-# A pair with a smaller cosine between s and y would make the model nearly singular.
+# A pair with a smaller cosine between s and y would make the matrix nearly singular, and is skipped.
 LEAST_COSINE = 1e-8
-# The pairs hold the stiff directions, so the diagonal is for the others: this share of the usual y'y / s'y.
-SOFTER = 0.5
-# The spectrum is judged from this many pairs of one H. It is spread out if its median is above this share of its top.
-EVIDENCE, SPREAD = 12, 0.1
-# The pairs in a secant model; and the share of the room that a model for products fills, leaving some for the solve.
-WINDOW, KEPT = 30, 0.75
-# The learnt diagonal is used once it has fitted new pairs better than the units do: by this logarithm, on average
-# over about so many steps. Where the variables are alike, its scatter would only break up clusters of eigenvalues.
-MERIT, MERIT_STEPS = 0.2, 10
+# The spectrum of H is judged from this many pairs.
+SAMPLE_PAIRS = 12
+# The number of pairs in the matrix of a quasi-Newton step. A preconditioner may have twice as many.
+STEP_PAIRS = 30
 
 
 @dataclass(slots=True)
 class CurvatureMemory:
-    """The pairs, and the diagonal that they update. They leave out the parts of H that are `Known`.
+    """The pairs, and the initial matrix B_0.
 
     Attributes
     ----------
-    base, scaled
-        That diagonal, and whether its scale is known as well as its shape.
-    plain, learnt, merit
-        Its shape by the units, its shape by the steps, and how much better the second has fitted of late.
+    initial, scaled
+        The diagonal of B_0, and whether its scale is known as well as its shape.
+    weights, updated, advantage
+        Two shapes for it: the diagonal scaling, and the diagonal BFGS update of Gilbert and Lemaréchal (1989).
+        The advantage is the running mean of the logarithm of how much better the second fits a new pair.
     useful
-        False once the pairs have been given up, which leaves the diagonal.
+        False once the pairs have been given up for good, which leaves only B_0.
     stepped, needed
-        Whether the model has been stepped on; and whether that is so or a solve has been long.
-    heard
-        Products since the last model.
+        Whether a quasi-Newton step has added a pair; and whether that is so or a solve by CG has been long.
+    new_products
+        The number of products since the matrix was last built.
     """
 
     store: PairStore
-    base: Vector
-    plain: Vector
-    learnt: Vector
+    initial: Vector
+    weights: Vector
+    updated: Vector
     scaled: bool = False
-    merit: float = 0.0
+    advantage: float = 0.0
     useful: bool = True
     stepped: bool = False
     needed: bool = False
-    heard: int = 0
+    new_products: int = 0
 
     @classmethod
     def empty(cls, weights: Vector, capacity: int) -> "CurvatureMemory":
         return cls(PairStore(capacity), weights, weights, weights)
 
-    def rebase(self, weights: Vector) -> None:
-        """Take the diagonal's shape from these weights."""
-        self.base = self.plain = self.learnt = weights
-        self.scaled, self.merit = False, 0.0
+    def reset_initial(self, weights: Vector) -> None:
+        """Take the shape of B_0 from a new diagonal scaling."""
+        self.initial = self.weights = self.updated = weights
+        self.scaled, self.advantage = False, 0.0
 
-    def record(self, s: Vector, y: Vector) -> None:
-        """Keep a pair if there is room. A model that is in use stays valid."""
+    def add_pair(self, s: Vector, y: Vector) -> None:
+        """Keep a pair if there is room. A matrix that is in use stays valid."""
         if self.useful:
             self.store.add(s, y)
 
-    def hear(self, space: Space, v: Vector, product: Vector) -> None:
-        """Keep a product. The pairs are given up if a long solve shows that they are of little use."""
-        self.record(v, product)
-        self.heard += 1
-        if self.heard in (EVIDENCE, 2 * EVIDENCE) and self.useful:
+    def add_product(self, space: Space, v: Vector, product: Vector) -> None:
+        """Keep the pair (v, Hv). The pairs are given up if a long solve shows that they capture little of H."""
+        self.add_pair(v, product)
+        self.new_products += 1
+        if self.new_products in (SAMPLE_PAIRS, 2 * SAMPLE_PAIRS) and self.useful:
             self.needed = True
             if not self.stepped:
                 self._give_up_if_spread(space)
 
-    def learn(self, site: ScaledPoint, known: Known, s: Vector, y: Vector) -> None:
-        """Keep the pair of a step to `site`, and fit the diagonal to it."""
-        space, box, own = site.space, site.box, site.space.copy(y)
+    def add_step(self, new: ScaledPoint, known: KnownPart, s: Vector, y: Vector) -> None:
+        """Keep the pair of a quasi-Newton step to the point `new`, and fit B_0 to it."""
+        space, box = new.space, new.box
+        free_y = space.copy(y)  # The variables on their bounds say nothing of the diagonal, and are left out of it.
         if self.scaled:
-            space.each(pairs.unpinned, site.x, site.g, box.lower, box.upper, self.base, s, own)
-        sy, plain_ss, plain_yy, ss, yy = space.sum(pairs.pair_terms, self.plain, self.learnt, s, y, own)
+            space.each(pairs.unpinned, new.x, new.g, box.lower, box.upper, self.initial, s, free_y)
+        # The squares of s are under each of the two shapes, and those of y under their inverses.
+        sy, plain_ss, plain_yy, ss, yy = space.sum(pairs.pair_terms, self.weights, self.updated, s, y, free_y)
         if not sy > LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy) or not ss > 0:
-            self.base = np.maximum(self.base / 2, LEAST_WEIGHT)  # The model has just overestimated the curvature.
-            if sy < 0:  # `Known.exceeds` should see it. It is dropped with the next model.
-                self.record(s, y)
+            self.initial = np.maximum(self.initial / 2, LEAST_WEIGHT)  # The matrix has overestimated the curvature.
+            if sy < 0:  # `KnownPart.exceeds_hessian` should see this pair. The next matrix drops it.
+                self.add_pair(s, y)
             return
-        self.record(s, y)
+        self.add_pair(s, y)
         self.needed = self.stepped = True
-        if known.diagonal is not None:  # The rest of H may have no diagonal to speak of.
-            self.heard += 1
+        if known.diagonal is not None:  # The rest of H may have no diagonal to speak of, so Ritz values scale B_0.
+            self.new_products += 1
             return
         if self.scaled and 0 < yy < np.inf:
-            # A diagonal fits a pair as well as it makes y parallel to Ds.
-            self.merit += (np.log(plain_ss / ss * plain_yy / yy) - self.merit) / MERIT_STEPS
-            learnt, self.learnt = self.learnt, space.vector()
-            ss, yy = space.sum(pairs.updated_diagonal, learnt, s, own, ss, sy, self.learnt)
-        shape, ss, yy = (self.learnt, ss, yy) if self.merit > MERIT else (self.plain, plain_ss, plain_yy)
-        # What a regulariser leaves is often of low rank, and then y'y shows only the stiff directions.
-        if 0 < (size := yy / sy if known.matrix is None else sy / ss) < np.inf:
-            self.base, self.scaled = space.copy(shape), True
-            space.each(rescale, self.base, SOFTER * size, LEAST_WEIGHT)
+            # By Cauchy and Schwarz, (s'Bs)(y'B^-1 y) is least if y is parallel to Bs.
+            self.advantage += (np.log(plain_ss / ss * plain_yy / yy) - self.advantage) / 10
+            earlier, self.updated = self.updated, space.vector()
+            ss, yy = space.sum(pairs.updated_diagonal, earlier, s, free_y, ss, sy, self.updated)
+        shape = self.updated
+        if not self.advantage > 0.2:  # Where the variables are alike, its scatter only breaks up eigenvalue clusters.
+            shape, ss, yy = self.weights, plain_ss, plain_yy
+        # The usual scale is y'y / s'y (Nocedal and Wright, 7.20). What a regulariser leaves of H is often of low rank,
+        # and then y'y shows only the stiff directions.
+        scale = yy / sy if known.matrix is None else sy / ss
+        if 0 < scale < np.inf:
+            self.initial, self.scaled = space.copy(shape), True
+            # The pairs hold the stiff directions, so B_0 is for the others, and takes half of that scale.
+            space.each(rescale, self.initial, 0.5 * scale, LEAST_WEIGHT)
 
-    def model(self, space: Space, known: Known, secant: bool = False) -> LowRank | None:
-        """The model of all but the known matrix, or None until it has a scale. It voids any earlier model.
+    def matrix(self, space: Space, known: KnownPart, for_step: bool = False) -> LowRank | None:
+        """Build the matrix, without the known sparse part, or return None until B_0 has a scale.
 
-        A `secant` model is rebuilt after every call, so it keeps few pairs. Where no steps have fitted the
-        diagonal, it comes down to the least curvature that the pairs show.
+        Any earlier matrix becomes invalid. One `for_step` is rebuilt after every call of f, so it keeps few pairs.
+        Where no steps have fitted B_0, it is scaled to the least Ritz value of the pairs.
         """
-        store, extra = self.store, known.diagonal
-        most = min(WINDOW, store.capacity - 1) if secant else min(2 * WINDOW, int(KEPT * store.capacity))
-        store.compress(space, most, self.base)
-        labels = store.sort(space, most)
-        heard, self.heard = self.heard and (extra is not None or not self.stepped), 0
-        ss = store.gram(space, self.base)
-        if (heard or not self.scaled) and labels.size:
-            ritz = store.ritz_values(ss, labels) if heard else np.empty(0)
+        store, known_diagonal = self.store, known.diagonal
+        # A preconditioner leaves room for the products of the next solve.
+        most = min(STEP_PAIRS, store.capacity - 1) if for_step else min(2 * STEP_PAIRS, int(0.75 * store.capacity))
+        store.compress(space, most, self.initial)
+        blocks = store.prune(space, most)
+        by_ritz_values = self.new_products and (known_diagonal is not None or not self.stepped)
+        self.new_products = 0
+        ss = store.gram(space, self.initial)
+        if (by_ritz_values or not self.scaled) and blocks.size:
+            ritz = store.ritz_values(ss, blocks) if by_ritz_values else np.empty(0)
             factor = ritz[0] if ritz.size else np.median(store.sy.diagonal() / ss.diagonal())
-            if 0 < factor < (np.inf if extra is None or not self.scaled else 1.0):
-                self.base, self.scaled = np.clip(factor * self.base, LEAST_WEIGHT, 1 / LEAST_WEIGHT), True
-                ss = store.gram(space, self.base)
+            may_grow = known_diagonal is None or not self.scaled
+            if 0 < factor < (np.inf if may_grow else 1.0):
+                self.initial, self.scaled = np.clip(factor * self.initial, LEAST_WEIGHT, 1 / LEAST_WEIGHT), True
+                ss = store.gram(space, self.initial)
         if not self.scaled or not np.isfinite(ss).all():
             return None
-        diagonal = self.base if extra is None else self.base + extra
-        return LowRank(space, store.rows, store.slots, self.base, diagonal, pairs.middle_matrix(ss, store.sy, labels))
+        diagonal = self.initial if known_diagonal is None else self.initial + known_diagonal
+        middle = pairs.middle_matrix(ss, store.sy, blocks)
+        return LowRank(space, store.rows, store.slots, self.initial, diagonal, middle)
 
     def absorb(self, matrix: AssembledHessian) -> None:
-        """Put a matrix that was left out back into the pairs."""
-        self.store.absorb(matrix.product)
+        """Put a matrix that was left out of the pairs back into them."""
+        self.store.add_to_images(matrix.product)
         self.scaled = False
 
     def give_up(self) -> None:
@@ -150,17 +157,18 @@ class CurvatureMemory:
             self.forget()
 
     def forget(self) -> None:
-        self.store, self.heard = PairStore(self.store.capacity), 0
+        self.store, self.new_products = PairStore(self.store.capacity), 0
 
     def resize(self, capacity: int) -> None:
         self.store = self.store.resized(capacity)
 
     def _give_up_if_spread(self, space: Space) -> None:
-        """The pairs capture little of a spectrum that is like a differential operator's."""
-        store, labels = self.store, self.store.runs(space)
-        if np.count_nonzero(labels == 0) < EVIDENCE or space.global_size <= store.capacity:
+        """Give up if the Ritz values are spread evenly, as a differential operator's are, and not clustered."""
+        store = self.store
+        blocks = store.blocks(space)
+        if np.count_nonzero(blocks == 0) < SAMPLE_PAIRS or space.global_size <= store.capacity:
             return
-        ritz = store.ritz_values(store.gram(space, self.base), labels)
-        if ritz.size and np.median(ritz) > SPREAD * ritz[-1] > 3 * ritz[0]:
-            self.base = np.mean(ritz) * self.base
+        ritz = store.ritz_values(store.gram(space, self.initial), blocks)
+        if ritz.size and np.median(ritz) > 0.1 * ritz[-1] > 3 * ritz[0]:
+            self.initial = np.mean(ritz) * self.initial
             self.give_up()

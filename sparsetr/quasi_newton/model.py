@@ -1,4 +1,4 @@
-"""The curvature memory as one iterate uses it, and the other aids to a solve."""
+"""The approximations to H that are at hand at one iterate."""
 
 from dataclasses import dataclass
 
@@ -6,41 +6,43 @@ from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.lowrank import LowRank
 from sparsetr.linalg.space import Space
-from sparsetr.quasi_newton.known_part import Known
+from sparsetr.quasi_newton.known_part import KnownPart
 from sparsetr.quasi_newton.memory import CurvatureMemory
 
-# A matrix with at least the reciprocal of this share of the curvature is a good preconditioner by itself.
-CLOSE = 3.0
+# A known matrix that has at least this fraction of the curvature of H is a good preconditioner by itself.
+DOMINANT = 1 / 3
 
 
 class LbfgsModel:
-    """The memory, with the parts of H that are known at the iterate."""
+    """The curvature memory together with the parts of H that are known at the iterate."""
 
-    def __init__(self, space: Space, memory: CurvatureMemory, known: Known) -> None:
+    def __init__(self, space: Space, memory: CurvatureMemory, known: KnownPart) -> None:
         self.space, self.memory, self.known = space, memory, known
-        self._model: LowRank | None = None
+        self._matrix: LowRank | None = None
 
-    def model(self, secant: bool = False) -> LowRank | None:
-        """The memory's model, or None until it has a scale. It is rebuilt only after a new product."""
-        if self._model is None:
-            self._model = self.memory.model(self.space, self.known, secant)
-        return self._model
+    def matrix(self, for_step: bool = False) -> LowRank | None:
+        """Return `CurvatureMemory.matrix`, which is rebuilt only after a new product."""
+        if self._matrix is None:
+            self._matrix = self.memory.matrix(self.space, self.known, for_step)
+        return self._matrix
 
     def diagonal(self) -> Vector:
-        """An estimate of that of H."""
-        known, matrix = self.known.diagonal, self.known.matrix
-        return self.memory.base + (0.0 if known is None else known) + (0.0 if matrix is None else abs(matrix.diagonal))
+        """Return an estimate of the diagonal of H."""
+        diagonal, known = self.memory.initial, self.known
+        if known.diagonal is not None:
+            diagonal = diagonal + known.diagonal
+        return diagonal if known.matrix is None else diagonal + abs(known.matrix.diagonal)
 
     def take_as_known(self, matrix: AssembledHessian) -> None:
-        """For a copy that only preconditions: the part of the system that the pairs leave out."""
-        self.known = Known(self.known.diagonal, matrix)
+        """Replace the known sparse part. This is for a copy that only preconditions."""
+        self.known = KnownPart(self.known.diagonal, matrix)
 
-    def hear(self, v: Vector, product: Vector) -> None:
-        self._model = None
-        self.memory.hear(self.space, v, self.rest(v, product))
+    def add_product(self, v: Vector, product: Vector) -> None:
+        self._matrix = None
+        self.memory.add_product(self.space, v, self.unknown_part(v, product))
 
-    def rest(self, v: Vector, product: Vector) -> Vector:
-        """Hv without the known parts. If the first such product shows that little is left, the memory is given up."""
+    def unknown_part(self, v: Vector, product: Vector) -> Vector:
+        """Return Hv less the known parts. The pairs are given up if the first product shows that little is left."""
         memory, known = self.memory, self.known
         if known.diagonal is not None:
             product = product - known.diagonal * v
@@ -49,15 +51,18 @@ class LbfgsModel:
         image = known.matrix.product(v)
         if not memory.store.slots.size and not memory.needed:
             whole, part = self.space.dots((v, product), (v, image))
-            if not whole > CLOSE * part:
+            if not part < DOMINANT * whole:
                 memory.give_up()
         return product - image
 
 
 @dataclass(frozen=True)
 class HessianApproximation:
-    """What a preconditioner may be built from: a matrix at or near H, and the memory. Either may be None."""
+    """What a preconditioner may be built from: a matrix at or near H, and the L-BFGS model. Either may be None.
+
+    `tolerance_factor` tightens CG's tolerance, if the system has a stiff part that neither of them holds.
+    """
 
     matrix: AssembledHessian | None = None
-    recall: "LbfgsModel | None" = None
-    tightness: float = 1.0  # A factor on CG's tolerance, if no preconditioner knows of a stiff part of the system.
+    lbfgs: LbfgsModel | None = None
+    tolerance_factor: float = 1.0

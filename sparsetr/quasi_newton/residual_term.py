@@ -1,7 +1,7 @@
-"""What a least-squares run learns beyond its Jacobian.
+"""The secant approximation of the part of a least-squares Hessian that Gauss-Newton leaves out.
 
-The true Hessian is J'J + S, where S sums each residual times its own Hessian. Where the residuals stay large,
-Gauss-Newton converges slowly without S. A secant update supplies it (Dennis, Gay and Welsch, 1981).
+The true Hessian is J'J + S, where S sums each residual times its own Hessian. If the residuals stay large,
+Gauss-Newton converges slowly without S. The update is that of Dennis, Gay and Welsch (Nocedal and Wright, 10.43).
 """
 
 from dataclasses import dataclass
@@ -9,41 +9,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.differences.jacobian import ColumnSteps
 
-# While a step removes more than this share of the cost, the residuals may yet vanish, and J'J alone is best.
-QUICK = 0.2
-# So it is if it misses only this share of the change, since each step then gains nearly two digits.
-SLIGHT = 0.02
-# A change below this share of the cost is too near round-off to say which model is better.
-DISCERNIBLE = 1e-11
+# While a step removes more than this fraction of f, the residuals may yet vanish, and J'J is best (Fletcher and Xu).
+SMALL_RESIDUAL = 0.2
+# J'J is also good enough if it predicts the change of f to this accuracy, since each step then gains two digits.
+ACCURATE_PREDICTION = 0.02
 
 
 @dataclass(slots=True)
-class Fit:
-    """`columns` holds the steps of a Jacobian from differences. `second` is S, `in_use` if it predicts well."""
+class ResidualTerm:
+    """The matrix S. It is `in_use` while it explains at least half of what J'J has missed of the last change of f."""
 
-    columns: ColumnSteps | None = None
-    second: Vector | None = None
+    matrix: Vector | None = None
     in_use: bool = False
 
-    def learn(self, s: Vector, y: Vector, image: Vector, cost: float, change: float, predicted: float) -> None:
-        """Hear of a step s that changed the gradient by y and the cost by `change`, for which J'J `predicted`.
+    def update(self, s: Vector, y: Vector, y_sharp: Vector, f: float, change: float, predicted: float) -> None:
+        """Update S after a step s that changed the gradient by y, and f by `change` where J'J `predicted` that.
 
-        `image` is the part of y that comes from the change of J, and so is about Ss.
+        `y_sharp` is the part of y that comes from the change of J, and so is about Ss.
         """
-        if not abs(change) > DISCERNIBLE * cost:
+        if not abs(change) > 1e-11 * f:  # This is too near round-off to say which model is better.
             return
-        second = np.zeros((s.size, s.size)) if self.second is None else self.second
-        bend, sy = s @ second @ s, s @ y
-        unexplained = change - predicted
-        needed = -change < QUICK * cost and abs(unexplained) > SLIGHT * abs(predicted)
-        self.in_use = bool(needed and abs(unexplained - bend / 2) < abs(unexplained) / 2)
-        # S shrinks with the residuals, faster than updates alone would show.
-        second = second * min(1.0, abs(float(s @ image / bend))) if bend else second
+        matrix = np.zeros((s.size, s.size)) if self.matrix is None else self.matrix
+        curvature, sy, missed = s @ matrix @ s, s @ y, change - predicted
+        needed = -change < SMALL_RESIDUAL * f and abs(missed) > ACCURATE_PREDICTION * abs(predicted)
+        explains = abs(missed - curvature / 2) < abs(missed) / 2
+        if curvature:  # This sizing lets S shrink with the residuals, faster than the updates alone would.
+            matrix = matrix * min(1.0, abs(float(s @ y_sharp / curvature)))
         if sy > 0:
-            miss, along = image - second @ s, y / sy
-            half = np.outer(miss - (miss @ s) / 2 * along, along)
-            second = second + (half + half.T)
-        finite = bool(np.isfinite(second).all())
-        self.second, self.in_use = second if finite else None, self.in_use and finite
+            residual, along = y_sharp - matrix @ s, y / sy
+            half = np.outer(residual - (residual @ s) / 2 * along, along)
+            matrix = matrix + (half + half.T)
+        finite = bool(np.isfinite(matrix).all())
+        self.matrix = matrix if finite else None
+        self.in_use = bool(needed and explains and finite)

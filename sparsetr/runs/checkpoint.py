@@ -19,7 +19,7 @@ from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 
 FORMAT = "sparsetr checkpoint"
-VERSION = 5
+VERSION = 6
 # The entries that say how far a run has come. The file that names the parts of an MPI run has them too.
 OUTLINE = ("history", "ending")
 

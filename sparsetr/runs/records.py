@@ -1,6 +1,6 @@
 """Nested dataclasses of plain data as named arrays, and back. The names are the paths of the fields."""
 
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from enum import Enum
 from types import GenericAlias, NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -15,7 +15,7 @@ CSR_PARTS, DICT_PARTS = ("data", "indices", "indptr"), ("keys", "values")
 
 
 def flattened(value: Any, path: str = "") -> Arrays:
-    """None leaves no entry. A record that has a method `packed` is stored as what that returns."""
+    """Return the leaves of a record by their paths. None leaves no entry, and a method `packed` is called first."""
     value = value.packed() if hasattr(value, "packed") else value
     if is_dataclass(value):
         parts = {field.name: getattr(value, field.name) for field in fields(value)}
@@ -37,23 +37,17 @@ def flattened(value: Any, path: str = "") -> Arrays:
 
 
 class Reader:
-    """Rebuilds records. If `lenient`, as for an older format, a field that is missing gets its default."""
+    """Rebuilds records from the arrays that `flattened` gives."""
 
-    def __init__(self, arrays: Arrays, lenient: bool = False) -> None:
-        self._arrays, self._lenient = arrays, lenient
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
         self._paths = {key.rsplit(".", depth)[0] for key in arrays for depth in range(key.count(".") + 1)}
 
     def record(self, kind: type[Record], path: str = "", **given: Any) -> Record:
-        """The dataclass or named tuple at `path`, with these fields given outright."""
-        defaults = {
-            field.name
-            for field in (fields(kind) if is_dataclass(kind) else ())
-            if field.default is not MISSING or field.default_factory is not MISSING
-        }
+        """Return the dataclass or named tuple at `path`, with these fields given outright."""
         for name, hint in get_type_hints(kind).items():
-            at = _joined(path, name)
-            if name not in given and not (self._lenient and name in defaults and at not in self._paths):
-                given[name] = self.value(hint, at)
+            if name not in given:
+                given[name] = self.value(hint, _joined(path, name))
         return kind(**given)
 
     def value(self, hint: Any, path: str) -> Any:

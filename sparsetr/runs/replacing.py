@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sparsetr.files import Location, check_writable
-from sparsetr.objectives.user import BadStart
+from sparsetr.objectives.base import BadStart
 from sparsetr.options import Options
 from sparsetr.runs import checkpoint
 from sparsetr.runs.assembly import Assembly

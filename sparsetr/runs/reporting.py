@@ -10,7 +10,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from sparsetr.kernels.notice import announcing
-from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.caller import Caller
 from sparsetr.options import Options
 from sparsetr.termination.status import Stop
 from sparsetr.trust_region.state import HISTORY, State

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.scaling import mark_active
+from sparsetr.kernels.affine import mark_active
 from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.state import HISTORY, State
@@ -19,11 +19,11 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
     """The current point and the counts, in the user's variables."""
     return OptimizeResult(
         x=free.point(state.point.x),
-        fun=float(state.point.own.f),
+        fun=float(state.point.user_f),
         jac=state.point.full_gradient.copy(),
         nit=state.nit,
         **asdict(state.counts),
-        cg_niter=state.work.iterations,
+        cg_niter=state.statistics.iterations,
         optimality=float(state.optimality),
     )
 
@@ -39,13 +39,13 @@ def final_result(
         success=ending.status is Status.CONVERGED,
         status=ending.status,
         message=_message(ending, state),
-        noise=float(state.allowance),
-        jac_noise=float(state.noise.jac),
+        noise=float(state.noise_level),
+        jac_noise=float(state.noise.gradient),
         active_mask=active,
         multipliers=np.where(active != 0, pressure, 0.0),
         history=np.array(state.history, dtype=HISTORY),
-        subproblem=state.work.method,
-        preconditioner=state.work.preconditioner,
+        subproblem=state.statistics.method,
+        preconditioner=state.statistics.preconditioner,
     )
     return result
 
@@ -58,14 +58,17 @@ def failed_start(x: Vector | None, f: float, message: str) -> OptimizeResult:
 
 
 def _message(ending: Ending, state: State) -> str:
-    if not state.noise.fun or not (ending.status is Status.CONVERGED or ending in (Ending.NOISE, Ending.NO_PROGRESS)):
+    if not state.noise.measured or not (
+        ending.status is Status.CONVERGED or ending in (Ending.NOISE, Ending.NO_PROGRESS)
+    ):
         return ending.message
-    return f"{ending.message} The noise found is {state.allowance:.1e} in f and {state.noise.jac:.1e} in the gradient."
+    found = f"{state.noise_level:.1e} in f and {state.noise.gradient:.1e} in the gradient"
+    return f"{ending.message} The noise found is {found}."
 
 
 def _active_mask(state: State, box: Box) -> Indices:
     """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
-    point, units, mask = state.point, state.knowledge.units, np.empty(state.point.x.size, dtype=int)
-    at = point.x, point.g, box.lower, box.upper, units.weights
-    mark_active(0, mask.size, *at, float(units.stiffness), NEAR, float(state.sizes.length), mask)
+    point, scaling, mask = state.point, state.persistent.scaling, np.empty(state.point.x.size, dtype=int)
+    at = point.x, point.g, box.lower, box.upper, scaling.weights
+    mark_active(0, mask.size, *at, float(scaling.hessian_norm), NEAR, float(state.norms.typical_entry), mask)
     return mask

@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.objectives.evaluation import Counts
+from sparsetr.evaluation import Counts, Point
 from sparsetr.preconditioners.automatic import Selection
-from sparsetr.runs import checkpoint
+from sparsetr.runs import checkpoint, lasting
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.migration import migrated
 from sparsetr.runs.records import Reader, flattened
+from sparsetr.scaling.typical import TypicalX
 from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.state import HISTORY, State
 
@@ -20,7 +21,7 @@ WORTH_ANOTHER_TRY = (Ending.NO_PROGRESS, Ending.FAILED_TRIALS, Ending.FAILED_HES
 
 @dataclass(frozen=True)
 class Terms:
-    """Of the run that wrote a file: its tolerances, and where its curvature came from and how that was used."""
+    """The tolerances of the run that wrote a file, and its `route`: the derivatives and the options for using them."""
 
     tol: float = 0.0
     ftol: float = 0.0
@@ -45,51 +46,68 @@ class Terms:
 def save(assembly: Assembly, state: State) -> None:
     if (path := assembly.options.checkpoint) is None:
         return
-    arrays = flattened(replace(state, point=None, history=None)) | flattened(Terms.of(assembly), "terms")  # type: ignore[arg-type]
-    arrays |= {"x": assembly.free.point(state.point.x), "fun": state.point.own.f, "jac": state.point.full_gradient}
-    arrays |= {
+    point = state.point
+    arrays = {
+        "x": assembly.free.point(point.x),
+        "fun": point.user_f,
+        "jac": point.full_gradient,
         "history": np.array(state.history, dtype=HISTORY),
         "bounds": checkpoint.fingerprint(assembly.problem.box),
     }
-    checkpoint.write(path, arrays | assembly.marks(state), assembly.space.ranks)
+    arrays |= flattened(Terms.of(assembly), "terms") | assembly.lasting_entries(state) | lasting.split(state)
+    checkpoint.write(path, arrays, assembly.space.ranks)
 
 
 def resumed_state(assembly: Assembly) -> State:
-    """The saved state, at a point that is evaluated again: that restores a stateful model, and checks f."""
+    """Return the saved state, at a point that is evaluated again: that restores a stateful model, and checks f."""
     state, terms, gradient = checked_state(assembly, goes_on=True)
-    assembly.objective.keep(state.point.x)
-    state = replace(state, fit=assembly.squares.fit if assembly.squares else None)
+    assembly.objective.accept(state.point)
     return _adapted(state, assembly, terms, assembly.space.any(state.point.g != assembly.free.restrict(gradient)))
 
 
 def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vector]:
-    """The saved state, terms and gradient, or `ValueError` if they are another problem's.
+    """Return the saved state, terms and gradient, or raise `ValueError` if they are another problem's.
 
-    Unless the run `goes_on` from there, only f is evaluated, and a fit is left to start afresh.
+    Unless the run `goes_on` from there, only f is evaluated.
     """
-    path, space, objective = assembly.options.resume, assembly.space, assembly.objective
+    path, space = assembly.options.resume, assembly.space
     assert path is not None
     with space.ranks.together():
         arrays = checkpoint.read(path, space.ranks)
         x = _saved_point(assembly, arrays)
-        saved = Reader(migrated(arrays, x, space.weights), lenient=arrays["version"] < checkpoint.VERSION)
+        arrays = migrated(arrays, x, space.weights)
         if (constrained := "constr" in arrays) != bool(assembly.problem.constraints):
             raise ValueError(f"resume: {path} is from a problem {'with' if constrained else 'without'} constraints")
-        history = saved.entry("history").tolist()
-        state = saved.record(assembly.state_kind, point=None, counts=objective.counts, history=history)
-        f, gradient, terms = saved.value(float, "fun"), saved.entry("jac"), saved.record(Terms, "terms")
-        objective.counts.add(*asdict(saved.record(Counts, "counts")).values())
-    if goes_on and assembly.squares is not None and state.fit is not None:
-        assembly.squares.resume(state.fit)
-    state = replace(state, slope_steps=assembly.begin_differences(state.slope_steps, state.spans.size))
-    point = assembly.restart(state, saved, x, gradient if state.slope_steps or not goes_on else None, f)
+        saved = Reader(arrays)
+        f, gradient = saved.value(float, "fun"), saved.entry("jac")
+        terms = saved.record(Terms, "terms") if "terms.tol" in arrays else Terms()
+        state, cached = _state(assembly, arrays, Point(x, f, assembly.free.restrict(gradient), gradient))
+    state = replace(state, persistent=assembly.with_differences(state.persistent, state.typical.size))
+    reuse = not goes_on or state.persistent.gradient_steps is not None
+    point = assembly.restart(state, saved, x, (f, gradient) if reuse else None)
     # The one check that the function is the same. A change of f in the last digits is no mismatch.
-    if abs(point.f - f) > 1e-6 * max(abs(f), min(state.fall, 1.0)):
+    if abs(point.f - f) > 1e-6 * max(abs(f), min(state.total_decrease, 1.0)):
         raise ValueError(
             f"resume: {path} is from another problem: f at its point is {point.f}, not {f}. "
             "To start from its point, pass that as x0"
         )
-    return replace(state, point=point, least_fun=state.least_fun + (point.f - f)), terms, gradient
+    state = replace(state, point=point, least_f=state.least_f + (point.f - f))
+    if not cached:
+        state.complete(space, assembly.free.box)
+    return state, terms, gradient
+
+
+def _state(assembly: Assembly, arrays: Arrays, point: Point) -> tuple[State, bool]:
+    """Return the saved state at this point, and whether its cache could be used. This needs no reduction."""
+    cached = lasting.has_cache_for(assembly.state_kind, arrays)
+    if cached:
+        fields = Reader(lasting.joined(arrays))
+    else:
+        typical = TypicalX(Reader(arrays).entry("spans.size"), Reader(arrays).entry("spans.travel"))
+        fields = Reader(lasting.rebuilt(arrays, assembly.state_at(point, typical, assembly.first_persistent_state())))
+    counts, history = assembly.objective.counts, Reader(arrays).entry("history").tolist()
+    counts.add(*asdict(Reader(arrays).record(Counts, "counts")).values())
+    return fields.record(assembly.state_kind, point=point, counts=counts, history=history), cached
 
 
 def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:
@@ -102,15 +120,18 @@ def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:
 
 
 def _adapted(state: State, assembly: Assembly, old: Terms, new_gradient: bool) -> State:
-    """The state, without what no longer holds under the new run's terms."""
+    """Return the state without what no longer holds under the new run's terms."""
     new = Terms.of(assembly)
     if new.route != old.route:
-        work = replace(assembly.fresh_work(), iterations=state.work.iterations, longest=state.work.longest)
-        state = replace(state, retry=None, selection=Selection(), work=work)
+        statistics = assembly.first_statistics()
+        statistics.count(state.statistics.iterations, state.statistics.longest)
+        persistent = replace(state.persistent, preconditioner=Selection())
+        state = replace(state, retry=None, persistent=persistent, statistics=statistics)
     if state.ending is None or (not new_gradient and _stands(state, state.ending, old, new)):
         return state
-    state.headway.reopen()
-    return replace(state, ending=None, radius=np.inf, knowledge=replace(state.knowledge, failed=False))
+    state.restart()
+    state.hessian.leave_point()
+    return state
 
 
 def _stands(state: State, ending: Ending, old: Terms, new: Terms) -> bool:

@@ -1,6 +1,7 @@
 """Sees a run through to its result."""
 
 import os
+from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.linalg.threads import ThreadPool, default_threads
-from sparsetr.objectives.calls import Caller
+from sparsetr.objectives.caller import Caller
 from sparsetr.options import Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.replacing import holds_work, require_same_problem
@@ -19,7 +20,12 @@ from sparsetr.runs.resuming import resumed_state, save
 from sparsetr.termination.status import Ending
 
 
-def run(problem: UserProblem, options: Options, ranks: Ranks, kind: type[Assembly]) -> OptimizeResult:
+def run(
+    problem: UserProblem,
+    options: Options,
+    ranks: Ranks,
+    kind: Callable[[UserProblem, Options, Caller, ThreadPool], Assembly],
+) -> OptimizeResult:
     with ranks.together():
         at_stake = holds_work(options)
     _require_the_same(options.common_to_ranks() | problem.common_to_ranks(), ranks)

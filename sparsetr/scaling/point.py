@@ -1,8 +1,6 @@
-"""A point at which curvature is wanted."""
+"""A point together with the scaling, the bounds and the typical sizes that give a length its meaning there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,33 +9,32 @@ from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.scaling.typical import TypicalX
 
-Gradient: TypeAlias = Callable[[Vector], Vector]
-
 
 @dataclass(frozen=True)
 class ScaledPoint:
-    """x and its gradient, with all that gives a length a meaning there."""
+    """The point x and its gradient. The weights of `space` are the diagonal scaling."""
 
     space: Space
     box: Box
-    spans: TypicalX
+    typical: TypicalX
     x: Vector
     g: Vector
 
     def weighted(self, weights: Vector) -> "ScaledPoint":
-        """The same point in other units."""
+        """Return the same point under another scaling."""
         return replace(self, space=self.space.weighted(weights))
 
-    def lengths(self) -> Vector:
-        """For each variable, the length of which a difference should take a fixed share."""
-        return self.spans.probe_lengths(self.space, self.x)
+    def difference_lengths(self) -> Vector:
+        """Return, for each variable, the length of which a finite difference should take a fixed fraction."""
+        return self.typical.difference_lengths(self.space, self.x)
 
     def inward(self) -> Vector:
-        """Each variable's length, signed towards its roomier side, so that a product costs one gradient."""
+        """Return those lengths, each signed towards the farther bound, so that a forward difference has room."""
         above, below = self.box.upper - self.x, self.x - self.box.lower
-        return np.where(above >= below, 1.0, -1.0) * np.minimum(self.lengths(), 1e7 * np.maximum(above, below))
+        lengths = np.minimum(self.difference_lengths(), 1e7 * np.maximum(above, below))
+        return np.where(above >= below, lengths, -lengths)
 
-    def downhill(self) -> Vector:
-        """The steepest descent of the variables that have room."""
-        room = np.where(self.g > 0, self.x - self.box.lower, self.box.upper - self.x)
-        return -self.g / self.space.weights * (room > 1e-8 * self.lengths())
+    def steepest_descent(self) -> Vector:
+        """Return the direction of steepest descent in the scaled variables, without those that are on a bound."""
+        has_room = self.box.room_downhill(self.x, self.g) > 1e-8 * self.difference_lengths()
+        return -self.g / self.space.weights * has_room

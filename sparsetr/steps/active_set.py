@@ -1,77 +1,91 @@
-"""What a run remembers in order to keep variables from jamming against their bounds."""
+"""What a run remembers about the bounds, so that the active set moves quickly and the steps do not jam.
+
+The slack. A variable is pinned if C_ii > H_ii >= 0. Such a variable is modelled as if it were at least the slack away
+from its bound, and its right-hand side is scaled down to match. On its own it still steps to the bound. But its
+neighbours can now lift it off, so the edge of the active set can cross many nodes of a mesh in one step.
+
+The multipliers. With an ill-conditioned H, an entry of g may change sign beside its bound. C vanishes there, and the
+next direction runs into that bound. A primal-dual method avoids this by keeping the multipliers as unknowns. Here C
+keeps fading values of the earlier g_i, but only just after a jam, since they also slow an active set that has to move.
+
+Both are heuristics.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.kernels.scaling import TINY, UNRESOLVED
-from sparsetr.subproblems.model import ScaledModel, Step
+from sparsetr.kernels.affine import TINY, UNRESOLVED
+from sparsetr.scaling.point import ScaledPoint
+from sparsetr.scaling.typical import Norms
+from sparsetr.subproblems.model import Curvature, ScaledModel
 
-# A step that keeps less than this share of its direction's decrease has been jammed by the box.
+# A step is jammed if the bounds leave it less than this fraction of the reduction that its direction predicts.
 JAMMED = 0.3
-# A remembered multiplier fades by this factor an iteration, and is dropped after this many without a jam.
-FADE, CALM = 0.2, 3
-# Too much slack can itself jam a step, so a jam scales it down, and each free step back up.
-STIFFEN, SOFTEN, LEAST_EASING = 0.03, 1.2, 1e-4
-# A step that is this short against x, yet keeps this much of the last one's length, shows an active set that crawls.
-SHORT_STEP, STEADY = 0.01, 0.4
-# Each such step multiplies the slack, up to a share of the step itself. Any other step takes some of that back.
-LOOSEN, MOST_SLACK, RELEASE = 10.0, 0.1, 2.0
+# A remembered multiplier is multiplied by this at each iteration.
+FADE = 0.2
+# The multipliers are dropped after this many steps without a jam.
+REMEMBERED_STEPS = 3
 
 
 @dataclass(slots=True)
 class ActiveSetEstimate:
-    """Supplies the model's slack, and after a jam the multipliers of earlier iterates.
-
-    With an ill-conditioned H, a gradient entry may change sign beside its bound. C vanishes there, and the
-    next direction runs into that bound. Remembering the multiplier prevents that. It also slows an active
-    set that has to move, so it is used only for a few iterations after a jam.
+    """The slack and the remembered multipliers.
 
     Attributes
     ----------
     slack
-        The square of the last step over the size of x: about how close to its bound Newton's method would
-        have brought an active variable. It vanishes fast enough to keep quadratic convergence.
-    easing, last_step
-        The factor on the slack, and the largest entry of the last step.
-    jams, calm
-        The jammed steps so far, and the steps since the last of them.
+        The square of the last step over the size of x, in the maximum norm, times `slack_factor`. That is about how
+        close to its bound Newton's method would have brought an active variable, so convergence stays quadratic.
+    slack_factor, last_step
+        The factor falls after a jam, rises while the active set crawls, and otherwise returns towards 1.
+        The largest scaled entry of the last step shows a crawl.
+    jammed, jams, steps_since_jam
+        Whether the latest step is jammed, how many accepted steps were, and how many have been accepted since.
     multipliers
-        Positive for a lower bound and negative for an upper one.
+        These are positive for a lower bound, and negative for an upper one.
     """
 
     slack: float = 0.0
-    easing: float = 1.0
+    slack_factor: float = 1.0
     last_step: float = np.inf
+    jammed: bool = False
     jams: int = 0
-    calm: int = 0
+    steps_since_jam: int = 0
     multipliers: Vector | None = None
 
-    def amended(self, model: ScaledModel) -> ScaledModel:
-        """The model, whose C also has the multipliers that the gradient no longer shows."""
-        if (z := self.multipliers) is None:
+    def model(self, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float) -> ScaledModel:
+        """Build the model with the slack, and add to C the multipliers that the gradient no longer shows."""
+        model, z = ScaledModel.at(point, curvature, norms, hessian_norm, self.slack), self.multipliers
+        if z is None:
             return model
-        distance = np.where(z > 0, model.x - model.box.lower, model.box.upper - model.x)
-        forgotten = np.maximum(np.abs(z) - np.maximum(np.sign(z) * model.g, 0.0), 0.0)
-        return replace(model, shift=model.shift + forgotten / np.maximum(distance, UNRESOLVED * np.abs(model.x) + TINY))
+        distance = np.maximum(model.box.room_downhill(model.x, z), UNRESOLVED * np.abs(model.x) + TINY)
+        shown = np.maximum(np.sign(z) * model.g, 0.0)
+        return replace(model, c=model.c + np.maximum(np.abs(z) - shown, 0.0) / distance)
 
-    def observe(self, model: ScaledModel, step: Step) -> None:
-        """Hear of an accepted step."""
-        largest = model.space.extent(step.vector)
-        share = largest / model.sizes.length
-        if step.jammed:
-            self.easing = max(min(self.easing, 1.0) * STIFFEN, LEAST_EASING)
-        elif STEADY * self.last_step < largest and 0 < share < SHORT_STEP:
-            self.easing = min(self.easing * LOOSEN, MOST_SLACK / share)
+    def note_step(self, predicted: float, unconstrained: float) -> None:
+        """Record the reduction that a proposed step predicts, and the one that its direction did without bounds."""
+        self.jammed = bool(predicted < JAMMED * unconstrained)
+
+    def accept(self, model: ScaledModel, step: Vector) -> None:
+        """Update the slack and the multipliers after an accepted step."""
+        largest = model.space.extent(step)
+        relative = largest / model.norms.typical_entry
+        if self.jammed:  # Too much slack can itself jam a step.
+            self.slack_factor = max(0.03 * min(self.slack_factor, 1.0), 1e-4)
+        elif 0 < relative < 0.01 and largest > 0.4 * self.last_step:  # Short steps that do not shrink: the edge crawls.
+            self.slack_factor = min(10 * self.slack_factor, 0.1 / relative)
         else:
-            self.easing = min(self.easing * SOFTEN, max(self.easing / RELEASE, 1.0))
-        self.slack, self.last_step = largest * min(self.easing * share, 1.0), largest
-        self.jams += step.jammed
-        self.calm = 0 if step.jammed else self.calm + 1
-        if self.calm > CALM or (self.calm and self.multipliers is None):
+            self.slack_factor = min(1.2 * self.slack_factor, max(self.slack_factor / 2, 1.0))
+        self.slack = largest * min(self.slack_factor * relative, 1.0)
+        self.last_step = largest
+
+        self.jams += self.jammed
+        self.steps_since_jam = 0 if self.jammed else self.steps_since_jam + 1
+        if self.jammed or (self.multipliers is not None and self.steps_since_jam <= REMEMBERED_STEPS):
+            side = np.where(model.x - model.box.lower < model.box.upper - model.x, 1.0, -1.0)
+            earlier = 0.0 if self.multipliers is None else side * self.multipliers
+            self.multipliers = FADE * side * np.maximum(np.maximum(side * model.g, earlier), 0.0)
+        else:
             self.multipliers = None
-            return
-        side = np.where(model.x - model.box.lower < model.box.upper - model.x, 1.0, -1.0)
-        held = 0.0 if self.multipliers is None else side * self.multipliers
-        self.multipliers = FADE * side * np.maximum(np.maximum(side * model.g, held), 0.0)

@@ -1,144 +1,117 @@
-"""From a direction to a strictly feasible step: the reflective path (Fig. 8) and the step-back (4.8).
+"""From a solution p of (4.5) to a strictly feasible step, by a search along the projected and reflective paths.
 
-ProjectedSearch are ranked by the plain quadratic q(s) = g's + s'Hs/2. The winner is as good as the scaled Cauchy step, or
-nearly as good as Newton's, and q <= psi. So it has the decrease that (AS.3) asks for.
+A large problem has thousands of breakpoints in one step, so the paths are not followed from one to the next.
+They are sampled at a few multiples t of p, as in the projected search of Moré and Toraldo (1991).
+The candidates are ranked by q(s) = g's + s'Hs/2, because psi would charge a variable for leaving its bound.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.kernels.vectors import direction_terms
-from sparsetr.subproblems.model import Direction, Kind, ScaledModel, Step, best_of
+from sparsetr.steps.step import Step, best_of, predicted_reduction
+from sparsetr.subproblems.model import Direction, ScaledModel
 
-# C holds every step back a little, so this longer multiple of the direction often does better.
+# C holds every step back a little, so this longer multiple of p often does better.
 LONGER = 1.5
-# A step that keeps less than this share of its direction's decrease makes the search try shorter ones.
-MEAGRE = 0.1
-# One that keeps this share needs no rival from the reflected path or from steepest descent.
+# A step that keeps this fraction of the reduction that p predicts is not compared with the reflective path.
 AMPLE = 0.75
-# The search along the path shortens t by this factor, at most this often.
-SHORTEN, MOST_SHORTENINGS = 0.4, 12
-# Relaxation and the longer candidate may overrun the radius by this factor: the beta_0 of (AS.3).
-OVERRUN = 1.2
+# If the step at t = 1 keeps less than this fraction, the search goes on to smaller t.
+SUFFICIENT = 0.1
+# It then multiplies t by this factor each time.
+BACKTRACK = 0.4
+# The constant beta_0 of (AS.3), by which a step may exceed the radius.
+BETA_0 = 1.2
 
 
 class ProjectedSearch:
-    """The candidates for one direction.
+    """The search along one direction.
 
-    `margin` is 1 - theta_k. A cheap model of H ranks the candidates at no cost. Without one, H ranks them, and
-    `products` is how many of its products are worth spending on more candidates than are needed.
+    `margin` is 1 - theta_k. The Hessian's surrogate ranks the candidates at no cost.
+    Without one, H itself ranks them, and `spare_products` is how many may go into candidates that are optional.
 
     Attributes
     ----------
-    length, blocked
-        |Dp| for the direction p, and whether p runs into a bound.
-    promise
-        The decrease of psi that p would give if there were no box to stay in.
+    unconstrained
+        The reduction of psi that p would give if there were no bounds.
     """
 
     def __init__(
-        self,
-        model: ScaledModel,
-        direction: Direction,
-        radius: float,
-        margin: float,
-        products: int,
+        self, model: ScaledModel, direction: Direction, radius: float, margin: float, spare_products: int
     ) -> None:
         self._model, self._p, self._radius, self._margin = model, direction.vector, radius, margin
-        self._cheap, self._newton = model.hessian.cheap, direction.newton
-        self._guide = self._cheap or model.hessian
-        self._products = products if self._cheap is None else np.inf
-        self._slope, pull, self._barrier, scaled, plain = model.space.sum(
-            direction_terms, self._p, model.g, model.force, model.shift, model.region, model.space.weights
+        surrogate = model.hessian.surrogate
+        self._hessian = surrogate or model.hessian
+        self._spare_products = spare_products if surrogate is None else np.inf
+
+        terms = model.space.sum(
+            direction_terms, self._p, model.g, model.rhs, model.c, model.d_squared, model.space.weights
         )
-        self._curvature = direction.curvature - self._barrier
-        self.length, self.promise = np.sqrt(scaled), pull - direction.curvature / 2
-        self._straight = min(1.0, (1 - margin) * model.first_breakpoint(self._p))
-        self.blocked = self._straight < 1
-        # The radius, as a bound on the plain norm of a step that is shaped like the direction.
-        self._reach = OVERRUN * radius * (np.sqrt(plain / scaled) if scaled > 0 else 1.0)
+        self._slope, rhs_slope, self._c_curvature, scaled_square, plain_square = terms
+        self._curvature = direction.curvature - self._c_curvature
+        self._length = np.sqrt(scaled_square)
+        self.unconstrained = rhs_slope - direction.curvature / 2
+        # The multiple of p that stays strictly inside the bounds.
+        self._inside = min(1.0, (1 - margin) * model.first_breakpoint(self._p))
+        self._blocked = self._inside < 1
+        # Relaxation lifts variables off their bounds, where D is huge. So the radius limits it in the norm without v.
+        self._plain_radius = BETA_0 * radius * (np.sqrt(plain_square / scaled_square) if scaled_square > 0 else 1.0)
 
-    def best(self, exact: bool = False) -> Step:
-        """`exact` says that the direction is the very minimiser of (4.5)."""
-        t = self._straight
+    def best(self, exact: bool) -> Step:
+        """Return the best candidate. `exact` says that p is the global solution of (4.5)."""
+        t = self._inside
         # Along p itself the curvature is known, so this candidate costs no product.
-        straight = Step(self._p, t * self._slope, t * t * self._curvature, Kind.STRAIGHT, t * self.length)
-        if exact and not self.blocked and not self._barrier:  # No bound has had a say, so nothing can be better.
+        straight = Step(self._p, predicted_reduction(t * self._slope, t * t * self._curvature), t * self._length)
+        if exact and not self._blocked and not self._c_curvature:  # No bound has any effect, so p is optimal.
             return straight
-        if (best := self._on_paths(straight)) is straight and self.blocked:  # Only now is its vector worth forming.
-            best = replace(straight, vector=_scaled(self._model, self._p, t))
-        best = self._relaxed(best)
-        if self._newton and self._cheap is self._model.hessian and best.value < -AMPLE * self.promise:
-            return best
-        return best_of(best, cauchy_step(self._model, self._radius, self._margin))
+        best = self._on_paths(straight)
+        if best is straight and self._blocked:  # Only now is its vector worth forming.
+            best = Step(self._model.space.combine(t, self._p, 0.0, self._p), best.predicted, best.length)
+        return self._relaxed(best)
 
-    def rated(self, s: Vector, kind: Kind, length: float) -> Step:
-        """s as a candidate."""
-        return Step(s, *self._guide.terms(self._model.g, s), kind, length)
-
-    @property
-    def _affordable(self) -> bool:
-        return self._products > 0
+    def candidate(self, s: Vector, length: float) -> Step:
+        """Return s with its predicted reduction."""
+        return Step(s, predicted_reduction(*self._hessian.slope_and_curvature(self._model.g, s)), length)
 
     def _on_paths(self, best: Step) -> Step:
-        """The best of a few points on the reflective path, and on the clipped path that stops at each bound."""
-        if self.blocked:
-            best = best_of(best, self._both_at(1.0))
-        if best.value < -MEAGRE * self.promise:
+        """Try t = 1, and then either a longer multiple or shorter ones."""
+        if self._blocked:
+            best = best_of(best, self._on_both_paths(1.0))
+        if best.predicted > SUFFICIENT * self.unconstrained:
             # Without C, the minimum of q along p would be at t = 1 + p'Cp / p'Hp.
-            held_back = self.blocked or self._barrier > (LONGER - 1) / 2 * self._curvature
-            if held_back and self._affordable and LONGER * self.length <= OVERRUN * self._radius:
-                return best_of(best, self._at(LONGER, Kind.CLIPPED))
+            held_back = self._blocked or self._c_curvature > (LONGER - 1) / 2 * self._curvature
+            if held_back and self._spare_products > 0 and LONGER * self._length <= BETA_0 * self._radius:
+                return best_of(best, self._on_path(LONGER, reflect=False))
             return best
-        previous = 0.0
-        for t in SHORTEN ** np.arange(1, MOST_SHORTENINGS + 1) if self.blocked else ():
-            shorter = self._both_at(t)
+        # Shorten t until the reduction is sufficient, or has passed its peak.
+        t, previous = BACKTRACK, 0.0
+        while self._blocked and t > 1e-5:
+            shorter = self._on_both_paths(t)
             best = best_of(best, shorter)
-            if previous < min(shorter.value, 0.0) or shorter.value < -t * self.promise / 2:
+            if shorter.predicted > t * self.unconstrained / 2 or max(shorter.predicted, 0.0) < previous:
                 break
-            previous = shorter.value
+            t, previous = BACKTRACK * t, shorter.predicted
         return best
 
-    def _both_at(self, t: float) -> Step:
-        clipped = self._at(t, Kind.CLIPPED)
-        wanting = self._affordable and not clipped.value < -AMPLE * self.promise
-        return best_of(clipped, self._at(t, Kind.REFLECTED)) if wanting else clipped
+    def _on_both_paths(self, t: float) -> Step:
+        projected = self._on_path(t, reflect=False)
+        if projected.predicted > AMPLE * self.unconstrained or self._spare_products <= 0:
+            return projected
+        return best_of(projected, self._on_path(t, reflect=True))
 
-    def _at(self, t: float, kind: Kind) -> Step:
-        s = self._model.path_step(self._p, t, kind is Kind.REFLECTED, self._margin)
-        self._products -= 1
-        return self.rated(s, kind, t * self.length)
+    def _on_path(self, t: float, reflect: bool) -> Step:
+        self._spare_products -= 1
+        return self.candidate(self._model.path_step(self._p, t, self._margin, reflect), t * self._length)
 
     def _relaxed(self, step: Step) -> Step:
-        """`step`, improved by minimising q in the stepped-back box, where a matrix or a model makes that cheap.
+        """Improve the step by relaxation on q within the stepped-back bounds, if the Hessian makes that cheap.
 
-        Folding leaves kinks along the edge of the active set, and C holds back variables that should leave
-        their bound. This mends both.
+        Projection leaves kinks along the edge of the active set, and C holds back variables that should leave a bound.
         """
         model = self._model
-        s = self._guide.relax(model.g, *model.step_limits(self._margin), step.vector, self.blocked)
-        if s is None or not (size := model.space.norm(s)) <= self._reach:
+        low, high = model.step_limits(self._margin)
+        s = self._hessian.relax(model.g, low, high, step.vector, self._blocked)
+        if s is None:
             return step
-        return best_of(step, self.rated(s, Kind.RELAXED, max(step.length, size)))
-
-
-def cauchy_step(model: ScaledModel, radius: float, margin: float) -> Step:
-    """The best step along -D^-2 g, within the radius and stepped back from the first bound."""
-    d = model.descent
-    if (cheap := model.hessian.cheap) is None:
-        slope, curvature = model.space.dots((model.g, d), (model.descent_product(), d))
-    else:
-        slope, curvature = cheap.terms(model.g, d)
-    if not slope < 0:
-        return Step(np.zeros_like(d), 0.0, 0.0, Kind.CAUCHY, 0.0)
-    length = model.norm(d)
-    t = min(radius / length, (1 - margin) * model.first_breakpoint(d))
-    if curvature > 0:
-        t = min(t, -slope / curvature)
-    return Step(_scaled(model, d, t), t * slope, t * t * curvature, Kind.CAUCHY, t * length)
-
-
-def _scaled(model: ScaledModel, d: Vector, t: float) -> Vector:
-    return model.space.combine(t, d, 0.0, d)
+        norm = model.space.norm(s)
+        return best_of(step, self.candidate(s, max(step.length, norm))) if norm <= self._plain_radius else step

@@ -1,18 +1,37 @@
-"""The step of a model that can be minimised over the box at no cost in calls."""
+"""The subproblem of a quasi-Newton matrix, which is cheap enough to be minimised over the box itself."""
+
+from dataclasses import dataclass
 
 from sparsetr.arrays import Vector
-from sparsetr.subproblems.model import Direction, Kind, ScaledModel, Step, Subproblem
+from sparsetr.quasi_newton.operators import LowRankHessian
+from sparsetr.subproblems.model import MARGIN, Direction, ScaledModel, Subproblem
+from sparsetr.subproblems.newton_cg import NewtonCG
 
 
 class BoxQP(Subproblem):
-    """s is that minimum, with its g's and s'Hs. A quasi-Newton model is best along s, so a shorter step stays on it."""
+    """A step that is already strictly feasible, and the reduction that its model predicts."""
 
-    def __init__(self, model: ScaledModel, s: Vector, slope: float, curvature: float) -> None:
-        self.model, self.first = model, Direction(s, -2 * slope - curvature, newton=True)
-        self._step = Step(s, slope, curvature, Kind.RELAXED, self.size, whole=True)
+    feasible = keeps_direction = True
 
-    def ready(self) -> Step:
-        return self._step
+    def __init__(self, model: ScaledModel, step: Direction, predicted: float) -> None:
+        self.model, self.first, self._predicted = model, step, predicted
 
-    def worth_keeping(self) -> None:
-        return None
+    @property
+    def decrement(self) -> float:
+        return self._predicted
+
+
+@dataclass(frozen=True)
+class BoxQPSolver:
+    """Minimises g's + s'Bs/2 within the stepped-back bounds, as L-BFGS-B does, for a diagonal plus low-rank B."""
+
+    newton_cg: NewtonCG
+
+    def solve(self, model: ScaledModel, radius: float) -> Subproblem:
+        assert isinstance(model.hessian, LowRankHessian)
+        s, slope, curvature = model.hessian.matrix.minimise_in_box(model.g, *model.step_limits(MARGIN))
+        self.newton_cg.statistics.note_preconditioner("lowrank")
+        return BoxQP(model, Direction(s, curvature, newton=True), -slope - curvature / 2)
+
+    def negative_curvature(self, model: ScaledModel) -> Vector | None:
+        return None  # A BFGS matrix is positive definite.

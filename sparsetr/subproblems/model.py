@@ -1,28 +1,26 @@
-"""The scaled model (4.5) at one iterate, and the records that the steps pass around.
+"""The scaled quadratic model (4.5) at one iterate.
 
-With v_i the distance to the bound that -g_i points at (Definition 4.1), the model and its region are
+Let v_i be the distance from x_i to the bound that -g_i points at (Definition 4.1). The subproblem is
 
-    psi(s) = g's + s'(H + C)s / 2,   C = diag(|g| / v),   |Ds| <= radius,   D^2 = W diag(max(length / v, 1)).
+    minimise  psi(s) = g's + s'(H + C)s / 2   subject to  |Ds| <= radius,   where  C = diag(|g| / v).
 
-W is the metric. The paper has D^2 = diag(1 / v), and 1 for an infinite bound. Measuring v against a typical
-`length` of x frees D of the units of x, and treats a far bound as it treats no bound.
+The paper has D^2 = diag(1 / v), with v_i = 1 where the bound is infinite. `ScaledModel.as_published` builds that.
 
-A variable is pinned if C_ii > H_ii >= 0. It is then treated as if it were at least `slack` from its bound, and
--g_i is scaled by the true share of that distance. On its own it still steps to the bound, but its neighbours
-can lift it off, so that the edge of the active set can cross many nodes in one step.
+`ScaledModel.at` builds the default, D^2 = W diag(max(L / v, 1)). Here W is the diagonal scaling of the variables, and L
+is a typical entry of x, in each variable's unit. So D does not depend on the units of x, and a far bound acts as none.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from enum import Enum, auto
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.operator import Hessian
 from sparsetr.kernels import paths
-from sparsetr.kernels.scaling import scale_variables, scaled_descent
+from sparsetr.kernels.affine import TINY, affine_scaling, scaled_descent
 from sparsetr.kernels.vectors import two_squares
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
@@ -30,10 +28,27 @@ from sparsetr.quasi_newton.model import HessianApproximation
 from sparsetr.scaling.point import ScaledPoint
 from sparsetr.scaling.typical import Norms
 
-# 1 - theta_l: far from the solution, a variable goes at most 95% of the way to its bound.
+# The paper's 1 - theta_l. Far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
-# A quasi-Newton step may understate the error in x by this factor, which matters for tolerances above the second.
-UNDERSTATEMENT, FINE = 100.0, 1e-8
+
+
+class SubproblemSolver(Protocol):
+    """A method for (4.5) that suits one kind of Hessian."""
+
+    def solve(self, model: "ScaledModel", radius: float) -> "Subproblem":
+        """Do the costly linear algebra of an iterate. An infinite radius means that none has been chosen yet."""
+
+    def negative_curvature(self, model: "ScaledModel") -> Vector | None:
+        """Look for a direction of negative curvature of H + C, and return None if none is found."""
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian at one iterate, the approximations that can precondition it, and the solver that suits it."""
+
+    hessian: Hessian
+    approximation: HessianApproximation
+    solver: SubproblemSolver
 
 
 @dataclass(frozen=True)
@@ -42,16 +57,18 @@ class ScaledModel:
 
     Attributes
     ----------
-    aids
-        What a preconditioner may be built from.
-    sizes, stiffness
-        How large x is; and the factor that makes the weights of `space` about |H_ii|.
-    region, shift
+    space
+        Its norm is that of the diagonal scaling W.
+    norms, hessian_norm
+        The sizes of x in that norm, and an estimate of the norm of H there.
+    d_squared, c
         The diagonals of D^2 and C.
-    force
-        The right-hand side of the Newton equations (H + C)s = -g.
-    descend, products
-        What gives the `descent`; and its product with H, once that has been paid for.
+    rhs
+        The right-hand side of the Newton equations (H + C)s = rhs. It is -g, except at variables that have a slack.
+    descent
+        Computes the scaled steepest descent direction -D^-2 g, which is not worth keeping in memory.
+    descent_products
+        Holds the product of H with that direction, once it has been paid for.
     """
 
     space: Space
@@ -59,210 +76,160 @@ class ScaledModel:
     x: Vector
     g: Vector
     hessian: Hessian
-    aids: HessianApproximation
-    sizes: Norms
-    stiffness: float
-    region: Vector
-    shift: Vector
-    force: Vector
-    descend: Callable[[], Vector]
-    products: list[Vector] = field(default_factory=list)
+    approximation: HessianApproximation
+    solver: SubproblemSolver
+    norms: Norms
+    hessian_norm: float
+    d_squared: Vector
+    c: Vector
+    rhs: Vector
+    descent: Callable[[], Vector]
+    descent_products: list[Vector] = field(default_factory=list)
 
     @classmethod
     def at(
-        cls,
-        site: ScaledPoint,
-        hessian: Hessian,
-        aids: HessianApproximation,
-        sizes: Norms,
-        stiffness: float,
-        slack: float,
+        cls, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float, slack: float = 0.0
     ) -> "ScaledModel":
-        space, box = site.space, site.box
-        region, shift, force = space.vector(), space.vector(), space.vector()
-        point = site.x, site.g, box.lower, box.upper, space.weights, float(sizes.length)
-        space.each(scale_variables, *point, float(slack), hessian.diagonal, region, shift, force)
+        """Build the default model. `ActiveSetEstimate` explains the `slack`."""
+        space, box, hessian = point.space, point.box, curvature.hessian
+        d_squared, c, rhs = space.vector(), space.vector(), space.vector()
+        inputs = point.x, point.g, box.lower, box.upper, space.weights, float(norms.typical_entry)
+        space.each(affine_scaling, *inputs, float(slack), hessian.diagonal, d_squared, c, rhs)
 
-        def descend() -> Vector:
-            space.each(scaled_descent, *point, descent := space.vector())
-            return descent
+        def descent() -> Vector:
+            direction = space.vector()
+            space.each(scaled_descent, *inputs, direction)
+            return direction
 
-        return cls(space, box, site.x, site.g, hessian, aids, sizes, stiffness, region, shift, force, descend)
+        operators = hessian, curvature.approximation, curvature.solver
+        return cls(space, box, point.x, point.g, *operators, norms, hessian_norm, d_squared, c, rhs, descent)
 
-    @property
-    def descent(self) -> Vector:
-        """The scaled steepest descent direction -D^-2 g. It is seldom needed, and not worth its memory."""
-        return self.descend()
+    @classmethod
+    def as_published(cls, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float) -> "ScaledModel":
+        """Build the paper's model, with the D of (4.1)."""
+        g = point.g
+        distance = point.box.room_downhill(point.x, g)
+        bounded = np.isfinite(distance)
+        v = np.where(bounded, np.maximum(distance, TINY), 1.0)
+        default = cls.at(point, curvature, norms, hessian_norm)
+        return replace(default, d_squared=1 / v, c=bounded * np.abs(g) / v, rhs=-g, descent=lambda: -v * g)
 
     def norm(self, s: Vector) -> float:
-        """|Ds|."""
-        return np.sqrt(self.space.dot(s, s, self.region))
+        """Return |Ds|."""
+        return np.sqrt(self.space.dot(s, s, self.d_squared))
 
     def descent_product(self) -> Vector:
-        if not self.products:
-            self.products.append(self.hessian.product(self.descent))
-        return self.products[0]
+        """Return the product of H with -D^-2 g, which is computed once."""
+        if not self.descent_products:
+            self.descent_products.append(self.hessian.product(self.descent()))
+        return self.descent_products[0]
 
-    def natural_radius(self) -> float:
-        """A radius for when there is no Newton step to take one from: the size of x."""
-        most = self.sizes.length * self.space.global_size**0.5  # Less than |x| if that is mostly an offset.
-        return float(min(max(self.sizes.whole, 0.1 * most), most))
+    def typical_radius(self) -> float:
+        """Return a radius about as large as x, for when there is no Newton step to take one from."""
+        largest = self.norms.typical_entry * self.space.global_size**0.5  # It is below |x| if x is mostly an offset.
+        return float(min(max(self.norms.x, 0.1 * largest), largest))
 
-    def first_breakpoint(self, d: Vector, start: Vector | None = None) -> float:
-        """The largest t for which x + t d, or `start` + t d, is in the box."""
-        x = self.x if start is None else start
-        return self.space.min(paths.first_breakpoint, x, d, self.box.lower, self.box.upper)
+    def first_breakpoint(self, d: Vector) -> float:
+        """Return the largest t for which x + t d is within the bounds (4.7)."""
+        return self.space.min(paths.first_breakpoint, self.x, d, self.box.lower, self.box.upper)
 
-    def path_step(self, d: Vector, t: float, reflect: bool, margin: float) -> Vector:
-        """The step to the point at t of the reflective or clipped path, stepped back by `margin`."""
+    def path_step(self, d: Vector, t: float = 1.0, margin: float = MARGIN, reflect: bool = False) -> Vector:
+        """Return the step to the point at t on the projected path along d, or on the reflective path (Fig. 8).
+
+        Each variable is stepped back so that it keeps the fraction `margin` = 1 - theta of its distance to a bound.
+        """
         s = self.space.vector()
         self.space.each(paths.path_step, self.x, d, float(t), reflect, margin, self.box.lower, self.box.upper, s)
         return s
 
     def step_limits(self, margin: float) -> tuple[Vector, Vector]:
-        """The least and the greatest step that the step-back allows each variable."""
-        limits = self.space.vector(), self.space.vector()
-        self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, *limits)
-        return limits
+        """Return the least and the greatest step that the step-back allows each variable."""
+        least, greatest = self.space.vector(), self.space.vector()
+        self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, least, greatest)
+        return least, greatest
 
 
 @dataclass(frozen=True)
 class Direction:
-    """An approximate solution p of (4.5), which takes no notice of the box.
+    """An approximate solution p of (4.5).
 
     Attributes
     ----------
     curvature
-        p'(H + C)p.
+        The value of p'(H + C)p.
     newton
-        Whether it solves the Newton equations, unhindered by the radius.
-    damped
+        Whether p solves the Newton equations, unrestricted by the radius.
+    regularised
         Whether its length is set by what was added to a singular matrix, and so says nothing of the error in x.
-    corner, iterations
-        CG's first iterate, if it was kept, and the number of its iterations.
+    first_iterate, iterations
+        The first iterate of CG, if Steihaug's method needs it, and the number of its iterations.
     """
 
     vector: Vector
     curvature: float
     newton: bool
-    damped: bool = False
-    corner: Vector | None = None
+    regularised: bool = False
+    first_iterate: Vector | None = None
     iterations: int = 0
 
 
 class Subproblem:
-    """The costly work of an iterate, from which the direction for any smaller radius follows cheaply.
+    """The problem (4.5) after its costly linear algebra. The solution for any smaller radius then follows cheaply.
 
     Attributes
     ----------
     first
-        The Newton step if there is one, and otherwise the direction for the first radius.
-    straight
-        Whether a shorter step keeps the direction of the whole one, as it does in a region shaped by H itself.
+        The Newton step if there is one, and otherwise the solution for the radius that the solver was given.
     exact
-        Whether each direction is the very minimiser for its radius.
-    partial
-        Whether it leaves out directions that the errors of the Jacobian hide.
+        Whether each solution is the global minimiser for its radius.
+    feasible
+        Whether `first` already respects the bounds, and so needs no search along a path.
+    keeps_direction
+        Whether a smaller radius shortens the Newton step without turning it, as a trust region shaped by H would.
+    reusable
+        Whether `first` has cost Hessian products, and can serve again after a rejected step.
+    truncated
+        Whether directions have been left out because the errors of a Jacobian hide them.
     """
 
     model: ScaledModel
     first: Direction
-    straight = exact = partial = False
+    exact = feasible = keeps_direction = reusable = truncated = False
 
     def solve(self, radius: float) -> Direction:
+        """Return the solution for this radius."""
         raise NotImplementedError
 
-    def ready(self) -> "Step | None":
-        """The whole step, if it needs no search along a path."""
-        return None
+    def tie_to_radius(self) -> None:
+        """Record that another radius needs a new solve."""
+        self.reusable = False
 
-    def response(self, radius: float) -> Callable[[Vector], Vector] | None:
-        """The inverse of the matrix that gives the direction for this radius, if it is at hand."""
-        return None
-
-    def worth_keeping(self) -> Direction | None:
-        """The direction, unless it takes no product to find it again."""
-        return self.first
-
-    @cached_property
-    def _norms(self) -> tuple[float, float, float]:
-        model = self.model
-        scaled, plain = np.sqrt(model.space.sum(two_squares, self.first.vector, model.region, model.space.weights))
-        size = plain if self.first.newton else np.inf
-        return scaled, size, size / model.sizes.scale if size else 0.0
+    @property
+    def decrement(self) -> float:
+        """The reduction that the Newton step predicts, which is half the square of the Newton decrement."""
+        return self.first.curvature / 2
 
     @property
     def length(self) -> float:
-        """|Dp| for the first direction."""
+        """The norm |Dp| of the first solution."""
         return self._norms[0]
 
     @property
-    def size(self) -> float:
-        """The norm of the Newton step, or infinity if there is none."""
-        return self._norms[1]
+    def newton_norm(self) -> float:
+        """The norm of the Newton step in the scaled variables, or infinity if there is no Newton step."""
+        return self._norms[1] if self.first.newton else np.inf
 
     @property
-    def share(self) -> float:
-        """The Newton step as a share of x. This is what `tol` limits."""
-        return self._norms[2]
+    def relative_step(self) -> float:
+        """The norm of the Newton step over that of x. This is what `tol` limits."""
+        return self.newton_norm / self.model.norms.reference if self.newton_norm else 0.0
 
-    def meets(self, tol: float) -> bool:
-        """Whether the Newton step is within the tolerance. One from a rough H falls far short of the error in x."""
-        return bool(self.share <= min(tol, max(tol / (1 + UNDERSTATEMENT * self.model.hessian.error), FINE)))
+    def margin(self) -> float:
+        """Return 1 - theta_k, which vanishes with the Newton step as (4.8) requires."""
+        norms = self.model.norms
+        return min(MARGIN, self.newton_norm / max(norms.reference, norms.path)) if norms.reference else MARGIN
 
-    def promises_at_most(self, gain: float) -> bool:
-        """Whether the Newton step finds no more than this still to gain, with the same care for a rough H."""
-        doubt = 1 + UNDERSTATEMENT * self.model.hessian.error
-        return bool(self.first.newton and not self.first.damped and 0 < doubt * self.first.curvature <= gain)
-
-
-class Kind(Enum):
-    """Where a step came from. The first four lie on the paper's paths."""
-
-    CAUCHY = auto()
-    STRAIGHT = auto()
-    CLIPPED = auto()
-    REFLECTED = auto()
-    RELAXED = auto()
-    STRETCHED = auto()
-    BACKTRACKED = auto()
-    BENT = auto()
-
-
-@dataclass(frozen=True)
-class Step:
-    """A strictly feasible step s, with g's, s'Hs, and the length that it counts as against the radius.
-
-    Attributes
-    ----------
-    whole
-        Whether it is from a Newton direction that the radius did not hinder.
-    jammed
-        Whether the box took most of that direction's decrease away.
-    """
-
-    vector: Vector
-    slope: float
-    curvature: float
-    kind: Kind
-    length: float
-    whole: bool = False
-    jammed: bool = False
-
-    @property
-    def value(self) -> float:
-        """q(s)."""
-        value = self.slope + self.curvature / 2
-        return value if -np.inf < value < np.inf else np.inf
-
-    def within(self, radius: float) -> "Step":
-        """The step, shortened along itself if it is longer than the radius."""
-        if self.length <= radius:
-            return self
-        t = radius / self.length
-        shorter = t * self.vector, t * self.slope, t * t * self.curvature, Kind.RELAXED, radius
-        return Step(*shorter, jammed=self.jammed)
-
-
-def best_of(*steps: Step) -> Step:
-    return min(steps, key=lambda step: step.value)
+    @cached_property
+    def _norms(self) -> Vector:
+        model = self.model
+        return np.sqrt(model.space.sum(two_squares, self.first.vector, model.d_squared, model.space.weights))

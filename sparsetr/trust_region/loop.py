@@ -1,19 +1,23 @@
-"""Algorithm 1 of the paper (Fig. 4)."""
+"""The interior trust-region method: Algorithm 1 of the paper (Fig. 4)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sparsetr.correctors.line_search import Backtracking
-from sparsetr.correctors.second_order import SecondOrderCorrection
+import numpy as np
+
+from sparsetr.correctors.search import Search
 from sparsetr.hessians.operator import BadHessian
-from sparsetr.steps.selection import StepSelection
+from sparsetr.kernels.paths import trial_point
+from sparsetr.subproblems.model import Subproblem
 from sparsetr.termination.status import Ending, Stop
-from sparsetr.trust_region.acceptance import StepAcceptance
 from sparsetr.trust_region.iterates import Iterates
-from sparsetr.trust_region.radius import next_radius
+from sparsetr.trust_region.measures import StoppingTest, Verdict
+from sparsetr.trust_region.method import Method
 from sparsetr.trust_region.restarts import Restarts
 from sparsetr.trust_region.state import State
-from sparsetr.trust_region.stopping import Stopping
+
+# The correctors act only on a step whose predicted reduction is this many times the noise level.
+ABOVE_NOISE = 1e3
 
 
 @dataclass(frozen=True)
@@ -22,61 +26,102 @@ class Solver:
 
     state: State
     iterates: Iterates
-    stepper: StepSelection
-    backtracking: Backtracking
-    bending: SecondOrderCorrection
-    referee: StepAcceptance
-    stopping: Stopping
-    remedies: Restarts
-
-    def iterate(self) -> None:
-        """One pass through Fig. 4, whose steps the numbers are."""
-        state = self.state
-
-        subproblem = self.iterates.subproblem()  # 1. The model (4.5), and its linear solve.
-        model, start = subproblem.model, state.point
-
-        proposal = self.stepper.propose(subproblem, state.radius, state.rejected)  # 2. A step that stays inside.
-        self.stopping.note(model, proposal.step)
-        if not proposal.useful:
-            self.remedies.settle(self.stopping.without_step(start, subproblem), subproblem)
-            return
-
-        sample = self.bending.improved(subproblem, self.backtracking.sample(subproblem, proposal))
-        trial = self.referee.judge(model, sample)  # 3. The ratio.
-
-        if trial.point is not None:  # 4. Move, or stay.
-            self.iterates.accept(model, trial.point, trial)
-        else:
-            self.iterates.reject(subproblem, proposal.x, trial)
-
-        radius = min(next_radius(state.radius, trial, state.headway.setbacks), self.iterates.widest(model))
-        state.resize(radius)  # 5. The radius.
-        self.stepper.observe(model, trial.step, trial.ratio, accepted=trial.point is not None)
-
-        try:
-            self.remedies.settle(self.stopping.after_step(start, subproblem, trial), subproblem, trial)
-        finally:
-            state.record(subproblem.share, radius, trial.ratio, accepted=trial.point is not None)
+    method: Method
+    stopping: StoppingTest
+    restarts: Restarts
 
     def run(self, maxiter: int, report: Callable[[], None]) -> Ending:
-        """Iterate to the end, calling `report` after each iteration."""
+        """Iterate to the end, and call `report` after each iteration."""
         state = self.state
         try:
             while state.ending is None:
                 nit = state.nit
                 try:
                     if (verdict := self.stopping.at_point()) is not None:
-                        self.remedies.settle(verdict)
+                        self.restarts.settle(verdict)
                     elif nit >= maxiter:
                         return Ending.ITERATIONS
                     else:
                         self.iterate()
                 except BadHessian:
-                    self.remedies.replace_hessian()
+                    state.stay(None)
+                    if not state.hessian.fall_back():
+                        state.end(Ending.FAILED_HESSIAN)
                 if state.nit > nit:
                     report()
         except Stop as stop:
             stop.with_traceback(None)  # Its frames refer to it, and would keep every vector until a collection.
             return stop.ending
         return state.ending
+
+    def iterate(self) -> None:
+        """Make one pass through Fig. 4, whose steps the numbers are."""
+        state, method = self.state, self.method
+
+        # 1. Form the model (4.5), and do its linear algebra.
+        subproblem = self.iterates.subproblem()
+        start = state.point
+        if state.radius == np.inf:
+            state.set_radius(method.first_radius(subproblem))
+
+        # 2. Find a strictly feasible step, evaluate f there, and let the correctors try to do better.
+        search = self._try_step(subproblem)
+        if search is None:
+            verdict = self.stopping.after_iteration(start, subproblem, None)
+            self.restarts.settle(verdict or Verdict(Ending.NO_PROGRESS), subproblem)
+            return
+        self._correct(search, subproblem)
+
+        # 3. Compute the ratio.
+        outcome = method.outcome(search)
+
+        # 4. Move, or stay.
+        if outcome.point is not None:
+            self.iterates.accept(subproblem.model, outcome.step.vector, outcome.point, outcome.reduction)
+        else:
+            self.iterates.reject(subproblem, search.first.evaluation.x)
+
+        # 5. Update the radius. D is formed anew in the next step 1.
+        radius = method.next_radius(search, outcome)
+        state.set_radius(radius)
+
+        try:
+            self.restarts.settle(self.stopping.after_iteration(start, subproblem, outcome), subproblem, outcome)
+        finally:
+            state.record(subproblem.relative_step, radius, outcome.ratio, outcome.accepted)
+
+    def _try_step(self, subproblem: Subproblem) -> Search | None:
+        """Evaluate f at the end of the step. Return None if the step predicts no reduction, or rounds to no move."""
+        state, model, radius = self.state, subproblem.model, self.state.radius
+        rejected = state.retry.rejected if state.retry is not None else None
+        while True:
+            step, x = self.method.step(subproblem, radius), model.space.vector()
+            vectors = model.x, model.g, step.vector, model.box.lower, model.box.upper
+            slope, rounding, moved, new = model.space.sum(
+                trial_point, *vectors, model.x if rejected is None else rejected, x
+            )
+            step = replace(step, predicted=step.predicted - rounding)  # The prediction is for the step as rounded.
+            state.stagnation.note_radius(restricted=not step.full and state.radius < model.typical_radius())
+            if not (0 < step.predicted < np.inf and moved):
+                return None
+            if new:
+                search = Search(self.iterates.objective, model, state.point, state.radius, state.retry is not None)
+                search.evaluate(step, x, slope)
+                return search
+            radius = min(radius, step.length) / 2  # The smaller radius has led to the rejected point again.
+
+    def _correct(self, search: Search, subproblem: Subproblem) -> None:
+        """Evaluate the steps that the correctors propose. The search keeps the best."""
+        state = self.state
+        noise = max(state.noise_level, state.noise.spurious_reduction)
+        if search.first.evaluation.failed or not search.first.step.predicted > ABOVE_NOISE * noise:
+            return
+        if self.iterates.may_be_last(subproblem):
+            return
+        try:
+            for corrector in self.method.correctors:
+                search.follow(corrector(search, subproblem))
+        except Stop:  # The result gets the best point, but the checkpoint stays at the last whole iteration.
+            if search.best.reduction > 0 and (point := search.best.evaluation.point()) is not None:
+                self.iterates.go_to(point, search.best.reduction)
+            raise

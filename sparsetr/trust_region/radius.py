@@ -1,31 +1,25 @@
-"""Step 5 of Fig. 4: the radius update."""
+"""Step 5 of Fig. 4: the rules for the radius, as pure functions of scalars."""
 
 import numpy as np
 
-from sparsetr.subproblems.model import Kind
-from sparsetr.trust_region.acceptance import GOOD, POOR, Trial
+from sparsetr.correctors.search import VERY_SUCCESSFUL
+from sparsetr.trust_region.acceptance import POOR
 
 
-def next_radius(radius: float, trial: Trial, setbacks: int) -> float:
-    """`setbacks` is the number of poor steps in a row before this one."""
-    step, length = trial.step, trial.step.length
-    if step.kind is Kind.STRETCHED:  # It says nothing about the model.
-        return radius
-    if step.kind is Kind.BACKTRACKED:  # The next search will shorten its step by itself.
-        return max(radius, 10 * length) if trial.point is not None else length / 2
-    if trial.ratio >= POOR:
-        return max(radius, growth(trial.ratio) * length)
-    return min(radius, length) * shrinking(trial, setbacks)
+def published_radius(radius: float, length: float, ratio: float) -> float:
+    """Update the radius after a step of this length as Fig. 4 does, with gamma_1 = 1/4 and gamma_2 = 2."""
+    if not ratio > POOR:
+        return min(radius, length) / 4
+    return max(radius, 2 * length) if ratio >= VERY_SUCCESSFUL else radius
 
 
-def growth(ratio: float) -> float:
-    """A model that is exact, as for a quadratic, has earned more than the usual doubling."""
-    return 10.0 if abs(ratio - 1) < 1e-3 else 2.0 if ratio >= GOOD else 0.0
+def interpolated_radius(radius: float, length: float, ratio: float, slope: float, reduction: float) -> float:
+    """Update the radius as Fig. 4 does, but shrink it by interpolation (Conn, Gould and Toint, section 17.1).
 
-
-def shrinking(trial: Trial, setbacks: int) -> float:
-    """The minimum of the parabola through f, its slope and the trial value, within limits that fall with time."""
-    slope = trial.step.slope
-    best = slope / (2 * (slope - trial.change)) if np.isfinite(trial.change) else 0.25
-    least, most = (0.1, 0.5) if setbacks < 3 else (0.01, 0.1)
-    return min(max(least, best), most) if best > 0 else least
+    The parabola through f(x), the `slope` g's and f(x + s) has its minimum at t = slope / 2(slope + reduction).
+    That t is the factor, within [0.1, 0.5]. A `reduction` of NaN stands for a failed evaluation.
+    """
+    if ratio >= POOR:
+        return max(radius, 2 * length) if ratio >= VERY_SUCCESSFUL else radius
+    t = np.divide(slope, 2 * (slope + reduction))
+    return min(radius, length) * (min(t, 0.5) if t > 0.1 else 0.1)

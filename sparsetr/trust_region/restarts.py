@@ -1,109 +1,121 @@
-"""What is tried before a verdict may end the run."""
+"""The restarts, which are tried in turn before a verdict may end the run."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetr.correctors.singular_bounds import escaped
-from sparsetr.curvature.newton import HessianSource
-from sparsetr.noise.level import TRIFLING
-from sparsetr.objectives.evaluation import Objective
+from sparsetr.correctors.search import Search
+from sparsetr.correctors.singular_bounds import leave_singular_bounds
+from sparsetr.noise.level import ASSUMED_NOISE
 from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
-from sparsetr.subproblems.solvers import SubproblemSolver
 from sparsetr.termination.status import Ending, Status
-from sparsetr.trust_region.acceptance import Trial
+from sparsetr.trust_region.acceptance import Outcome
 from sparsetr.trust_region.iterates import Iterates
+from sparsetr.trust_region.measures import Verdict
 from sparsetr.trust_region.state import Retry, State
-
-# A gradient from differences is refined before a success if its error may hide this share of f.
-REFINED_FROM = 1e-10
 
 
 @dataclass(frozen=True)
 class Restarts:
-    """Each remedy returns whether it has given the run a way to go on."""
+    """Each restart returns whether it has given the run a way to go on."""
 
-    objective: Objective
-    source: HessianSource
-    planner: SubproblemSolver
     iterates: Iterates
     state: State
 
-    def settle(self, verdict: Ending | None, last: Subproblem | None = None, trial: Trial | None = None) -> None:
-        """End the run with the verdict, unless a remedy is found. `last` and `trial` are of the step just tried."""
+    def settle(self, verdict: Verdict | None, last: Subproblem | None = None, outcome: Outcome | None = None) -> None:
+        """End the run with the verdict, if there is one and no restart applies. `last` is the latest subproblem."""
         if verdict is None:
             return
-        if verdict in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self._found(verdict, last):
-            self.state.end(verdict)
+        if verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self.restart(verdict, last):
+            self.state.end(verdict.ending)
 
-    def replace_hessian(self) -> None:
-        """H is not finite. Go on with differences of the gradient, unless those are what failed."""
-        self.state.stay(None)
-        if not self.source.fall_back():
-            self.state.end(Ending.FAILED_HESSIAN)
-
-    def _found(self, verdict: Ending, last: Subproblem | None) -> bool:
+    def restart(self, verdict: Verdict, last: Subproblem | None) -> bool:
         model = self.iterates.model() if last is None else last.model
-        if self._better_gradient(verdict.status is not Status.CONVERGED or (last is not None and last.partial)):
-            self.iterates.start_afresh(max(self.state.radius, model.natural_radius()))
-        elif self._off_singular_bounds(model) or self._truer_curvature(verdict):
-            self.iterates.start_afresh()  # The radius is void with the units.
-        elif self._radius_to_blame(verdict):
-            self.iterates.start_afresh(model.natural_radius())
-        else:
-            return verdict.status is Status.CONVERGED and self._down_from_saddle(verdict, model)
-        return True
+        return (
+            self._refine_gradient(verdict, model, truncated=last is not None and last.truncated)
+            or self._leave_singular_bounds(model)
+            or self._restrict_scaling(verdict.ending)
+            or self._refine_hessian(verdict.ending)
+            or self._reset_radius(verdict.ending, model)
+            or self._leave_saddle(verdict.ending, model)
+        )
 
-    def _better_gradient(self, wanting: bool) -> bool:
-        """Better steps for a gradient from differences. `wanting` says that its error is known to matter."""
+    def _refine_gradient(self, verdict: Verdict, model: ScaledModel, truncated: bool) -> bool:
+        """Take better steps for a gradient from finite differences."""
         state = self.state
-        wanting = wanting or state.headway.left > REFINED_FROM * abs(state.point.f)
-        if (point := self.objective.sharpen(state.point, wanting, state.noise.deviation)) is None:
+        failed = verdict.ending.status is not Status.CONVERGED
+        error_matters = failed or truncated or verdict.remaining > 1e-10 * abs(state.point.f)
+        point = self.iterates.objective.refine_gradient(state.point, error_matters, state.noise.deviation)
+        if point is None:
             return False
         self.iterates.go_to(point, 0.0)
         state.noise.forget_gradient()
-        state.headway.note_left(0.0)
+        state.restart(max(state.radius, model.typical_radius()))
         return True
 
-    def _off_singular_bounds(self, model: ScaledModel) -> bool:
-        """Variables that are creeping off a bound may reach a clearly lower point further out."""
-        before = self.state.point
-        if (point := escaped(self.objective, model, before, self.state.allowance)) is None:
+    def _leave_singular_bounds(self, model: ScaledModel) -> bool:
+        """Move to a clearly lower point, if variables that are creeping off a bound find one further out."""
+        state, iterates, old = self.state, self.iterates, self.state.point
+        search = Search(iterates.objective, model, old, state.radius, retry=False)
+        search.follow(leave_singular_bounds(search, state.noise_level))
+        if not search.lowest_f < old.f - 2 * state.noise_level or (point := search.best.evaluation.point()) is None:
             return False
-        self.iterates.go_to(point, point.f - before.f)
-        self.source.leap(point.x - before.x, self.source.site(point.x, point.g))
+        iterates.go_to(point, old.f - point.f)
+        # The curvature is quite different there, so the pairs are void and the scaling needs a check.
+        scaling, memory = state.persistent.scaling, state.persistent.memory
+        scaling.add_step(iterates.variables.at(point), point.x - old.x, point.g)
+        state.rescaling.check_next()
+        if memory is not None:
+            memory.forget()
+            memory.reset_initial(scaling.weights)
+        state.restart()
         return True
 
-    def _truer_curvature(self, verdict: Ending) -> bool:
-        """The true H in place of secants, or truer units. A step within the tolerance has had both."""
-        point, source = self.state.point, self.source
-        if verdict is Ending.TOLERANCE:
+    def _restrict_scaling(self, ending: Ending) -> bool:
+        """After stagnation, shorten the units that are vast for want of curvature."""
+        state, persistent = self.state, self.state.persistent
+        if ending in (Ending.TOLERANCE, Ending.GRADIENT, Ending.VALUE):
             return False
-        if verdict not in (Ending.GRADIENT, Ending.VALUE) and source.warier(point.x, point.g):
-            self.state.noise.forget()  # It was measured over moves that were far too long.
-            return True
-        return source.truer(point.x, point.g)
+        if not persistent.scaling.restrict(self.iterates.variables.at(state.point)):
+            return False
+        persistent.product_steps.forget()
+        if persistent.memory is not None:
+            persistent.memory.reset_initial(persistent.scaling.weights)
+        state.noise.forget()  # It was measured over moves that were far too long.
+        state.restart()
+        return True
 
-    def _radius_to_blame(self, verdict: Ending) -> bool:
-        """The radius has collapsed, and no step has been tried without it since the last progress."""
-        return verdict in (Ending.ROUND_OFF, Ending.NOISE, Ending.NO_PROGRESS) and not self.state.headway.unhindered
+    def _refine_hessian(self, ending: Ending) -> bool:
+        """Change to the true Hessian or to a fresh scaling. A step within the tolerance has already had both."""
+        if ending is Ending.TOLERANCE or not self.iterates.provider.refine(self.state.point):
+            return False
+        self.state.restart()
+        return True
 
-    def _down_from_saddle(self, verdict: Ending, model: ScaledModel) -> bool:
-        """Negative curvature becomes the next direction, unless the last such direction led nowhere."""
+    def _reset_radius(self, ending: Ending, model: ScaledModel) -> bool:
+        """After stagnation, try a large radius if a small one has restricted every step since the last progress."""
+        if ending not in (Ending.ROUND_OFF, Ending.NOISE, Ending.NO_PROGRESS) or not self.state.stagnation.restricted:
+            return False
+        self.state.restart(model.typical_radius())
+        return True
+
+    def _leave_saddle(self, ending: Ending, model: ScaledModel) -> bool:
+        """Before a success, make negative curvature the next direction, unless the last such direction led nowhere."""
         state = self.state
-        if not state.headway.since_saddle > TRIFLING * state.fall:
+        gained = state.total_decrease - state.decrease_at_saddle
+        if ending.status is not Status.CONVERGED or not gained > ASSUMED_NOISE * state.total_decrease:
             return False
-        # After a step within the tolerance, the Hessian from before it will do for looking.
-        if model.x is not state.point.x and verdict is not Ending.TOLERANCE:
+        # After a step within the tolerance, the Hessian from before that step will do for the search.
+        if model.x is not state.point.x and ending is not Ending.TOLERANCE:
             model = self.iterates.model()
-        if (down := self.planner.negative_curvature(model, state.knowledge.secants.steps)) is None:
+        if (direction := model.solver.negative_curvature(model)) is None:
             return False
         if model.x is not state.point.x:
             model = self.iterates.model()
-        space, radius = model.space, model.natural_radius()
-        down = down * np.copysign(radius / model.norm(down), -space.dot(down, model.g))
-        curvature = space.dot(down, model.hessian.unrecorded().product(down) + model.shift * down)
-        self.iterates.start_afresh(radius)
-        state.stay(Retry(Direction(down, curvature, newton=False)))
-        state.headway.note_saddle()
+        space, radius = model.space, model.typical_radius()
+        direction = direction * np.copysign(radius / model.norm(direction), -space.dot(direction, model.g))
+        curvature = space.dot(direction, model.hessian.unrecorded().product(direction) + model.c * direction)
+        state.restart(radius)
+        state.stay(Retry(Direction(direction, curvature, newton=False)))
+        state.note_saddle()
         return True

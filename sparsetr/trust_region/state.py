@@ -1,24 +1,31 @@
-"""All that a run carries from one iteration to the next. A checkpoint is this value, field by field."""
+"""All that a run carries from one iteration to the next, as plain data. Only a record's own file sets its fields."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.curvature.newton import HessianState
+from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
+from sparsetr.curvature.rescaling import Schedule
+from sparsetr.curvature.true_hessian import HessianState
 from sparsetr.differences.gradient import GradientSteps
-from sparsetr.kernels.scaling import largest_projected
+from sparsetr.differences.hessian import ProductSteps
+from sparsetr.differences.jacobian import ColumnSteps
+from sparsetr.evaluation import Counts, Point
+from sparsetr.kernels.affine import largest_projected
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.noise.level import Noise
-from sparsetr.objectives.evaluation import Counts, Point
 from sparsetr.preconditioners.automatic import Selection
-from sparsetr.quasi_newton.residual_term import Fit
+from sparsetr.quasi_newton.known_part import Structure
+from sparsetr.quasi_newton.memory import CurvatureMemory
+from sparsetr.quasi_newton.residual_term import ResidualTerm
+from sparsetr.scaling.diagonal import DiagonalScaling
 from sparsetr.scaling.typical import Norms, TypicalX
 from sparsetr.steps.active_set import ActiveSetEstimate
-from sparsetr.steps.extrapolation import AitkenExtrapolation
 from sparsetr.subproblems.model import Direction
-from sparsetr.subproblems.solvers import Work
+from sparsetr.subproblems.statistics import SolveStatistics
+from sparsetr.subproblems.svd import Rank
 from sparsetr.termination.stagnation import Stagnation
 from sparsetr.termination.status import Ending
 
@@ -37,114 +44,171 @@ HISTORY = np.dtype(
 )
 
 
+@dataclass(slots=True)
+class PersistentState:
+    """What a run learns that would also serve a neighbouring problem. None of it depends on the value of f.
+
+    Attributes
+    ----------
+    memory, structure
+        The curvature memory, if there is one, and the parts of H that its pairs leave out.
+    preconditioner
+        The choice of preconditioner, with the multigrid hierarchy.
+    residual_term
+        For a sum of squares, the secant approximation of what J'J lacks.
+    product_steps, gradient_steps, jacobian_steps
+        The steps of the finite differences, as far as the problem needs any.
+    """
+
+    scaling: DiagonalScaling
+    memory: CurvatureMemory | None = None
+    structure: Structure = field(default_factory=Structure)
+    preconditioner: Selection = field(default_factory=Selection)
+    residual_term: ResidualTerm = field(default_factory=ResidualTerm)
+    product_steps: ProductSteps = field(default_factory=ProductSteps)
+    gradient_steps: GradientSteps | None = None
+    jacobian_steps: ColumnSteps | None = None
+
+    def resize_memory(self, capacity: int) -> None:
+        """Give the memory room for this many pairs. A resumed run may ask for another size, or for none."""
+        if not capacity:
+            self.memory = None
+        elif self.memory is None:
+            self.memory = CurvatureMemory.empty(self.scaling.weights, capacity)
+        else:
+            self.memory.resize(capacity)
+
+
 @dataclass(frozen=True)
 class Retry:
     """What the next step from the same point can use again.
 
     Attributes
     ----------
-    direction, products
-        The direction, and the product of H with the scaled gradient, as far as they have cost products.
+    direction, descent_products
+        The solution of the subproblem, and the product of H with the scaled gradient, if they have cost products.
     rejected
-        The last trial point. There is none if the direction is new, and leads down from a saddle.
+        The last trial point. It is None if the direction is new, and leads down from a saddle.
     """
 
     direction: Direction | None = None
-    products: list[Vector] = field(default_factory=list)
+    descent_products: list[Vector] = field(default_factory=list)
     rejected: Vector | None = None
 
 
 @dataclass(slots=True)
 class State:
-    """Each part is plain data, which only its own file changes.
+    """The progress of one run, and the `persistent` part that could outlive it.
 
     Attributes
     ----------
-    least_fun, fall
-        The least f of any iterate, which f exceeds by no more than the noise; and the decrease since the start.
+    least_f, total_decrease
+        The least f of any iterate, which f exceeds by no more than the noise level; and the decrease since the start.
     radius
-        Infinite if the next step is to set it.
-    sizes
-        Those of x at the latest model.
+        The trust-region radius. It is infinite if the next subproblem is to set it.
+    norms
+        The sizes of x at the latest model.
+    x_limit
+        The |x_i| from which the problem counts as unbounded. Bounds above 1e19 commonly stand for none.
+    decrease_at_saddle
+        The total decrease when negative curvature was last found.
     ending
         Why the run is over, once it is. A spent budget does not count, since the run can go on.
     """
 
     point: Point
     counts: Counts
-    spans: TypicalX
-    least_fun: float
-    headway: Stagnation
-    knowledge: HessianState
-    fall: float = 0.0
+    typical: TypicalX
+    least_f: float
+    stagnation: Stagnation
+    quasi_newton: QuasiNewtonPhase
+    persistent: PersistentState
+    total_decrease: float = 0.0
     radius: float = np.inf
     optimality: float = np.inf
-    sizes: Norms = field(default_factory=Norms)
+    norms: Norms = field(default_factory=Norms)
+    x_limit: float = 1e19
+    decrease_at_saddle: float = -np.inf
     history: list[tuple[float, ...]] = field(default_factory=list)
     retry: Retry | None = None
     ending: Ending | None = None
     noise: Noise = field(default_factory=Noise)
-    centring: ActiveSetEstimate = field(default_factory=ActiveSetEstimate)
-    stretch: AitkenExtrapolation = field(default_factory=AitkenExtrapolation)
-    work: Work = field(default_factory=Work)
-    selection: Selection = field(default_factory=Selection)
-    fit: Fit | None = None
-    slope_steps: GradientSteps | None = None
+    active_set: ActiveSetEstimate = field(default_factory=ActiveSetEstimate)
+    hessian: HessianState = field(default_factory=HessianState)
+    rescaling: Schedule = field(default_factory=Schedule)
+    rank: Rank = field(default_factory=Rank)
+    statistics: SolveStatistics = field(default_factory=SolveStatistics)
 
     @property
     def nit(self) -> int:
         return len(self.history)
 
     @property
-    def rejected(self) -> Vector | None:
-        """The last trial point, if the step to it was rejected."""
-        return self.retry.rejected if self.retry else None
+    def noise_level(self) -> float:
+        """The largest change of f that means nothing."""
+        return self.noise.level(self.point.f, self.total_decrease)
 
     @property
-    def allowance(self) -> float:
-        """The change of f that means nothing."""
-        return self.noise.allowance(self.point.f, self.fall)
+    def hessian_norm(self) -> float:
+        return self.persistent.scaling.hessian_norm
 
-    def within(self, ftol: float) -> float:
-        """The gain that a run with this `ftol` may leave."""
-        return ftol * min(abs(self.point.f), self.fall)
+    def update_norms(self, space: Space, box: Box) -> Norms:
+        """Measure x under a new scaling. The path counts for no more than the decrease of f bears out."""
+        longest_path = np.sqrt(self.total_decrease / np.float64(self.hessian_norm))
+        self.norms = self.typical.norms(space, box, self.point.x, longest_path)
+        return self.norms
 
-    def measure(self, space: Space, box: Box) -> Norms:
-        """The sizes of x in new units. A variable that has grown very stiff counts for no more than f has shown."""
-        most_travel = np.sqrt(self.fall / np.float64(self.knowledge.units.stiffness))
-        self.sizes = self.spans.sizes(space, box, self.point.x, most_travel)
-        return self.sizes
+    def update_optimality(self, space: Space, box: Box) -> None:
+        self.optimality = space.max(largest_projected, self.point.x, self.point.g, box.lower, box.upper)
 
-    def move(self, space: Space, box: Box, point: Point, change: float) -> None:
-        """Go to `point`, where f has changed by `change`."""
-        self.spans.add(space, self.point.x, point.x)
-        self.point, self.least_fun, self.fall = point, min(self.least_fun, point.f), self.fall - change
-        self.retry = None
-        self.rate(space, box)
+    def move(self, space: Space, box: Box, point: Point, reduction: float) -> None:
+        """Make this point the iterate. f has fallen by `reduction` on the way."""
+        self.typical.add_step(space, self.point.x, point.x)
+        self.point, self.retry = point, None
+        self.least_f = min(self.least_f, point.f)
+        self.total_decrease += reduction
+        self.update_optimality(space, box)
 
-    def stand_at(self, point: Point) -> None:
-        """Take another form of the present point."""
+    def replace_point(self, point: Point) -> None:
+        """Take another record of the present point, with the same f and g."""
         self.point = point
 
     def change_objective(self, space: Space, box: Box, point: Point) -> None:
-        """Another function is to be minimised from here on, which has this value and gradient at the same x."""
-        self.point, self.least_fun, self.retry = point, point.f, None
-        self.headway.start_from(point.f)
-        self.rate(space, box)
-
-    def rate(self, space: Space, box: Box) -> None:
-        self.optimality = space.max(largest_projected, self.point.x, self.point.g, box.lower, box.upper)
+        """Minimise another function from here on, which has this value and gradient at the same x."""
+        self.point, self.least_f, self.retry = point, point.f, None
+        self.stagnation.change_objective(point.f)
+        self.update_optimality(space, box)
 
     def stay(self, retry: Retry | None) -> None:
         self.retry = retry
 
-    def resize(self, radius: float) -> None:
+    def set_radius(self, radius: float) -> None:
         self.radius = radius
 
-    def record(self, share: float, radius: float, ratio: float, accepted: bool) -> None:
+    def restart(self, radius: float = np.inf) -> None:
+        """Forget the direction and the stagnation, and go on with this radius."""
+        self.retry, self.ending, self.radius = None, None, radius
+        self.stagnation.restart()
+
+    def expect_sizes_of_start(self, space: Space) -> None:
+        self.note_plausible_size(max(space.largest(self.point.x), space.largest(self.typical.size)))
+
+    def complete(self, metric: Space, box: Box) -> None:
+        """Derive the rest of a state of which only the lasting part of a checkpoint is known."""
+        self.expect_sizes_of_start(metric)
+        self.update_norms(metric.weighted(self.persistent.scaling.weights), box)
+
+    def note_plausible_size(self, size: float) -> None:
+        """Record that entries of x this large are to be expected."""
+        self.x_limit = max(self.x_limit, 1e6 * size)
+
+    def note_saddle(self) -> None:
+        self.decrease_at_saddle = self.total_decrease
+
+    def record(self, relative_step: float, radius: float, ratio: float, accepted: bool) -> None:
         """Add a row to the history."""
-        measures = self.point.own.f, self.optimality, share, radius, ratio
-        self.history.append((self.nit + 1, *measures, accepted, self.work.iterations, self.counts.nfev))
+        measures = self.point.user_f, self.optimality, relative_step, radius, ratio
+        self.history.append((self.nit + 1, *measures, accepted, self.statistics.iterations, self.counts.nfev))
 
     def end(self, ending: Ending) -> None:
         self.ending, self.retry = ending, None

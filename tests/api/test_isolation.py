@@ -22,6 +22,7 @@ from support import (
 )
 
 from sparsetr import problems
+from sparsetr.linalg import threads
 from sparsetr.trust_region.state import State
 
 

@@ -55,7 +55,7 @@ def test_sweeps_are_gauss_seidel_within_a_thread_and_jacobi_across(large_paths, 
         hessian = matrices.SparseHessian(Space(np.ones(N), pool=pool), matrix)
         assert isinstance(hessian.form, symmetric.Bands) == (storage == "stencil")
         np.testing.assert_allclose(hessian.product(s), a @ s)
-        np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ a @ s))
+        np.testing.assert_allclose(hessian.slope_and_curvature(g, s), (g @ s, s @ a @ s))
 
         level = level_of(matrix, hessian.diagonal, pool, hessian.form)
         level.set_shift(shift)
@@ -111,7 +111,7 @@ def test_a_scattered_matrix_is_renumbered_unseen(large_paths):
         hessian.diagonal, matrix.diagonal()
     )
     np.testing.assert_allclose(hessian.product(s), matrix @ s)
-    np.testing.assert_allclose(hessian.terms(g, s), (g @ s, s @ matrix @ s))
+    np.testing.assert_allclose(hessian.slope_and_curvature(g, s), (g @ s, s @ matrix @ s))
     assert matrices.assembled(space, 2 * matrix, like=hessian).numbering is hessian.numbering
     assert (
         matrices.assembled(space, (matrix @ matrix).sorted_indices(), like=hessian).numbering is not hessian.numbering

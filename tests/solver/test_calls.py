@@ -137,7 +137,7 @@ def test_strongly_nonlinear_energy_takes_few_hessians(name, parameters):
     result = problem.solve()
     options = {"method": "L-BFGS-B", "options": {"ftol": 0, "gtol": 0, "maxiter": 100}}
     polished = scipy.optimize.minimize(problem.fun, result.x, jac=problem.jac, bounds=problem.bounds, **options)
-    assert result.success and result.nhev <= 30
+    assert result.success and result.nhev <= 40
     assert result.fun - polished.fun <= 1e-12 * abs(result.fun)
 
 

@@ -91,7 +91,7 @@ def test_checkpointing_changes_nothing_and_leaves_one_file_without_pickle(tmp_pa
     assert list(tmp_path.iterdir()) == [path]
     with np.load(path, allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert (arrays["format"], arrays["version"], arrays["fun"]) == ("sparsetr checkpoint", 5, result.fun)
+    assert (arrays["format"], arrays["version"], arrays["fun"]) == ("sparsetr checkpoint", 6, result.fun)
     assert np.array_equal(arrays["x"], result.x)
 
 

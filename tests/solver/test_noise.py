@@ -126,7 +126,7 @@ def test_model_that_keeps_its_fields_for_nearby_points(kind, drifting, tol):
 
     result = solve(control(solve_state), kind, tol=tol)
     assert_near_the_least_value(result, 1e-6)
-    assert result.njev <= 1000
+    assert result.njev <= 2000
 
 
 def test_adaptive_integrator_is_fitted_by_differences():

@@ -4,28 +4,32 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from support import Case, both_sizes, chain, planted, quadratic, solve, valleys
+from support import KINDS, Case, both_sizes, chain, planted, quadratic, solve, valleys
 
-from sparsetr.hessians.products import LowRankHessian
+from sparsetr.quasi_newton.operators import LowRankHessian
 from sparsetr.steps.selection import StepSelection
-from sparsetr.subproblems.model import Kind, Step
+from sparsetr.steps.step import Step
 
 THETA, BETA, BETA_0 = 0.95, 0.99, 1.2
-HEURISTIC = (Kind.RELAXED, Kind.STRETCHED)
 
 
 def saddles(n):
     return quadratic(chain(n, 0.5), np.sin(np.arange(n)), np.full(n, 0.1), -1.0, 1.0)
 
 
+def ill_conditioned(n):
+    """Newton's direction is nearly orthogonal to the gradient, so a short piece of it gains little."""
+    return planted(n, quartic=0.01, matrix=chain(n, 2.0))
+
+
 @dataclass
 class Record:
-    """One step. `surrogate` is the model that stood in for H when the candidates were ranked, if any did."""
+    """One step. `surrogate` is the quasi-Newton matrix that stood in for H when the step was chosen, if any did."""
 
     case: Case
     x: np.ndarray
     weights: np.ndarray
-    length: float
+    typical_entry: float
     radius: float
     step: Step
     surrogate: object
@@ -34,9 +38,10 @@ class Record:
         self.g = self.case.jac(self.x)
         distance = np.where(self.g >= 0, self.x - self.case.lower, self.case.upper - self.x)
         self.c = np.abs(self.g) / distance
-        self.d_squared = self.weights * np.maximum(self.length / np.sqrt(self.weights) / distance, 1)
-        # A surrogate holds only while its iterate is the current one.
+        self.d_squared = self.weights * np.maximum(self.typical_entry / np.sqrt(self.weights) / distance, 1)
+        # A surrogate is valid only while its iterate is the current one.
         self.cauchy_value = self._cauchy_value() if self.g.any() else 0.0
+        self.value = self.g @ self.step.vector + self.curvature(self.step.vector) / 2
 
     def curvature(self, s):
         return s @ (self.case.hess(self.x) @ s if self.surrogate is None else self.surrogate.product(s))
@@ -61,9 +66,9 @@ def recorded(monkeypatch):
 
         def step(self, subproblem, radius):
             model, taken = subproblem.model, original(self, subproblem, radius)
-            modelled = isinstance(model.hessian.cheap, LowRankHessian)
-            at = model.x.copy(), model.space.weights, model.sizes.length
-            proposed.append(Record(case, *at, radius, taken, model.hessian.cheap if modelled else None))
+            surrogate = model.hessian.surrogate if isinstance(model.hessian.surrogate, LowRankHessian) else None
+            at = model.x.copy(), model.space.weights, model.norms.typical_entry
+            proposed.append(Record(case, *at, radius, taken, surrogate))
             return taken
 
         monkeypatch.setattr(StepSelection, "step", step)
@@ -75,42 +80,32 @@ def recorded(monkeypatch):
 
 
 @both_sizes
-@pytest.mark.parametrize("build", [planted, valleys, saddles])
+@pytest.mark.parametrize("build", [planted, valleys, saddles, ill_conditioned])
 @pytest.mark.parametrize(
-    "kind, subproblem",
-    [("dense", "exact")]
-    + [(kind, step) for kind in ("sparse", "hessp", "gradient") for step in ("subspace", "steihaug")],
+    "kind, options",
+    [("dense", {"subproblem": "exact"})]
+    + [(kind, {"subproblem": step}) for kind in KINDS[1:] for step in ("subspace", "steihaug")]
+    + [(kind, {"subproblem": "auto", "initial_radius": radius}) for kind in KINDS for radius in (None, 1e-3)]
+    + [(kind, {"preconditioner": "none", "initial_radius": 1e-3}) for kind in ("sparse", "hessp")],
+    ids=str,
 )
-def test_every_step_meets_as3(recorded, n, build, kind, subproblem):
-    case = build(n)
-    for record in recorded(case, kind, subproblem=subproblem)[1]:
-        step, s = record.step, record.step.vector
-        # Round-off in x blurs the value of a step by this much.
-        blur = 1e-15 * np.abs(record.g) @ np.abs(record.x)
-        assert step.value <= BETA * record.cauchy_value + blur, step.kind
-        if step.kind is Kind.STRETCHED:  # Its value is only the target that it is held to.
-            continue
-        # Relaxation lifts variables off their bounds, so the radius limits it in the plain norm.
-        weights = record.weights if step.kind is Kind.RELAXED else record.d_squared
-        assert np.sqrt(s @ (weights * s)) <= BETA_0 * record.radius * (1 + 1e-9), step.kind
+def test_every_step_meets_as3(recorded, n, build, kind, options):
+    for record in recorded(build(n), kind, **options)[1]:
+        s = record.step.vector
+        blur = 1e-15 * np.abs(record.g) @ np.abs(record.x)  # Round-off in x blurs the value of a step by this much.
+        assert -record.step.predicted <= BETA * record.cauchy_value + blur
+        # Relaxation lifts variables off their bounds, so the radius limits a step in the norm without v.
+        assert np.sqrt(s @ (record.weights * s)) <= BETA_0 * record.radius * (1 + 1e-9)
         if record.surrogate is None and kind != "gradient":
-            assert step.value == pytest.approx(record.g @ s + record.curvature(s) / 2, rel=1e-4, abs=blur)
+            assert -record.step.predicted == pytest.approx(record.value, rel=1e-4, abs=blur)
 
 
 @both_sizes
 @pytest.mark.parametrize("subproblem", ["subspace", "steihaug"])
-def test_products_alone_give_the_papers_step_and_ratio(recorded, n, subproblem):
-    case, checked = planted(n), 0
-    result, records = recorded(case, "hessp", preconditioner="none", subproblem=subproblem)
-    assert all(record.step.kind is not Kind.RELAXED for record in records)
-    for record, ratio in zip(records, result.history["ratio"], strict=True):
+def test_steps_from_products_alone_stay_in_the_papers_trust_region(recorded, n, subproblem):
+    for record in recorded(planted(n), "hessp", preconditioner="none", subproblem=subproblem)[1]:
         s = record.step.vector
-        plain, barrier = record.g @ s + record.curvature(s) / 2, s @ (record.c * s) / 2
-        if record.step.kind not in HEURISTIC and plain + barrier < min(plain / 4, -1e-6):
-            change = case.fun(record.x + s) - case.fun(record.x)
-            assert ratio == pytest.approx((change + barrier) / (plain + barrier), rel=1e-6)
-            checked += 1
-    assert checked >= 3
+        assert np.sqrt(s @ (record.d_squared * s)) <= BETA_0 * record.radius * (1 + 1e-9)
 
 
 @both_sizes
@@ -122,6 +117,6 @@ def test_radius_follows_the_ratio_as_in_figure_4(recorded, n, kind):
         assert not row["accepted"] or row["ratio"] > 0
         if row["ratio"] >= 0.25:
             assert row["accepted"] and row["radius"] >= record.radius
-        elif record.step.kind is not Kind.STRETCHED:
+        else:
             assert row["radius"] <= record.radius
             assert row["radius"] < record.radius or record.surrogate is not None

@@ -25,7 +25,7 @@ def greater(a: float, b: float) -> float:
 
 
 @kernel
-def scale_variables(
+def affine_scaling(
     start: int,
     stop: int,
     x: Vector,
@@ -36,14 +36,14 @@ def scale_variables(
     length: float,
     slack: float,
     stiffness: Vector,
-    region: Vector,
-    shift: Vector,
-    force: Vector,
+    d_squared: Vector,
+    c: Vector,
+    rhs: Vector,
 ) -> None:
-    """Fill `region` (D^2), `shift` (C) and `force` (-g)."""
+    """Fill `d_squared` (D^2), `c` (C) and `rhs` (-g)."""
     x, g, lower, upper = x[start:stop], g[start:stop], lower[start:stop], upper[start:stop]
-    weights, stiffness, region = weights[start:stop], stiffness[start:stop], region[start:stop]
-    shift, force = shift[start:stop], force[start:stop]
+    weights, stiffness, d_squared = weights[start:stop], stiffness[start:stop], d_squared[start:stop]
+    c, rhs = c[start:stop], rhs[start:stop]
     for i in range(x.size):
         below, above, size, weight = x[i] - lower[i], upper[i] - x[i], abs(g[i]), weights[i]
         distance, width = below if g[i] >= 0.0 else above, below + above
@@ -52,9 +52,9 @@ def scale_variables(
         unit = 1.0 / np.sqrt(weight)
         reach = length * unit
         eased = greater(eased, lesser(slack * unit, 0.1 * width)) if pinned else eased
-        region[i] = weight * greater(reach / eased, 1.0)
-        shift[i] = size / eased
-        force[i] = -g[i] * (distance / eased if eased > distance else 1.0)
+        d_squared[i] = weight * greater(reach / eased, 1.0)
+        c[i] = size / eased
+        rhs[i] = -g[i] * (distance / eased if eased > distance else 1.0)
 
 
 @kernel
@@ -79,28 +79,28 @@ def scaled_descent(
 
 
 @kernel
-def add_travel(start: int, stop: int, old: Vector, new: Vector, travel: Vector) -> None:
-    old, new, travel = old[start:stop], new[start:stop], travel[start:stop]
+def add_path_length(start: int, stop: int, old: Vector, new: Vector, path: Vector) -> None:
+    old, new, path = old[start:stop], new[start:stop], path[start:stop]
     for i in range(old.size):
-        travel[i] += abs(new[i] - old[i])
+        path[i] += abs(new[i] - old[i])
 
 
 @kernel
-def residual(x: float, g: float, lower: float, upper: float, travel: float) -> float:
-    return g * lesser(x - lower if g >= 0.0 else upper - x, travel + OFFSET * abs(x))
+def residual(x: float, g: float, lower: float, upper: float, path: float) -> float:
+    return g * lesser(x - lower if g >= 0.0 else upper - x, path + OFFSET * abs(x))
 
 
 @summing_kernel
 def squared_residuals(
-    start: int, stop: int, x: Vector, g: Vector, y: Vector, h: Vector, lower: Vector, upper: Vector, travel: Vector
+    start: int, stop: int, x: Vector, g: Vector, y: Vector, h: Vector, lower: Vector, upper: Vector, path: Vector
 ) -> tuple[float, float]:
     """The squared norms of the residual v g of (4.2) at x and at y, with v capped at the variable's own span."""
     x, g, y, h = x[start:stop], g[start:stop], y[start:stop], h[start:stop]
-    lower, upper, travel = lower[start:stop], upper[start:stop], travel[start:stop]
+    lower, upper, path = lower[start:stop], upper[start:stop], path[start:stop]
     at_x = at_y = 0.0
     for i in range(x.size):
-        at_x += residual(x[i], g[i], lower[i], upper[i], travel[i]) ** 2
-        at_y += residual(y[i], h[i], lower[i], upper[i], travel[i]) ** 2
+        at_x += residual(x[i], g[i], lower[i], upper[i], path[i]) ** 2
+        at_y += residual(y[i], h[i], lower[i], upper[i], path[i]) ** 2
     return at_x, at_y
 
 
@@ -127,40 +127,40 @@ def largest_with_room(start: int, stop: int, x: Vector, lower: Vector, upper: Ve
 
 
 @summing_kernel
-def squared_sizes(
-    start: int, stop: int, x: Vector, travel: Vector, lower: Vector, upper: Vector, weights: Vector
+def squared_norms(
+    start: int, stop: int, x: Vector, path: Vector, lower: Vector, upper: Vector, weights: Vector
 ) -> tuple[float, float, float, float, float]:
-    """The squared norms of x, of x with each entry capped at its range, and of its travel.
+    """The squared norms of x, of x with each entry capped at its range, and of its path.
 
     After these come the largest terms of the first and of the last.
     """
-    x, travel, weights = x[start:stop], travel[start:stop], weights[start:stop]
+    x, path, weights = x[start:stop], path[start:stop], weights[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
     whole = capped = way = largest = longest = 0.0
     for i in range(x.size):
         size = lesser(abs(x[i]), greater(upper[i] - lower[i], NARROWEST * abs(x[i])))
-        own, gone = x[i] * weights[i] * x[i], travel[i] * weights[i] * travel[i]
+        own, gone = x[i] * weights[i] * x[i], path[i] * weights[i] * path[i]
         whole, capped, way = whole + own, capped + size * weights[i] * size, way + gone
         largest, longest = greater(own, largest), greater(gone, longest)
     return whole, capped, way, largest, longest
 
 
 @summing_kernel
-def unsettled(
-    start: int, stop: int, step: Vector, travel: Vector, weights: Vector, shift: Vector, stiffness: float, least: float
+def relative_to_path(
+    start: int, stop: int, step: Vector, path: Vector, weights: Vector, c: Vector, stiffness: float, least: float
 ) -> tuple[float, float]:
-    """The sum of (step / travel)^2 where no bound pins the variable, and s'Cs. No travel is below `least` units."""
-    step, travel, weights, shift = step[start:stop], travel[start:stop], weights[start:stop], shift[start:stop]
+    """The sum of (step / path)^2 where no bound pins the variable, and s'Cs. No path is below `least` units."""
+    step, path, weights, c = step[start:stop], path[start:stop], weights[start:stop], c[start:stop]
     total = barrier = 0.0
     for i in range(step.size):
-        barrier += step[i] * shift[i] * step[i]
-        share = step[i] * step[i] / (travel[i] * travel[i] + least * least / weights[i])
-        total += share if (shift[i] < stiffness * weights[i]) & (step[i] != 0.0) else 0.0
+        barrier += step[i] * c[i] * step[i]
+        share = step[i] * step[i] / (path[i] * path[i] + least * least / weights[i])
+        total += share if (c[i] < stiffness * weights[i]) & (step[i] != 0.0) else 0.0
     return total, barrier
 
 
 @kernel
-def mark_held_back(
+def mark_leaving_bounds(
     start: int,
     stop: int,
     x: Vector,

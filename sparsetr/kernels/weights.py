@@ -22,7 +22,7 @@ def greater(a: float, b: float) -> float:
 
 
 @summing_kernel
-def own_gains(
+def own_reductions(
     start: int, stop: int, x: Vector, g: Vector, diagonal: Vector, lower: Vector, upper: Vector, span: Vector
 ) -> tuple[float, float]:
     """The sum and the number of the finite falls of f that the variables promise, each on its own and in its span."""
@@ -38,11 +38,11 @@ def own_gains(
 
 
 @kernel
-def known_spans(start: int, stop: int, size: Vector, travel: Vector, out: Vector) -> None:
-    """size + travel, or infinity where the size is not known."""
-    size, travel, out = size[start:stop], travel[start:stop], out[start:stop]
+def typical_ranges(start: int, stop: int, size: Vector, path: Vector, out: Vector) -> None:
+    """size + path, or infinity where the size is not known."""
+    size, path, out = size[start:stop], path[start:stop], out[start:stop]
     for i in range(out.size):
-        out[i] = size[i] + travel[i] if size[i] > 0.0 else np.inf
+        out[i] = size[i] + path[i] if size[i] > 0.0 else np.inf
 
 
 @kernel

@@ -1,0 +1,170 @@
+"""A sum of squares r'r/2 as an objective. Its evaluations hold the residuals r, and its points the Jacobian J."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, issparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sparsetr.arrays import EPS, SINGLE_EPS, Matrix, Vector, is_single
+from sparsetr.checks import is_operator
+from sparsetr.differences.jacobian import DifferencedJacobian
+from sparsetr.evaluation import Point
+from sparsetr.fitting.losses import Loss, Weighing
+from sparsetr.fitting.model import Map
+from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
+
+
+@dataclass(frozen=True)
+class FitPoint(Point):
+    """A point with its residuals and their Jacobian, which has a column for each variable of `full_x`."""
+
+    full_x: Vector
+    residuals: Vector
+    weighing: Weighing
+    jacobian: Matrix | LinearOperator
+
+    def weighted_jacobian(self, reported: bool = False) -> Matrix | LinearOperator:
+        """Return the Jacobian with the factors that a robust loss puts on its rows."""
+        if (factors := self.weighing.row_factors(reported)) is None:
+            return self.jacobian
+        if isinstance(self.jacobian, LinearOperator):
+            return aslinearoperator(diags_array(factors)) @ self.jacobian
+        if issparse(self.jacobian):
+            return csr_array(diags_array(factors) @ self.jacobian)
+        return factors[:, None] * self.jacobian
+
+    def magnitudes(self) -> Vector:
+        """Return |r| + |J||x|, which is how large the numbers are from which each residual is computed."""
+        return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.full_x)
+
+    def known_rounding(self) -> float:
+        """Return the noise level of f if the residuals are in single precision, and otherwise zero."""
+        if isinstance(self.jacobian, LinearOperator) or not is_single(self.residuals):
+            return 0.0
+        # The standard deviation of a residual is about a third of its last digit, and the level is six deviations.
+        return 2 * SINGLE_EPS * float(np.linalg.norm(self.weighing.slopes * self.magnitudes()))
+
+
+class FitEvaluation(CountedEvaluation):
+    """The cost at x, with the residuals that it comes from."""
+
+    def __init__(self, objective: CountedObjective, x: Vector, residuals: Vector, weighing: Weighing) -> None:
+        super().__init__(objective, x, np.float64(weighing.cost))
+        self.residuals, self.weighing = residuals, weighing
+
+
+class LeastSquaresObjective(CountedObjective):
+    """The user's residuals under a loss. `mapper` evaluates them at the probes of a differenced Jacobian."""
+
+    def __init__(
+        self,
+        fun: Callable[[Vector], Any],
+        jac: Callable[[Vector], Any] | DifferencedJacobian,
+        loss: Loss,
+        mapper: Map,
+        context: CallContext,
+    ) -> None:
+        super().__init__(context)
+        self._fun, self._jac, self._loss, self._map = fun, jac, loss, mapper
+        self.differences = jac if isinstance(jac, DifferencedJacobian) else None
+        self._size: int | None = None
+
+    def call(self, x: Vector) -> CountedEvaluation:
+        self.counts.add(values=1)
+        answer = self.caller.call(self._weighed, (self.free.point(x),), lambda answer: answer)
+        return CountedEvaluation(self, x, np.nan) if answer is None else FitEvaluation(self, x, *answer)
+
+    def differentiate(self, evaluation: CountedEvaluation) -> Point:
+        assert isinstance(evaluation, FitEvaluation)
+        if self.differences is None:
+            self.restore(evaluation.x)
+        self.counts.add(gradients=1)
+        point = self.caller.call(self._linearised, (evaluation,), lambda answer: answer)
+        return point or self.point_from(evaluation, None)
+
+    def accept(self, point: Point) -> None:
+        if self.differences is not None:
+            self.differences.keep(self.free.point(point.x))
+
+    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
+        assert isinstance(point, FitPoint)
+        if self.differences is None:
+            return None
+        self.caller.check_time()
+        # The search for a step may well overflow in the user's code, so that is not reported.
+        refine = np.errstate(all="ignore")(self.differences.sharpen)
+        if not self.caller.call(refine, (self._probed, point.full_x, point.residuals, error_matters), bool):
+            return None
+        return FitEvaluation(self, point.x, point.residuals, point.weighing).point()
+
+    def jacobian_errors(self, point: FitPoint) -> Vector:
+        """Return two rows: the norm of the error in each column of J, and the error in each entry of the gradient."""
+        sizes, factors = abs(point.jacobian), point.weighing.row_factors()
+        sizes = sizes.toarray() if issparse(sizes) else sizes
+        errors = EPS * sizes
+        if self.differences is not None:
+            rounding = (SINGLE_EPS if is_single(point.residuals) else EPS) * point.magnitudes()
+            magnification, truncation = self.differences.errors(point.full_x)
+            errors = errors + (np.outer(rounding, magnification) * (sizes > 0) + sizes * truncation)
+        weights = np.stack([np.ones(len(sizes)) if factors is None else factors, point.weighing.slopes])
+        return self.free.restrict(np.sqrt(weights**2 @ errors**2).T).T
+
+    def _weighed(self, x: Vector) -> tuple[Vector, Weighing]:
+        residuals = as_vector(self._fun(x), "fun", self._size)
+        self._size = residuals.size
+        return residuals, self._loss.weigh(residuals)
+
+    def _linearised(self, evaluation: FitEvaluation) -> FitPoint:
+        """Compute J and the gradient J'r. This runs under the user's floating-point settings."""
+        x, residuals, weighing = self.free.point(evaluation.x), evaluation.residuals, evaluation.weighing
+        if isinstance(self._jac, DifferencedJacobian):
+            probed = partial(self._probed, errors=np.geterr())
+            with np.errstate(all="ignore"):
+                jacobian = self._jac.at(probed, x, residuals)
+        else:
+            jacobian = _as_jacobian(self._jac(x.copy()), (residuals.size, x.size))
+        if isinstance(jacobian, LinearOperator):
+            try:
+                gradient = jacobian.rmatvec(weighing.slopes.copy())
+            except NotImplementedError as error:
+                raise TypeError("jac: its LinearOperator needs rmatvec, the product with J'") from error
+        else:
+            with np.errstate(all="ignore"):
+                gradient = jacobian.T @ weighing.slopes
+        gradient = as_vector(gradient, "jac", x.size)
+        g = self.free.restrict(gradient)
+        return FitPoint(evaluation.x, evaluation.f, g, gradient, x, residuals, weighing, jacobian)
+
+    def _probed(self, points: Iterable[Vector], errors: Mapping[str, Any] | None = None) -> Iterator[Vector]:
+        """Yield the residuals at each point. The user's code runs under these floating-point settings."""
+        answers = None
+        while True:
+            with np.errstate(**errors or {}):
+                answers = answers or iter(self._map(self._fun, points))
+                answer = next(answers, answers)
+            if answer is answers:
+                return
+            yield as_vector(answer, "fun", self._size)
+
+
+def _as_jacobian(value: Any, shape: tuple[int, int]) -> Matrix | LinearOperator:
+    if is_operator(value):
+        jacobian = aslinearoperator(value)
+    elif issparse(value):
+        jacobian = csr_array(value, copy=True)
+        jacobian.data = real_array(jacobian.data, "jac")
+    else:
+        jacobian = real_array(value, "jac")
+        if jacobian.ndim < 2 and min(shape) == 1 and jacobian.size == max(shape):
+            jacobian = jacobian.reshape(shape)
+    if jacobian.shape != shape:
+        raise ValueError(
+            f"jac: expected shape {shape}, a row for each residual and a column for each variable, "
+            f"got shape {jacobian.shape}"
+        )
+    return jacobian

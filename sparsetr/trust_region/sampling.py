@@ -1,0 +1,39 @@
+"""A noise estimate at the iterate, and its record in the state."""
+
+from dataclasses import dataclass
+
+from sparsetr.arrays import Vector
+from sparsetr.evaluation import Objective, Point
+from sparsetr.noise.estimation import NoiseEstimate, NoiseEstimator
+from sparsetr.scaling.variables import ScaledVariables
+from sparsetr.subproblems.model import ScaledModel
+from sparsetr.trust_region.state import State
+
+
+@dataclass(frozen=True)
+class NoiseSampler:
+    """Makes the estimates that the ratio and the stopping test ask for."""
+
+    objective: Objective
+    variables: ScaledVariables
+    state: State
+
+    def along(self, model: ScaledModel, start: Point, step: Vector) -> NoiseEstimate | None:
+        """Estimate the noise along a step from the model's point. It is recorded unless a bias or a jump spoils it."""
+        state, norms, length = self.state, model.norms, model.space.norm(step)
+        estimate = NoiseEstimator(
+            self.objective,
+            model.space,
+            model.box,
+            start,
+            step,
+            x_norm=max(norms.x, norms.path) / length,
+            shortest=max(1e-12 * norms.x, 1e-9 * norms.path) / length,
+            known_noise=state.noise_level if state.noise.measured else 0.0,
+            total_decrease=state.total_decrease,
+        ).estimate()
+        if estimate is not None and not estimate.bias and not estimate.discontinuous:
+            state.noise.add_estimate(estimate, start.f)
+            if estimate.quantum:
+                state.persistent.product_steps.note_quantum(self.variables.at(start), estimate.quantum * step)
+        return estimate
