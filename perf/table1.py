@@ -1,7 +1,7 @@
 """Evaluations of f on the 34 problems of Table 1 in Li's report, beside the counts printed there.
 
 The problems are rebuilt from secondary sources, and the report states no stopping test, so the counts compare
-only roughly. sparsetr has its defaults. At the large size it is also run with each large-scale step.
+only roughly. "dogleg" is the report's own method with our stopping test. At the large size, each large-scale step runs.
 """
 
 import fnmatch
@@ -34,6 +34,7 @@ PUBLISHED = {
     "var": ((12, 9), (12, 23)),
 }
 COUNTS = {f"{name}_{kind}": pair for name in PUBLISHED for kind, pair in zip("uc", PUBLISHED[name], strict=True)}
+SMALL_STEPS = ("dogleg", "auto")
 LARGE_STEPS = ("auto", "subspace", "steihaug")
 TIME_CAP = 60  # Seconds: far above any healthy run.
 
@@ -54,15 +55,19 @@ def total(results) -> str:
 
 
 def published_sizes(names: list[str]):
-    smalls, hundreds = [], []
+    table = []
     for name in names:
-        small, hundred = solve(problems.get(name)), solve(problems.get(name, n=100))
-        smalls.append(small)
-        hundreds.append(hundred)
-        counts = count(small), COUNTS[name][0], count(hundred), COUNTS[name][1]
-        yield name, small.x.size, *counts, f"{hundred.fun:.8g}", max(small.residual, hundred.residual)
-    theirs = np.sum([COUNTS[name] for name in names], axis=0)
-    yield "total", None, total(smalls), theirs[0], total(hundreds), theirs[1], None, None
+        small, hundred = problems.get(name), problems.get(name, n=100)
+        results = [solve(problem, subproblem=step) for problem in (small, hundred) for step in SMALL_STEPS]
+        table.append(results)
+        counts = beside_the_report(list(map(count, results)), COUNTS[name])
+        yield name, small.x0.size, *counts, f"{results[-1].fun:.8g}", max(result.residual for result in results)
+    totals = [total(column) for column in zip(*table, strict=True)]
+    yield "total", None, *beside_the_report(totals, np.sum([COUNTS[name] for name in names], axis=0)), None, None
+
+
+def beside_the_report(ours: list, theirs) -> tuple:
+    return theirs[0], *ours[:2], theirs[1], *ours[2:]
 
 
 def large_size(names: list[str], n: int):
@@ -86,16 +91,9 @@ def main() -> None:
     if not names:
         parser.error(f"no problem matches {' or '.join(options.problems)}")
     residual = "largest projected gradient"
-    header = (
-        "problem",
-        "small n",
-        "sparsetr",
-        "report",
-        "sparsetr, n = 100",
-        "report, n = 100",
-        "f, n = 100",
-    )
-    print_table((*header, residual), published_sizes(names))
+    columns = "report", "dogleg", "default"
+    header = "problem", "small n", *columns, *[f"{column}, n = 100" for column in columns], "f, n = 100", residual
+    print_table(header, published_sizes(names))
     if options.large:
         header = (f"n = {options.large}", *LARGE_STEPS, "f, auto", residual, "mean seconds")
         print_table(header, large_size(names, options.large))

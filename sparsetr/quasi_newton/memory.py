@@ -26,6 +26,9 @@ LEAST_COSINE = 1e-8
 SAMPLE_PAIRS = 12
 # The number of pairs in the matrix of a quasi-Newton step. A preconditioner may have twice as many.
 STEP_PAIRS = 30
+# The updated diagonal must fit the pairs this much better, in the logarithm, to become the shape of B_0.
+# Where the variables are alike, its scatter only breaks up clusters of eigenvalues.
+LEAST_ADVANTAGE = 0.2
 
 
 @dataclass(slots=True)
@@ -105,7 +108,7 @@ class CurvatureMemory:
             earlier, self.updated = self.updated, space.vector()
             ss, yy = space.sum(pairs.updated_diagonal, earlier, s, free_y, ss, sy, self.updated)
         shape = self.updated
-        if not self.advantage > 0.2:  # Where the variables are alike, its scatter only breaks up eigenvalue clusters.
+        if not self.advantage > LEAST_ADVANTAGE:
             shape, ss, yy = self.weights, plain_ss, plain_yy
         # The usual scale is y'y / s'y (Nocedal and Wright, 7.20). What a regulariser leaves of H is often of low rank,
         # and then y'y shows only the stiff directions.

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from inputs import cutest_sets, fields, fields_held
 from inputs.disguises import DECADES, FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
+from inputs.nist import regressions
 from inputs.sif import Sif
 
-from sparsetr import problems
+from sparsetr import least_squares, problems
 from sparsetr.problems.problem import box, quadratic_problem
 
 MOST_TERMS = 50  # In a CUTEst problem. The others would take most of the time.
@@ -65,7 +66,13 @@ def time_cap() -> Iterator[None]:
 
 def runs() -> dict[tuple[str, str], Callable[[], Outcome]]:
     """Each run, under the names of its suite and of itself."""
-    return _cutest() | _race() | _meshes()
+    return _cutest() | _fits() | _race() | _meshes()
+
+
+def load_kernels() -> None:
+    """Run the suites that compile the most, so that no time cap counts the compiler."""
+    for run in (_race() | _meshes()).values():
+        run()
 
 
 def _cutest() -> dict:
@@ -97,6 +104,20 @@ def _disguised(disguise: Disguise, route: str, minima: list[float]) -> Outcome:
     return Outcome(row["minimum"], not row["minimum"], row["calls"])
 
 
+def _fits() -> dict:
+    def run(regression, start, jac):
+        result = least_squares(regression.residuals, start, jac)
+        right = regression.digits(result.x) >= 4
+        return Outcome(result.success and right, False, result.nfev + result.njev)
+
+    return {
+        ("NIST", f"{name} {k + 1} {route}"): partial(run, regression, start, jac)
+        for name, regression in regressions().items()
+        for k, start in enumerate(regression.starts)
+        for route, jac in (("jacobian", regression.jacobian), ("differences", "2-point"))
+    }
+
+
 def _race() -> dict:
     def run(build, **route):
         result = build().solve(hess=None, maxiter=MOST_CALLS, **{"hess_approx": None} | route)
@@ -109,7 +130,7 @@ def _race() -> dict:
     for name in MEMBRANES[:3]:
         build = partial(problems.get, name, grid=60)
         found["race", f"{name} products"] = partial(run, build, subproblem="subspace")
-        found["race", f"{name} stand-in"] = partial(run, build, hess_approx=build().quadratic[0])
+        found["race", f"{name} hess_approx"] = partial(run, build, hess_approx=build().quadratic[0])
     return found
 
 
