@@ -8,12 +8,13 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel
 
+# Adding this fraction of a float to it gives the next float.
 HALF_ULP = 2.0**-53 * (1 + 2.0**-52)
 
 
 @kernel
 def first_breakpoint(start: int, stop: int, x: Vector, d: Vector, lower: Vector, upper: Vector) -> float:
-    """The largest t for which x + t d is in the box: the least entry of BR in (4.7)."""
+    """Return the largest t for which x + t d is in the box, which is the least entry of BR in (4.7)."""
     x, d, lower, upper = x[start:stop], d[start:stop], lower[start:stop], upper[start:stop]
     first = np.inf
     for i in range(x.size):
@@ -25,7 +26,7 @@ def first_breakpoint(start: int, stop: int, x: Vector, d: Vector, lower: Vector,
 
 @kernel
 def fold(y: float, lower: float, upper: float) -> float:
-    """Where a ray ends that would reach y, if it is reflected at every bound that it meets."""
+    """Return where a ray ends that would reach y, if it is reflected at every bound that it meets."""
     below = y < lower
     excess = lower - y if below else y - upper
     period = 2.0 * (upper - lower)
@@ -37,7 +38,7 @@ def fold(y: float, lower: float, upper: float) -> float:
 
 @kernel
 def step_back(y: float, x: float, lower: float, upper: float, margin: float) -> float:
-    """y, moved as little as needed to keep the share `margin` = 1 - theta of x's distance to each bound."""
+    """Return y, moved just enough to keep the fraction `margin` = 1 - theta of x's distance to each bound."""
     # An infinite bound makes its limit a NaN, which no comparison selects.
     low, high = lower + margin * (x - lower), upper - margin * (upper - x)
     y = low if y < low else y
@@ -57,7 +58,7 @@ def path_step(
     upper: Vector,
     step: Vector,
 ) -> None:
-    """The step to the point at t of the reflective path from x along d, or of the clipped path.
+    """Form the step to the point at t of the reflective path from x along d, or of the projected path.
 
     The variables bounce independently, so the point needs no sorted breakpoints.
     """
@@ -73,14 +74,9 @@ def path_step(
 def step_limits(
     start: int, stop: int, x: Vector, margin: float, lower: Vector, upper: Vector, least: Vector, most: Vector
 ) -> None:
-    """The steps to the stepped-back bounds."""
-    x, lower, upper, least, most = (
-        x[start:stop],
-        lower[start:stop],
-        upper[start:stop],
-        least[start:stop],
-        most[start:stop],
-    )
+    """Form the steps from x to the two stepped-back bounds."""
+    x, lower, upper = x[start:stop], lower[start:stop], upper[start:stop]
+    least, most = least[start:stop], most[start:stop]
     for i in range(x.size):
         least[i] = step_back(-np.inf, x[i], lower[i], upper[i], margin) - x[i]
         most[i] = step_back(np.inf, x[i], lower[i], upper[i], margin) - x[i]
@@ -116,7 +112,6 @@ def move_bounds_inside(lower: Vector, upper: Vector, least: float) -> None:
     for i in range(lower.size):
         gap = upper[i] / 4 - lower[i] / 4
         gap = least if gap > least else gap
-        # Just over half a unit in the last place rounds up to one.
         below, above = abs(lower[i]) * HALF_ULP, abs(upper[i]) * HALF_ULP
         low = lower[i] + (below if below > gap else gap) if below < np.inf else lower[i]
         high = upper[i] - (above if above > gap else gap) if above < np.inf else upper[i]

@@ -6,7 +6,7 @@ Slicing first, and then counting from zero, spares the loop the test for negativ
 from sparsetr.arrays import Vector
 from sparsetr.kernels.jit import kernel, summing_kernel
 
-# Entries that two loops take in turns, so that the second finds them in the cache.
+# Two loops take this many entries in turns, so that the second finds them in the cache.
 STRIP = 4096
 
 
@@ -30,7 +30,7 @@ def weighted_dot(start: int, stop: int, a: Vector, b: Vector, weights: Vector) -
 
 @summing_kernel
 def two_squares(start: int, stop: int, a: Vector, first: Vector, second: Vector) -> tuple[float, float]:
-    """The squares of a under two diagonals."""
+    """Return a'Ma for each of two diagonal matrices M."""
     a, first, second = a[start:stop], first[start:stop], second[start:stop]
     one = other = 0.0
     for i in range(a.size):
@@ -41,7 +41,7 @@ def two_squares(start: int, stop: int, a: Vector, first: Vector, second: Vector)
 
 @summing_kernel
 def move_terms(start: int, stop: int, old: Vector, new: Vector, g: Vector, weights: Vector) -> tuple[float, float]:
-    """g's and s'Ws, for the move s from `old` to `new`."""
+    """Return g's and s'Ws for the move s from `old` to `new`."""
     old, new, g, weights = old[start:stop], new[start:stop], g[start:stop], weights[start:stop]
     slope = square = 0.0
     for i in range(old.size):
@@ -63,7 +63,7 @@ def largest_square(start: int, stop: int, a: Vector, weights: Vector) -> float:
 
 @kernel
 def combine(start: int, stop: int, alpha: float, a: Vector, beta: float, b: Vector, out: Vector) -> None:
-    """out = alpha a + beta b. `out` may be `a` or `b`."""
+    """Set out = alpha a + beta b. It may be `a` or `b`."""
     a, b, out = a[start:stop], b[start:stop], out[start:stop]
     for i in range(a.size):
         out[i] = alpha * a[i] + beta * b[i]
@@ -71,16 +71,16 @@ def combine(start: int, stop: int, alpha: float, a: Vector, beta: float, b: Vect
 
 @summing_kernel
 def shift_product(
-    start: int, stop: int, p: Vector, product: Vector, shift: Vector, s: Vector, region: Vector
+    start: int, stop: int, p: Vector, product: Vector, c: Vector, s: Vector, d_squared: Vector
 ) -> tuple[float, float, float]:
-    """Turn `product` from Hp into (H + C)p. Return p'(H + C)p, and p'Rp and s'Rp for R = diag(region)."""
+    """Turn `product` from Hp into (H + C)p. Return p'(H + C)p, p'D^2 p and s'D^2 p."""
     curvature = pp = sp = 0.0
     for first in range(start, stop, STRIP):
         last = min(first + STRIP, stop)
-        d, image, c = p[first:last], product[first:last], shift[first:last]
-        step, weights = s[first:last], region[first:last]
+        d, image, shift = p[first:last], product[first:last], c[first:last]
+        step, weights = s[first:last], d_squared[first:last]
         for i in range(d.size):
-            image[i] += c[i] * d[i]
+            image[i] += shift[i] * d[i]
         for i in range(d.size):
             curvature += d[i] * image[i]
             pp += d[i] * weights[i] * d[i]
@@ -104,7 +104,7 @@ def finish_quadratic(start: int, stop: int, x: Vector, linear: Vector, image: Ve
 
 @kernel
 def advance(start: int, stop: int, alpha: float, p: Vector, product: Vector, s: Vector, r: Vector) -> None:
-    """The update of conjugate gradients: s += alpha p, and `product` becomes the residual r - alpha product."""
+    """Make the update of CG: add alpha p to s, and turn `product` into the residual r - alpha product."""
     p, product, s, r = p[start:stop], product[start:stop], s[start:stop], r[start:stop]
     for i in range(p.size):
         s[i] += alpha * p[i]
@@ -113,16 +113,16 @@ def advance(start: int, stop: int, alpha: float, p: Vector, product: Vector, s: 
 
 @summing_kernel
 def direction_terms(
-    start: int, stop: int, p: Vector, g: Vector, force: Vector, shift: Vector, region: Vector, weights: Vector
+    start: int, stop: int, p: Vector, g: Vector, rhs: Vector, c: Vector, d_squared: Vector, weights: Vector
 ) -> tuple[float, float, float, float, float]:
-    """g'p and force'p, and the squares of p under the three diagonals."""
-    p, g, force = p[start:stop], g[start:stop], force[start:stop]
-    shift, region, weights = shift[start:stop], region[start:stop], weights[start:stop]
-    slope = pull = barrier = scaled = plain = 0.0
+    """Return g'p, rhs'p, p'Cp, p'D^2 p and p'Wp."""
+    p, g, rhs = p[start:stop], g[start:stop], rhs[start:stop]
+    c, d_squared, weights = c[start:stop], d_squared[start:stop], weights[start:stop]
+    slope = rhs_slope = bound_term = scaled = plain = 0.0
     for i in range(p.size):
         slope += g[i] * p[i]
-        pull += force[i] * p[i]
-        barrier += p[i] * shift[i] * p[i]
-        scaled += p[i] * region[i] * p[i]
+        rhs_slope += rhs[i] * p[i]
+        bound_term += p[i] * c[i] * p[i]
+        scaled += p[i] * d_squared[i] * p[i]
         plain += p[i] * weights[i] * p[i]
-    return slope, pull, barrier, scaled, plain
+    return slope, rhs_slope, bound_term, scaled, plain

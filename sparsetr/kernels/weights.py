@@ -1,6 +1,6 @@
-"""Weights from the diagonal of H, and lengths in those units, for the entries `start:stop`.
+"""The diagonal scaling W, for the entries `start:stop`. `scaling/diagonal.py` has the formulas.
 
-`hessians/units.py` has the reasons.
+numba's cache follows only a kernel's own file, so `lesser` and `greater` are defined here again.
 """
 
 import numpy as np
@@ -11,35 +11,38 @@ from sparsetr.kernels.jit import kernel, summing_kernel
 
 @kernel
 def lesser(a: float, b: float) -> float:
-    """The lesser of the two, or b if a is NaN."""
+    """Return the minimum, or b if either is NaN."""
     return a if a < b else b
 
 
 @kernel
 def greater(a: float, b: float) -> float:
-    """The greater of the two, or b if a is NaN."""
+    """Return the maximum, or b if either is NaN."""
     return a if a > b else b
 
 
 @summing_kernel
 def own_reductions(
-    start: int, stop: int, x: Vector, g: Vector, diagonal: Vector, lower: Vector, upper: Vector, span: Vector
+    start: int, stop: int, x: Vector, g: Vector, diagonal: Vector, lower: Vector, upper: Vector, ranges: Vector
 ) -> tuple[float, float]:
-    """The sum and the number of the finite falls of f that the variables promise, each on its own and in its span."""
-    x, g, diagonal, span = x[start:stop], g[start:stop], diagonal[start:stop], span[start:stop]
+    """Return the sum and the number of the finite terms |g_i| min(|g_i / H_ii|, v_i, range_i).
+
+    Each is the reduction of f that one variable predicts if it moves on its own.
+    """
+    x, g, diagonal, ranges = x[start:stop], g[start:stop], diagonal[start:stop], ranges[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
     total = count = 0.0
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
-        gain = abs(g[i]) * lesser(abs(g[i] / diagonal[i]), lesser(below if g[i] > 0.0 else above, span[i]))
-        total += gain if gain < np.inf else 0.0
-        count += 1.0 if gain < np.inf else 0.0
+        term = abs(g[i]) * lesser(abs(g[i] / diagonal[i]), lesser(below if g[i] > 0.0 else above, ranges[i]))
+        total += term if term < np.inf else 0.0
+        count += 1.0 if term < np.inf else 0.0
     return total, count
 
 
 @kernel
 def typical_ranges(start: int, stop: int, size: Vector, path: Vector, out: Vector) -> None:
-    """size + path, or infinity where the size is not known."""
+    """Set out = size + path, or infinity where the size is not known."""
     size, path, out = size[start:stop], path[start:stop], out[start:stop]
     for i in range(out.size):
         out[i] = size[i] + path[i] if size[i] > 0.0 else np.inf
@@ -55,31 +58,31 @@ def raised_diagonal(
     upper: Vector,
     earlier: Vector,
     kept: float,
-    stalest: float,
-    toll: float,
-    credible: float,
-    span: Vector,
+    largest_lag: float,
+    reduction: float,
+    trusted_size: float,
+    ranges: Vector,
 ) -> None:
-    """Replace each span by the greatest of |H_ii|, `kept` times the earlier weight, and toll / span^2.
+    """Replace each range r_i by the weight max(|H_ii|, kept * earlier_i, reduction / r_i^2).
 
-    A span from `credible` up is taken as it is.
+    The second term is at most `largest_lag` times the first. A range below `trusted_size` is raised to |g_i / H_ii|.
     """
-    g, diagonal, earlier, span = g[start:stop], diagonal[start:stop], earlier[start:stop], span[start:stop]
+    g, diagonal, earlier, ranges = g[start:stop], diagonal[start:stop], earlier[start:stop], ranges[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
-    for i in range(span.size):
-        stiffness = abs(diagonal[i])
-        remembered = lesser(kept * earlier[i], stalest * stiffness if stiffness > 0.0 else np.inf)
-        # A span over which the slope stays the same is no scale: a start of 1e-9 may mean zero.
-        reach = greater(abs(g[i]) / stiffness if stiffness > 0.0 and span[i] < credible else 0.0, span[i])
-        reach = lesser(reach, upper[i] - lower[i])
-        span[i] = greater(toll / (reach * reach), greater(remembered, stiffness))
+    for i in range(ranges.size):
+        curvature = abs(diagonal[i])
+        remembered = lesser(kept * earlier[i], largest_lag * curvature if curvature > 0.0 else np.inf)
+        # A range over which the slope stays the same is no scale: a start of 1e-9 may mean zero.
+        r = greater(abs(g[i]) / curvature if curvature > 0.0 and ranges[i] < trusted_size else 0.0, ranges[i])
+        r = lesser(r, upper[i] - lower[i])
+        ranges[i] = greater(reduction / (r * r), greater(remembered, curvature))
 
 
 @summing_kernel
 def count_extremes(
     start: int, stop: int, weights: Vector, diagonal: Vector, least: float, most: float
 ) -> tuple[float, float]:
-    """The numbers of weights below `least`, and above `most` times a positive H_ii."""
+    """Return the numbers of weights that are below `least`, and that are above `most` times a positive H_ii."""
     weights, diagonal = weights[start:stop], diagonal[start:stop]
     low = high = 0.0
     for i in range(weights.size):
@@ -90,7 +93,7 @@ def count_extremes(
 
 @kernel
 def rescale(start: int, stop: int, weights: Vector, factor: float, least: float) -> None:
-    """Multiply by `factor`, and keep between `least` and its reciprocal."""
+    """Multiply the weights by `factor`, and keep them between `least` and its reciprocal."""
     weights = weights[start:stop]
     for i in range(weights.size):
         weights[i] = greater(lesser(factor * weights[i], 1.0 / least), least)
@@ -109,7 +112,7 @@ def typical_moves(
     upper: Vector,
     out: Vector,
 ) -> None:
-    """The greatest of |a|, |b| and min(least / sqrt(weight), cap), within upper - lower."""
+    """Set out = max(|a|, |b|, min(least / sqrt(W), cap)), or the width of the bounds if that is less."""
     a, b, weights, out = a[start:stop], b[start:stop], weights[start:stop], out[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
     for i in range(out.size):

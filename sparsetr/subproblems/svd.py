@@ -81,9 +81,8 @@ class ExactBySvd(Subproblem):
             return squares <= np.maximum(column_variances @ basis**2, RANK_TOLERANCE**2 * squares.max())
 
         rank.deficiency = min(rank.deficiency, float(unresolved(unit[:, None] * singular(root * unit)[1]).sum()))
-        if np.any(
-            column_variances > 1e-10 * hessian.diagonal
-        ):  # Columns with under five digits may hide a real valley.
+        # A column with under five digits may hide a real valley.
+        if np.any(column_variances > 1e-10 * hessian.diagonal):
             return
         hidden = unresolved(self._basis) & (self._gradient**2 <= gradient_variances @ self._basis**2)
         rest = np.linalg.norm(self._gradient[~hidden] / self._eigenvalues[~hidden])

@@ -171,12 +171,8 @@ class StoppingTest:
 
     def _distant_reduction(self, subproblem: Subproblem) -> float:
         """Return the reduction that the model predicts, if its minimum is over 1% of x or of a path length away."""
-        model, first, space, path = (
-            subproblem.model,
-            subproblem.first,
-            subproblem.model.space,
-            self.state.typical.path_length,
-        )
+        model, first = subproblem.model, subproblem.first
+        space, path = model.space, self.state.typical.path_length
         if first.newton:
             relative_to_path = space.largest(first.vector / np.where(path > 0, path, np.inf))
             return subproblem.decrement if max(subproblem.relative_step, relative_to_path) > 0.01 else 0.0

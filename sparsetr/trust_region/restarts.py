@@ -23,7 +23,10 @@ class Restarts:
     state: State
 
     def settle(self, verdict: Verdict | None, last: Subproblem | None = None, outcome: Outcome | None = None) -> None:
-        """End the run with the verdict, if there is one and no restart applies. `last` is the latest subproblem."""
+        """End the run with the verdict, if there is one and no restart applies.
+
+        `last` is the latest subproblem. Its `outcome` is for the subclass that updates the multipliers of constraints.
+        """
         if verdict is None:
             return
         if verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self.restart(verdict, last):
