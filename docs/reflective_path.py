@@ -30,7 +30,7 @@ for text, place, colour in (
     ("first breakpoint", (0.5, -0.07), "k"),
     ("x + p, outside", (1.42, -0.33), "0.4"),
     ("reflective path", (1.2, 0.37), "tab:blue"),
-    ("clipped path,\nstepped back", (1.44, 0.03), "tab:orange"),
+    ("projected path,\nstepped back", (1.44, 0.03), "tab:orange"),
 ):
     axes.text(*place, text, color=colour)
 axes.set(xlim=(-0.05, 1.85), ylim=(-0.38, 0.75), aspect="equal")

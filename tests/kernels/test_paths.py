@@ -69,7 +69,7 @@ def test_variables_that_reach_a_corner_together_all_bounce():
 
 
 @every_seed
-def test_clipped_path_is_the_projected_ray(seed):
+def test_projected_path_is_the_projection_of_the_ray(seed):
     x, d, lower, upper = ray = random_ray(seed)
     assert path_point(*ray, 0.7, reflect=False) == pytest.approx(np.clip(x + 0.7 * d, lower, upper), abs=1e-14)
 
