@@ -40,7 +40,7 @@ def row(matrix, threads: int, storage: str) -> tuple:
             form = symmetric.quickest_form(pool, matrix.diagonal(), matrix)
         entries, (inverse, swept, out) = form.lower if storage == "rows" else [form.bands], np.full((3, x.size), 0.2)
         product = rate(lambda: form.product(x, out), *entries, *[x] * 3)
-        smoother = rate(lambda: form.up(inverse, x, swept, out), *entries, *[x] * 4)
+        smoother = rate(lambda: form.backward_sweep(inverse, x, swept, out), *entries, *[x] * 4)
     return storage, threads, peak, f"{product / peak:.0%}", f"{smoother / peak:.0%}"
 
 

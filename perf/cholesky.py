@@ -21,7 +21,7 @@ from harness.report import argument_parser, print_table
 from scipy import sparse
 
 from sparsetr import problems
-from sparsetr.linalg.supernodal import Elimination
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.preconditioners.factors import _superlu_factors
 from sparsetr.problems.bilinear import bilinear_matrix, elasticity
 from sparsetr.problems.solids import lame_of
@@ -50,7 +50,7 @@ def matrix_of(name: str, grid: int):
 
 
 def supernodal(matrix):
-    analysis = Elimination(matrix)
+    analysis = SymbolicCholesky(matrix)
     return lambda shift: analysis.factorise(matrix, shift)[0]
 
 

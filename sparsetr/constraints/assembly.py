@@ -165,7 +165,7 @@ class ConstrainedAssembly(Assembly):
         )
         return result
 
-    def result(self, state: State, ending: Ending, pressure: Vector | None = None) -> OptimizeResult:
+    def result(self, state: State, ending: Ending, lagrangian_gradient: Vector | None = None) -> OptimizeResult:
         point = state.point
         assert isinstance(point, ConstrainedPoint) and isinstance(state, ConstrainedState) and state.duals is not None
         result = super().result(state, ending, self.free.extend(point.g, point.full_gradient))

@@ -97,7 +97,7 @@ class Lagrangian:
 
     def accept(self, point: Point) -> None:
         for differences in self.rows.differenced:
-            differences.keep(self.rows.calls.free.point(point.x))
+            differences.set_iterate(self.rows.calls.free.point(point.x))
 
     def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> ConstrainedPoint | None:
         """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
@@ -105,7 +105,7 @@ class Lagrangian:
         rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, noise)
         parts = zip(rows.blocks, rows.slices, strict=True)
         sharper = [
-            block.sharpen(point.x, point.values[own], self.duals.sizes[own])
+            block.refine_steps(point.x, point.values[own], self.duals.sizes[own])
             for block, own in parts
             if point.y[own].any()
         ]

@@ -90,12 +90,12 @@ class ConstraintBlock:
         failed = matrix is None or not (isinstance(matrix, Implicit) or np.isfinite(entries(matrix)).all())
         return None if self._calls.space.any(failed) else matrix
 
-    def sharpen(self, x: Vector, values: Vector, sizes: Vector) -> bool:
+    def refine_steps(self, x: Vector, values: Vector, sizes: Vector) -> bool:
         """Whether differences have found better steps."""
         if self.differences is None:
             return False
         self._at = None
-        return self.differences.sharpen(
+        return self.differences.refine_steps(
             self._probed, self._calls.free.point(x), values, True, float(np.linalg.norm(sizes))
         )
 

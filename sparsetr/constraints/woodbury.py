@@ -15,7 +15,7 @@ from sparsetr.inputs.matrices import as_matrix
 from sparsetr.linalg.space import Space
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 from sparsetr.preconditioners.choice import PLAIN, Choice
-from sparsetr.preconditioners.factors import definite_inverse
+from sparsetr.preconditioners.factors import modified_cholesky
 
 # H + C may be singular where the rows alone hold x. This share of their diagonal limits the digits that then cancel.
 FIRM = 1e-9
@@ -79,7 +79,7 @@ def _by_diagonal(space: Space, diagonal: Vector, root: Matrix) -> Inverse:
 
 
 def _core(gram: Matrix) -> Inverse:
-    return definite_inverse((gram + gram.T) / 2, np.ones(gram.shape[0]))[0]
+    return modified_cholesky((gram + gram.T) / 2, np.ones(gram.shape[0]))[0]
 
 
 def _diagonal(system: System) -> Vector:

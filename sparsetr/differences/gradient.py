@@ -42,7 +42,7 @@ class GradientSteps:
         Whether forward differences have been given up.
     rounding, noise
         The relative precision of f, and the absolute noise level that the solver has measured in it.
-    top
+    largest_f
         The larger of |f| at the start and the largest -f since, which sets a floor on the noise level. Large positive
         values are left out, since they may come from rejected trial points.
     """
@@ -53,7 +53,7 @@ class GradientSteps:
     central: bool
     rounding: float = EPS
     noise: float = 0.0
-    top: float = 0.0
+    largest_f: float = 0.0
 
     @classmethod
     def first(cls, size: Vector, step: Vector | None, central: bool) -> "GradientSteps":
@@ -66,7 +66,7 @@ class GradientSteps:
 
         The first gradient always uses central differences, since the forward steps depend on their second derivatives.
         """
-        self.top = max(self.top, -f) if self.curvature.any() else abs(f)
+        self.largest_f = max(self.largest_f, -f) if self.curvature.any() else abs(f)
         if not self.central and self.curvature.any():
             if (derivatives := self._forward(fun, box, x, f)) is not None:
                 return derivatives
@@ -74,7 +74,7 @@ class GradientSteps:
         self.step, self.curvature = self.step.copy(), self.curvature.copy()
         return np.array([self._central(_along(fun, box, x, i), box, x, f, i) for i in range(x.size)])
 
-    def sharpen(self, noise: float) -> bool:
+    def refine_steps(self, noise: float) -> bool:
         """Switch to central differences, and adopt this measured noise level if it is far above the one in use.
 
         The solver calls this before it stops. Returns whether anything changed, so that a new gradient may be better.
@@ -123,7 +123,7 @@ class GradientSteps:
             self._notice_rounding(f, fa, fb)
             noise = self._noise(f) + self.rounding * abs(np.nan_to_num(slope * x[i]))
             # Truncation error and noise balance if the second-order change of f is about noise^(2/3) |f|^(1/3).
-            wanted_change = noise * np.cbrt(max(abs(f), self.rounding * self.top, noise) / noise) * ABOVE_NOISE
+            wanted_change = noise * np.cbrt(max(abs(f), self.rounding * self.largest_f, noise) / noise) * ABOVE_NOISE
             below_noise = max(abs(fa - f), abs(fb - f)) < ABOVE_NOISE * noise
             best = np.sqrt(wanted_change / abs(half_curvature)) if np.isfinite(slope) else 0.0
             best = min(np.clip(np.nan_to_num(best, nan=np.inf), 1e-3 * step, 1e3 * step), most)
@@ -145,7 +145,7 @@ class GradientSteps:
 
     def _noise(self, f: float) -> float:
         """Return the absolute noise level of a value f: the larger of its rounding error and the measured noise."""
-        return max(self.rounding * abs(f), self.noise, self.rounding**2 * self.top, 1e-290)
+        return max(self.rounding * abs(f), self.noise, self.rounding**2 * self.largest_f, 1e-290)
 
     def _notice_rounding(self, *values: float) -> None:
         """Assume single precision from now on if all values fit in 24 bits, and none is so round as to fit in 16."""

@@ -47,9 +47,9 @@ class ColumnSteps:
     ----------
     untried
         Whether the steps are still the first guess.
-    unverified, dead
+    unverified, zero_columns
         Masks of the steps that may be far too long, and of the columns that were lost in round-off at every step tried.
-    revived_at, sharpened_at
+    zeros_searched_at, refined_at
         The points of the last search for those columns, and of the last search for all.
     iterate, iterate_step
         The solver's point and the steps that were taken there, which give the same Jacobian when it is asked for again.
@@ -59,9 +59,9 @@ class ColumnSteps:
     relative: Vector
     floor: Vector
     unverified: Indices
-    dead: Indices
-    revived_at: Vector
-    sharpened_at: Vector
+    zero_columns: Indices
+    zeros_searched_at: Vector
+    refined_at: Vector
     untried: bool = True
     iterate: Vector | None = None
     iterate_step: Vector | None = None
@@ -116,7 +116,7 @@ class DifferencedJacobian:
         self._latest = x, step
         return values if pattern is None else csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
-    def keep(self, x: Vector) -> None:
+    def set_iterate(self, x: Vector) -> None:
         """Record that x is the solver's iterate, so that any later Jacobian at x uses the same steps."""
         at, step = self._latest or (None, None)
         self.steps.iterate = x
@@ -139,7 +139,7 @@ class DifferencedJacobian:
         steps, step, size = self.steps, self._step(x), np.linalg.norm(residuals)
         values = self._quotients(fun, x, residuals, step, self._free)
         norms = self._norms(values)
-        too_short = self._free & ~steps.dead & (norms * step <= LEAST_CHANGE * size)
+        too_short = self._free & ~steps.zero_columns & (norms * step <= LEAST_CHANGE * size)
         too_long = steps.unverified & ~(norms * step <= MOST_CHANGE * size)
         # One difference that is lost in round-off casts doubt on all, as do residuals in single precision.
         single = steps.untried and is_single(residuals) and np.isfinite(norms).all()
@@ -156,9 +156,11 @@ class DifferencedJacobian:
                 LONGEST_FRACTION * np.maximum(np.abs(x), np.maximum(steps.floor, too_short)),
             )
             values = self._quotients(fun, x, residuals, step := self._step(x), self._free)
-            steps.dead = self._free & ((self._norms(values) * step <= LEAST_CHANGE * size) | steps.dead & ~doubtful)
+            steps.zero_columns = self._free & (
+                (self._norms(values) * step <= LEAST_CHANGE * size) | steps.zero_columns & ~doubtful
+            )
             return step, values
-        steps.dead &= norms * step <= LEAST_CHANGE * size
+        steps.zero_columns &= norms * step <= LEAST_CHANGE * size
         if steps.untried and not self._chosen:
             # A variable that has shrunk for good must not keep the step of its start. The change in it that would
             # move the residuals by their own scale, at the rate of its column, bounds its typical size.
@@ -168,27 +170,29 @@ class DifferencedJacobian:
             steps.floor = np.minimum(steps.floor, np.maximum(natural_size, 1e-99))
         return step, values
 
-    def sharpen(self, fun: Residuals, x: Vector, residuals: Vector, wanting: bool, scale: float = 0.0) -> bool:
+    def refine_steps(
+        self, fun: Residuals, x: Vector, residuals: Vector, error_matters: bool, scale: float = 0.0
+    ) -> bool:
         """Search for better steps before the solver stops at x. Return whether the Jacobian is worth computing again.
 
-        If `wanting`, the error of the gradient matters, so all columns are searched with the 3-point scheme. Otherwise
-        only the zero columns are, in case a longer step shows that they are not zero. No search is repeated within 100
-        steps of the last. `scale` is the typical size of residuals that are meant to vanish, such as constraints.
+        If the error of the gradient matters, all columns are searched with the 3-point scheme. Otherwise only the zero
+        columns are, in case a longer step shows that they are not zero. No search is repeated within 100 steps of the
+        last. `scale` is the typical size of residuals that are meant to vanish, such as constraints.
         """
         before, size = self._step(x), np.maximum(np.abs(x), self.steps.floor)
-        if wanting and np.any(np.abs(x - self.steps.sharpened_at) > 100 * before):
-            self.steps.scheme, self.steps.sharpened_at = "3-point", x.copy()
+        if error_matters and np.any(np.abs(x - self.steps.refined_at) > 100 * before):
+            self.steps.scheme, self.steps.refined_at = "3-point", x.copy()
             self.steps.relative = np.maximum(self.steps.relative, STEPS["3-point"])
             self._search(fun, x, residuals, self._free, LONGEST_FRACTION * size, scale)
             self.steps.iterate = None
             return True
-        if not self.steps.dead.any() or np.all(np.abs(x - self.steps.revived_at) <= 100 * before):
+        if not self.steps.zero_columns.any() or np.all(np.abs(x - self.steps.zeros_searched_at) <= 100 * before):
             return False
         # A variable's size limits the search, unless it is about zero or a change that large may be lost in rounding.
-        self.steps.revived_at = x.copy()
-        hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.dead, self._free)
+        self.steps.zeros_searched_at = x.copy()
+        hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.zero_columns, self._free)
         longest = np.where(hidden, LONGEST_FOR_ZERO_COLUMN * np.maximum(size, 1.0), LONGEST_FRACTION * size)
-        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.dead, longest, scale) < 1)):
+        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.zero_columns, longest, scale) < 1)):
             self.steps.iterate = None
         return revived
 

@@ -44,7 +44,7 @@ class GaussNewton:
         if dense and new.full_x.size <= LARGEST_FACTORED:
             s, y = new.full_x - old.full_x, new.full_gradient - old.full_gradient
             predicted = old.full_gradient @ s + np.square(old.weighted_jacobian() @ s).sum() / 2
-            y_sharp = new.weighing.slopes @ (new.jacobian - old.jacobian)
+            y_sharp = new.loss_terms.slopes @ (new.jacobian - old.jacobian)
             self.term.update(s, y, y_sharp, old.f, new.f - old.f, predicted)
 
     def refine(self, point: Point) -> bool:
@@ -97,7 +97,7 @@ class GeodesicAcceleration:
             assert isinstance(trial.evaluation, FitEvaluation)
             move = self.free.extend(trial.evaluation.x - start.x)
             missed = trial.evaluation.residuals - start.residuals - start.jacobian @ move
-            factors = start.weighing.row_factors()
+            factors = start.loss_terms.row_factors()
             return -inverse(self.free.restrict((missed if factors is None else factors**2 * missed) @ start.jacobian))
 
         def corrected(trial: Trial) -> Vector | None:

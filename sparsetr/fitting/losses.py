@@ -37,7 +37,7 @@ LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _ar
 
 
 @dataclass(frozen=True)
-class Weighing:
+class LossTerms:
     """The cost of some residuals; its derivative by each; and its second derivative, or None if that is 1."""
 
     cost: float
@@ -65,12 +65,12 @@ class Loss:
             raise ValueError(f"f_scale must be positive and finite, not {f_scale}")
         return cls(loss if callable(loss) else LOSSES.get(one_of(loss, "loss", ("linear", *LOSSES))), scale)
 
-    def weigh(self, residuals: Vector) -> Weighing:
+    def terms(self, residuals: Vector) -> LossTerms:
         with np.errstate(all="ignore"):
             if self.rho is None or not np.isfinite(residuals).all():  # A bounded loss would hide an overflow.
-                return Weighing(float(np.square(residuals).sum()) / 2, residuals)
+                return LossTerms(float(np.square(residuals).sum()) / 2, residuals)
             z = (residuals / self.scale) ** 2
             if (rho := real_array(self.rho(z), "loss")).shape != (3, z.size):
                 raise ValueError(f"loss: expected shape {(3, z.size)}, for rho and two derivatives, got {rho.shape}")
             cost = self.scale**2 * float(rho[0].sum()) / 2
-            return Weighing(cost, rho[1] * residuals, rho[1] + 2 * z * rho[2], LEAST_CURVATURE * np.abs(rho[1]))
+            return LossTerms(cost, rho[1] * residuals, rho[1] + 2 * z * rho[2], LEAST_CURVATURE * np.abs(rho[1]))

@@ -12,7 +12,7 @@ from sparsetr.fitting.objective import FitPoint, LeastSquaresObjective
 from sparsetr.hessians.matrices import AssembledHessian, FactoredHessian
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.inputs.matrices import equal_matrices
-from sparsetr.linalg.dense import triangle
+from sparsetr.linalg.dense import qr_factor
 from sparsetr.objectives.hessians import MatrixReader, UserCurvature
 from sparsetr.quasi_newton.residual_term import ResidualTerm
 
@@ -69,7 +69,7 @@ class NormalMatrix:
         if isinstance(jacobian, np.ndarray) and n <= LARGEST_FACTORED and np.isfinite(jacobian).all():
             if self._term.in_use:
                 return self._reader.read(_product(jacobian) + self._term.matrix)
-            root = objective.free.restrict(triangle(jacobian).T).T
+            root = objective.free.restrict(qr_factor(jacobian).T).T
             return FactoredHessian(objective.space, root, partial(objective.jacobian_errors, point))
         if self._formed is None or not equal_matrices(jacobian, self._formed[0]):
             self._formed = jacobian, _product(jacobian)

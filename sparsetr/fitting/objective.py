@@ -13,7 +13,7 @@ from sparsetr.arrays import EPS, SINGLE_EPS, Matrix, Vector, is_single
 from sparsetr.checks import is_operator
 from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.evaluation import Point
-from sparsetr.fitting.losses import Loss, Weighing
+from sparsetr.fitting.losses import Loss, LossTerms
 from sparsetr.fitting.model import Map
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
@@ -25,12 +25,12 @@ class FitPoint(Point):
 
     full_x: Vector
     residuals: Vector
-    weighing: Weighing
+    loss_terms: LossTerms
     jacobian: Matrix | LinearOperator
 
     def weighted_jacobian(self, reported: bool = False) -> Matrix | LinearOperator:
         """Return the Jacobian with the factors that a robust loss puts on its rows."""
-        if (factors := self.weighing.row_factors(reported)) is None:
+        if (factors := self.loss_terms.row_factors(reported)) is None:
             return self.jacobian
         if isinstance(self.jacobian, LinearOperator):
             return aslinearoperator(diags_array(factors)) @ self.jacobian
@@ -47,15 +47,15 @@ class FitPoint(Point):
         if isinstance(self.jacobian, LinearOperator) or not is_single(self.residuals):
             return 0.0
         # The standard deviation of a residual is about a third of its last digit, and the level is six deviations.
-        return 2 * SINGLE_EPS * float(np.linalg.norm(self.weighing.slopes * self.magnitudes()))
+        return 2 * SINGLE_EPS * float(np.linalg.norm(self.loss_terms.slopes * self.magnitudes()))
 
 
 class FitEvaluation(CountedEvaluation):
     """The cost at x, with the residuals that it comes from."""
 
-    def __init__(self, objective: CountedObjective, x: Vector, residuals: Vector, weighing: Weighing) -> None:
-        super().__init__(objective, x, np.float64(weighing.cost))
-        self.residuals, self.weighing = residuals, weighing
+    def __init__(self, objective: CountedObjective, x: Vector, residuals: Vector, loss_terms: LossTerms) -> None:
+        super().__init__(objective, x, np.float64(loss_terms.cost))
+        self.residuals, self.loss_terms = residuals, loss_terms
 
 
 class LeastSquaresObjective(CountedObjective):
@@ -76,7 +76,7 @@ class LeastSquaresObjective(CountedObjective):
 
     def call(self, x: Vector) -> CountedEvaluation:
         self.counts.add(values=1)
-        answer = self.caller.call(self._weighed, (self.free.point(x),), lambda answer: answer)
+        answer = self.caller.call(self._residuals_and_loss, (self.free.point(x),), lambda answer: answer)
         return CountedEvaluation(self, x, np.nan) if answer is None else FitEvaluation(self, x, *answer)
 
     def differentiate(self, evaluation: CountedEvaluation) -> Point:
@@ -89,7 +89,7 @@ class LeastSquaresObjective(CountedObjective):
 
     def accept(self, point: Point) -> None:
         if self.differences is not None:
-            self.differences.keep(self.free.point(point.x))
+            self.differences.set_iterate(self.free.point(point.x))
 
     def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
         assert isinstance(point, FitPoint)
@@ -97,31 +97,31 @@ class LeastSquaresObjective(CountedObjective):
             return None
         self.caller.check_time()
         # The search for a step may well overflow in the user's code, so that is not reported.
-        refine = np.errstate(all="ignore")(self.differences.sharpen)
+        refine = np.errstate(all="ignore")(self.differences.refine_steps)
         if not self.caller.call(refine, (self._probed, point.full_x, point.residuals, error_matters), bool):
             return None
-        return FitEvaluation(self, point.x, point.residuals, point.weighing).point()
+        return FitEvaluation(self, point.x, point.residuals, point.loss_terms).point()
 
     def jacobian_errors(self, point: FitPoint) -> Vector:
         """Return two rows: the norm of the error in each column of J, and the error in each entry of the gradient."""
-        sizes, factors = abs(point.jacobian), point.weighing.row_factors()
+        sizes, factors = abs(point.jacobian), point.loss_terms.row_factors()
         sizes = sizes.toarray() if issparse(sizes) else sizes
         errors = EPS * sizes
         if self.differences is not None:
             rounding = (SINGLE_EPS if is_single(point.residuals) else EPS) * point.magnitudes()
             magnification, truncation = self.differences.errors(point.full_x)
             errors = errors + (np.outer(rounding, magnification) * (sizes > 0) + sizes * truncation)
-        weights = np.stack([np.ones(len(sizes)) if factors is None else factors, point.weighing.slopes])
+        weights = np.stack([np.ones(len(sizes)) if factors is None else factors, point.loss_terms.slopes])
         return self.free.restrict(np.sqrt(weights**2 @ errors**2).T).T
 
-    def _weighed(self, x: Vector) -> tuple[Vector, Weighing]:
+    def _residuals_and_loss(self, x: Vector) -> tuple[Vector, LossTerms]:
         residuals = as_vector(self._fun(x), "fun", self._size)
         self._size = residuals.size
-        return residuals, self._loss.weigh(residuals)
+        return residuals, self._loss.terms(residuals)
 
     def _linearised(self, evaluation: FitEvaluation) -> FitPoint:
         """Compute J and the gradient J'r. This runs under the user's floating-point settings."""
-        x, residuals, weighing = self.free.point(evaluation.x), evaluation.residuals, evaluation.weighing
+        x, residuals, loss_terms = self.free.point(evaluation.x), evaluation.residuals, evaluation.loss_terms
         if isinstance(self._jac, DifferencedJacobian):
             probed = partial(self._probed, errors=np.geterr())
             with np.errstate(all="ignore"):
@@ -130,15 +130,15 @@ class LeastSquaresObjective(CountedObjective):
             jacobian = _as_jacobian(self._jac(x.copy()), (residuals.size, x.size))
         if isinstance(jacobian, LinearOperator):
             try:
-                gradient = jacobian.rmatvec(weighing.slopes.copy())
+                gradient = jacobian.rmatvec(loss_terms.slopes.copy())
             except NotImplementedError as error:
                 raise TypeError("jac: its LinearOperator needs rmatvec, the product with J'") from error
         else:
             with np.errstate(all="ignore"):
-                gradient = jacobian.T @ weighing.slopes
+                gradient = jacobian.T @ loss_terms.slopes
         gradient = as_vector(gradient, "jac", x.size)
         g = self.free.restrict(gradient)
-        return FitPoint(evaluation.x, evaluation.f, g, gradient, x, residuals, weighing, jacobian)
+        return FitPoint(evaluation.x, evaluation.f, g, gradient, x, residuals, loss_terms, jacobian)
 
     def _probed(self, points: Iterable[Vector], errors: Mapping[str, Any] | None = None) -> Iterator[Vector]:
         """Yield the residuals at each point. The user's code runs under these floating-point settings."""

@@ -9,7 +9,7 @@ import numpy as np
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.kernels import relaxation, sparse
-from sparsetr.linalg.numbering import Numbering, is_scattered
+from sparsetr.linalg.numbering import Reordering, is_scattered
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.symmetric import Symmetric, quickest_form
 
@@ -153,7 +153,7 @@ class NormalHessian(SparseHessian):
 class RenumberedHessian(SparseHessian):
     """A matrix of large bandwidth. Its work is done by the `inner` matrix, whose numbering suits the cache better."""
 
-    def __init__(self, matrix: Matrix, numbering: Numbering, inner: SparseHessian) -> None:
+    def __init__(self, matrix: Matrix, numbering: Reordering, inner: SparseHessian) -> None:
         AssembledHessian.__init__(self, inner.space, inner.error)
         self.matrix, self.numbering, self.inner = matrix, numbering, inner
         self.diagonal, self.couplings = numbering.outward(inner.diagonal), inner.couplings
@@ -179,5 +179,5 @@ def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Hessian | 
     if isinstance(like, RenumberedHessian) and like.numbering.fits(matrix):
         numbering = like.numbering
     else:
-        numbering = Numbering(space, matrix)
+        numbering = Reordering(space, matrix)
     return RenumberedHessian(matrix, numbering, SparseHessian(space, numbering.matrix(matrix), error))

@@ -125,7 +125,7 @@ def gather(start: int, stop: int, rows: Vector, slots: Indices, base: Vector, we
 
 
 @kernel
-def runs(sy: Vector, asymmetry: float, dependence: float) -> Indices:
+def symmetric_blocks(sy: Vector, asymmetry: float, dependence: float) -> Indices:
     """Divide the pairs into blocks of consecutive ones that could come from one symmetric Hessian, by sy = S'Y.
 
     Returns the block of each pair, counted from the newest. If Y = HS then S'Y is symmetric, so a new block starts when
@@ -163,7 +163,7 @@ def runs(sy: Vector, asymmetry: float, dependence: float) -> Indices:
 
 @kernel
 def middle_matrix(ss: Vector, sy: Vector, labels: Indices) -> Vector:
-    """Return the M of B = D + U' M^-1 U, from ss = S'DS, sy = S'Y and the blocks that `runs` found.
+    """Return the M of B = D + U' M^-1 U, from ss = S'DS, sy = S'Y and the blocks that `symmetric_blocks` found.
 
     M = [[-S'DS, -L], [-L', E]]. E is the block diagonal of the symmetrised S'Y, and L is the part of S'Y below those
     blocks. With blocks of one pair, this is the compact form of Byrd, Nocedal and Schnabel (1994).
@@ -181,7 +181,7 @@ def middle_matrix(ss: Vector, sy: Vector, labels: Indices) -> Vector:
 
 
 @kernel
-def unpinned(
+def zero_active(
     start: int, stop: int, x: Vector, g: Vector, lower: Vector, upper: Vector, base: Vector, s: Vector, y: Vector
 ) -> None:
     """Set y_i to zero where a bound holds variable i, since y_i then says nothing of that variable's own curvature.

@@ -49,7 +49,7 @@ def singular(matrix: Vector) -> tuple[Vector, Vector]:
     return np.zeros(columns), np.eye(columns)
 
 
-def triangle(matrix: Vector) -> Vector:
+def qr_factor(matrix: Vector) -> Vector:
     """Return the factor R of a QR factorisation."""
     factors = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
     return factors * _upper_mask(factors.shape[0], factors.shape[1])

@@ -72,7 +72,7 @@ class LowRank(Pairs):
         return lu_solver(self.middle, self._scale)
 
     @property
-    def sound(self) -> bool:
+    def invertible(self) -> bool:
         """Whether M can be inverted. Round-off may have made it singular."""
         return bool(np.isfinite(self._solve_middle(1 / self._scale)).all())
 

@@ -16,7 +16,7 @@ SCATTERED = 0.1
 LONGEST_ROW = 1000
 
 
-class Numbering:
+class Reordering:
     """The breadth-first ordering of one sparsity pattern, from a row of least degree. Unknown `order[i]` is i-th."""
 
     def __init__(self, space: Space, matrix: Matrix) -> None:

@@ -34,7 +34,7 @@ class Space:
         self.pool = pool or ThreadPool()
         self.size = weights.size
         self._spare: list[Vector] = []
-        self._alone = self.pool.shares(self.size) == 1
+        self._alone = self.pool.chunk_count(self.size) == 1
         sizes = self.ranks.gather(self.size)
         self.global_size = sum(sizes)
         self._offset = sum(sizes[: self.ranks.rank])
@@ -93,10 +93,10 @@ class Space:
         return np.r_[self.ranks.sum(parts[:, :sums].sum(axis=0)), self.ranks.max(parts[:, sums:].max(axis=0))]
 
     def min(self, kernel: Callable[..., Any], *arguments: Any) -> float:
-        return -np.float64(self.ranks.max(-min(self._shares(kernel, arguments))))
+        return -np.float64(self.ranks.max(-min(self._partial_results(kernel, arguments))))
 
     def max(self, kernel: Callable[..., Any], *arguments: Any) -> float:
-        return np.float64(self.ranks.max(max(self._shares(kernel, arguments))))
+        return np.float64(self.ranks.max(max(self._partial_results(kernel, arguments))))
 
     def dot(self, a: Vector, b: Vector, weights: Vector | None = None) -> float:
         """a'b, or a' diag(weights) b."""
@@ -106,7 +106,9 @@ class Space:
 
     def dots(self, *pairs: tuple[Vector, ...]) -> Vector:
         """Several results of `dot` in one reduction."""
-        local = [sum(self._shares(vectors.dot if len(pair) == 2 else vectors.weighted_dot, pair)) for pair in pairs]
+        local = [
+            sum(self._partial_results(vectors.dot if len(pair) == 2 else vectors.weighted_dot, pair)) for pair in pairs
+        ]
         return self.ranks.sum(np.array(local))
 
     def gram(self, a: Vector, b: Vector) -> Vector:
@@ -123,7 +125,7 @@ class Space:
         """max |a_i|. It is not finite if an entry is not."""
         return np.float64(self.ranks.max(abs(max(a.max(initial=0.0), -a.min(initial=0.0)))))
 
-    def extent(self, step: Vector) -> float:
+    def max_norm(self, step: Vector) -> float:
         """The largest entry of a step, each measured in its unit 1 / sqrt(weight)."""
         return np.sqrt(self.max(vectors.largest_square, step, self.weights))
 
@@ -153,5 +155,5 @@ class Space:
         """A fixed pseudo-random vector in [0, 1), the same for every partition over ranks."""
         return np.random.Generator(np.random.PCG64(seed).advance(self._offset)).random(self.size)
 
-    def _shares(self, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+    def _partial_results(self, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
         return [kernel(0, self.size, *arguments)] if self._alone else self.pool.run(kernel, self.size, *arguments)

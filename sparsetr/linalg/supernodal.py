@@ -20,7 +20,7 @@ from sparsetr.kernels.sparse import rows_of
 SMALL_PANEL = 50_000
 
 
-class Elimination:
+class SymbolicCholesky:
     """The symbolic analysis of one symmetric pattern: a fill-reducing ordering, and the supernodes of the factor."""
 
     def __init__(self, matrix: Matrix) -> None:

@@ -21,9 +21,9 @@ STRONG_BORDER = 0.6
 class Symmetric:
     """A symmetric matrix A, with threaded products and hybrid Gauss-Seidel sweeps.
 
-    A hybrid sweep is Gauss-Seidel within each thread's chunk of rows and Jacobi between chunks. The sweeps `down` and
-    `up` are for (A + diag(shift)) x = b, and take `inverse` = 1 / (smoothing_diagonal + shift). `smoothing_diagonal` is
-    the diagonal of A, enlarged in any rows where the hybrid sweep could diverge.
+    A hybrid sweep is Gauss-Seidel within each thread's chunk of rows and Jacobi between chunks. The forward and backward
+    sweeps are for (A + diag(shift)) x = b, and take `inverse` = 1 / (smoothing_diagonal + shift). `smoothing_diagonal`
+    is the diagonal of A, enlarged in any rows where the hybrid sweep could diverge.
     """
 
     def __init__(self, pool: ThreadPool, diagonal: Vector) -> None:
@@ -45,11 +45,11 @@ class Symmetric:
         """
         raise NotImplementedError
 
-    def down(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
+    def forward_sweep(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
         """Do a forward sweep from zero, and write the result to x and its residual to `residual`."""
         raise NotImplementedError
 
-    def up(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
+    def backward_sweep(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
         """Do a backward sweep from x, and write the result to `out`."""
         raise NotImplementedError
 
@@ -69,7 +69,7 @@ class Triangle(Symmetric):
         self.lower, begins = lower, lower.pointers[:-1]
         none = lower.columns[:0]
         self._borders = self._smoothing_borders = {0: (none, none, none, lower.values[:0])}
-        if self.pool.shares(self.size) > 1:
+        if self.pool.chunk_count(self.size) > 1:
             begins = np.empty_like(begins)
             self.pool.run(triangle.find_chunk_begins, self.size, lower.pointers, lower.columns, begins)
             self._find_borders(begins)
@@ -88,13 +88,13 @@ class Triangle(Symmetric):
         self._each(triangle.relax, self._borders, self.diagonal, g, low, high, s, out, lower_sums, upper_sums)
         return out
 
-    def down(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
+    def forward_sweep(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
         self.pool.run(triangle.forward_sweep, self.size, self._local, inverse, b, x, residual)
         borders = self._smoothing_borders
         if len(borders) > 1:
             self.pool.run(lambda start, _: triangle.add_border(borders[start], -1.0, x, residual), self.size)
 
-    def up(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
+    def backward_sweep(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
         self._each(triangle.backward_sweep, self._smoothing_borders, inverse, b, x, out)
 
     def _each(self, kernel: Any, borders: dict[int, triangle.Border], *vectors: Vector) -> None:
@@ -131,13 +131,13 @@ class Triangle(Symmetric):
 
     def _by_thread(self, rows: Indices, couplings: Matrix) -> dict[int, triangle.Border]:
         """Split the `couplings` of these `rows` into one border for each chunk, keyed by the chunk's first row."""
-        cuts = self.pool.cuts(self.size)
-        places = pairwise(np.searchsorted(rows, cuts))
+        bounds = self.pool.chunk_bounds(self.size)
+        places = pairwise(np.searchsorted(rows, bounds))
         rows, pointers, columns = (
             part.astype(self.lower.columns.dtype) for part in (rows, couplings.indptr, couplings.indices)
         )
         borders = [(rows[first:last], pointers[first : last + 1], columns, couplings.data) for first, last in places]
-        return dict(zip(cuts, borders, strict=False))
+        return dict(zip(bounds, borders, strict=False))
 
 
 def lower_triangle(pool: ThreadPool, matrix: Matrix) -> Rows:
@@ -169,11 +169,11 @@ class Bands(Symmetric):
         self._each(stencil.relax, self.diagonal, g, low, high, s, out)
         return out
 
-    def down(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
+    def forward_sweep(self, inverse: Vector, b: Vector, x: Vector, residual: Vector) -> None:
         self._each(stencil.forward_sweep, inverse, b, x, residual)
         self._each(stencil.edge_residual, x, residual)
 
-    def up(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
+    def backward_sweep(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
         self._each(stencil.backward_sweep, inverse, b, x, out)
 
     def has_weak_borders(self) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from sparsetr.kernels.waiting import CAN_SPIN, spin_wait
 
 # The fewest entries in a thread's chunk of a vector. Handing over a chunk costs about as much as a pass over so many.
-SMALLEST_SHARE = 25_000
+SMALLEST_CHUNK = 25_000
 # The fewest rows in a thread's chunk of a matrix, since Gauss-Seidel degrades to Jacobi's method between chunks.
 FEWEST_ROWS = 2000
 # The kernels are bound by memory traffic, which more threads than this do not speed up.
@@ -98,40 +98,40 @@ class ThreadPool:
     """
 
     def __init__(self, threads: int = 1) -> None:
-        self.threads, self._smallest_chunk = threads, SMALLEST_SHARE
+        self.threads, self._smallest_chunk = threads, SMALLEST_CHUNK
         self._workers: list[_Worker] = []
         self._closed = Event()
 
     def for_rows(self, rows: int, entries: int) -> "ThreadPool":
         """Return a view of this pool with smaller chunks, for a sparse matrix of so many rows and entries."""
         other = copy(self)
-        other._smallest_chunk = min(SMALLEST_SHARE, max(FEWEST_ROWS, 2 * SMALLEST_SHARE * rows // (entries + 1)))
+        other._smallest_chunk = min(SMALLEST_CHUNK, max(FEWEST_ROWS, 2 * SMALLEST_CHUNK * rows // (entries + 1)))
         return other
 
-    def shares(self, size: int) -> int:
+    def chunk_count(self, size: int) -> int:
         """Return the number of chunks into which a range of this size is divided."""
         return max(1, min(self.threads, size // self._smallest_chunk))
 
-    def cuts(self, size: int) -> list[int]:
+    def chunk_bounds(self, size: int) -> list[int]:
         """Return the boundaries of the chunks, from 0 to `size`."""
-        chunks = self.shares(size)
+        chunks = self.chunk_count(size)
         return [size * k // chunks for k in range(chunks + 1)]
 
     def run(self, kernel: Callable[..., Any], size: int, *arguments: Any) -> list[Any]:
         """Call `kernel(start, stop, *arguments)` for each chunk of `range(size)`, and return the results in order."""
-        chunks = self.shares(size)
+        chunks = self.chunk_count(size)
         if chunks == 1:
             return [kernel(0, size, *arguments)]
-        cuts = self.cuts(size)
+        bounds = self.chunk_bounds(size)
         if self._closed.is_set():
-            return [kernel(start, stop, *arguments) for start, stop in pairwise(cuts)]
+            return [kernel(start, stop, *arguments) for start, stop in pairwise(bounds)]
         while len(self._workers) < chunks - 1:
             self._workers.append(_Worker(len(self._workers) + 1))
         workers = self._workers[: chunks - 1]
         try:
             for k, worker in enumerate(workers, 1):
-                worker.submit((kernel, cuts[k], cuts[k + 1], *arguments))
-            first = kernel(0, cuts[1], *arguments)
+                worker.submit((kernel, bounds[k], bounds[k + 1], *arguments))
+            first = kernel(0, bounds[1], *arguments)
             return [first] + [worker.outcome() for worker in workers]
         except BaseException:
             self.close()  # No worker may go on writing, or leave its result for the next call to pick up.

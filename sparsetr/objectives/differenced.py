@@ -42,7 +42,7 @@ class DifferencedObjective(CountedObjective):
         return point
 
     def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
-        return CountedEvaluation(self, point.x, point.f).point() if self.steps.sharpen(noise) else None
+        return CountedEvaluation(self, point.x, point.f).point() if self.steps.refine_steps(noise) else None
 
 
 def complex_step_gradient(fun: Callable[..., Any], counts: Counts) -> Callable[..., Vector]:

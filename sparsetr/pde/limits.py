@@ -14,11 +14,11 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.arrays import Vector
 from sparsetr.constraints.jacobian import Invertible
 from sparsetr.inputs.matrices import as_matrix
-from sparsetr.linalg.supernodal import Elimination
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.pde.blocks import Matrix, transposed_product
 from sparsetr.pde.equation import Jacobian
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.factors import definite_inverse
+from sparsetr.preconditioners.factors import modified_cholesky
 
 # A weight that vanishes is replaced by one that changes the system by this share.
 STAND_IN = 1e-3
@@ -39,7 +39,7 @@ class StateJacobian(LinearOperator):
 class SparseStateJacobian(StateJacobian, Invertible):
     """`own` has the diagonals of the objective's second derivatives, by the state and by the control."""
 
-    def __init__(self, c_y: Jacobian, c_u: Matrix, own: tuple[Vector, Vector], planned: list[Elimination]) -> None:
+    def __init__(self, c_y: Jacobian, c_u: Matrix, own: tuple[Vector, Vector], planned: list[SymbolicCholesky]) -> None:
         super().__init__(c_y, c_u)
         self._own, self._planned = own, planned
 
@@ -54,5 +54,5 @@ class SparseStateJacobian(StateJacobian, Invertible):
         c_y, c_u = sp.csr_array(self._c_y.matrix), sp.csr_array(self._c_u)
         K = c_y @ sp.diags_array(1 / W) @ c_y.T + c_u @ sp.diags_array(1 / D) @ c_u.T
         K = as_matrix((K + K.T) / 2, "K", None, copy=False)
-        inverse = definite_inverse(K, np.zeros(W.size), planned=self._planned)[0]
+        inverse = modified_cholesky(K, np.zeros(W.size), planned=self._planned)[0]
         return lambda r: (r - c_u.T @ inverse(c_u @ (r / D))) / D

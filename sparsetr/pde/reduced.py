@@ -26,7 +26,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.errors import EvaluationError
-from sparsetr.linalg.supernodal import Elimination
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.objectives.hessians import cheap_products
 from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
@@ -132,7 +132,7 @@ class ReducedProblem:
         self._equation = StateEquation(c, self._c_y, linear_solver)
         # The last point of each kind. A rejected trial thus never displaces the iterate's factorisation.
         self._points: dict[Literal["state", "jac", "hessp"], _Point] = {}
-        self._planned: list[Elimination] = []
+        self._planned: list[SymbolicCholesky] = []
 
     @classmethod
     def linear_quadratic(

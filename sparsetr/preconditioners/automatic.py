@@ -42,7 +42,7 @@ class Selection:
 
     current: str = ""
     grids: Grids = field(default_factory=Grids)
-    boost: CholeskyShift = field(default_factory=CholeskyShift)
+    cholesky_shift: CholeskyShift = field(default_factory=CholeskyShift)
     factorisation_cost: float | None = None
     rate: float = 0.0
     rates: dict[str, float] = field(default_factory=dict)
@@ -54,7 +54,7 @@ class Automatic(MatrixPreconditioner):
 
     def __init__(self, selection: Selection, may_factorise: bool) -> None:
         self._selection, self._may_factorise = selection, may_factorise
-        self._direct, self._multigrid = Direct(selection.boost), Multigrid(selection.grids)
+        self._direct, self._multigrid = Direct(selection.cholesky_shift), Multigrid(selection.grids)
         self._hessian: AssembledHessian | None = None  # That of the solve that is under way.
 
     @property

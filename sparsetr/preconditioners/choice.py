@@ -29,7 +29,7 @@ class Choice:
         if option in ("auto", "amg"):
             self._from_entries = Automatic(selection, may_factorise=option == "auto")
         elif option in ("direct", "jacobi"):
-            self._from_entries = Direct(selection.boost) if option == "direct" else Jacobi()
+            self._from_entries = Direct(selection.cholesky_shift) if option == "direct" else Jacobi()
         # The latest inverse, under its preconditioner and shift. A second solve at one iterate uses it again.
         self._built: tuple[Preconditioner, Vector, Inverse] | None = None
 

@@ -13,7 +13,7 @@ from sparsetr.linalg.symmetric import Triangle, lower_triangle
 from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.coarsening import COARSEST
-from sparsetr.preconditioners.factors import definite_inverse
+from sparsetr.preconditioners.factors import modified_cholesky
 from sparsetr.preconditioners.smoothers import Level, NotDefinite, with_positive_diagonal
 
 
@@ -120,7 +120,7 @@ class Hierarchy:
         for level, transfer in zip(self.levels, self._transfers, strict=False):
             shift = transfer.restrict_shift(level.set_shift(shift))
         self.levels[-1].set_shift(shift)
-        solve = None if self._coarsest is None else definite_inverse(self._coarsest, shift)[0]
+        solve = None if self._coarsest is None else modified_cholesky(self._coarsest, shift)[0]
         return partial(self._cycle, solve, 0)
 
     def _cycle(self, solve_coarsest: Inverse | None, depth: int, b: Vector) -> Vector:

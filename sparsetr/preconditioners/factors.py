@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from sparsetr.arrays import Matrix, Vector, with_short_indices
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.dense import cholesky, cholesky_solve
-from sparsetr.linalg.supernodal import Elimination
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.preconditioners.base import Inverse, Preconditioner, System, positive_diagonal
 
 # The modified Cholesky factorisation adds t |row i|_1 to entry (i, i), for the first of these t that makes the matrix
@@ -60,23 +60,23 @@ class CholeskyShift:
 
 
 class Direct(MatrixPreconditioner):
-    """A modified Cholesky factorisation at each iterate, by `definite_inverse`."""
+    """A modified Cholesky factorisation at each iterate, by `modified_cholesky`."""
 
     name = "direct"
     strong = True
 
     def __init__(self, state: CholeskyShift) -> None:
         self._state = state
-        self._planned: list[Elimination] = []
+        self._planned: list[SymbolicCholesky] = []
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         hint = max(0, self._state.index - 1)
-        inverse, self._state.index = definite_inverse(hessian.matrix, shift, hint, self._planned)
+        inverse, self._state.index = modified_cholesky(hessian.matrix, shift, hint, self._planned)
         return inverse
 
 
-def definite_inverse(
-    matrix: Matrix, shift: Vector, hint: int = 0, planned: list[Elimination] | None = None
+def modified_cholesky(
+    matrix: Matrix, shift: Vector, hint: int = 0, planned: list[SymbolicCholesky] | None = None
 ) -> tuple[Inverse, int]:
     """Factorise matrix + diag(shift) + t diag(row norms), for the first t in `MODIFICATIONS` that makes it definite.
 
@@ -102,7 +102,7 @@ def definite_inverse(
     return (lambda r: r / (row_norms + shift)), len(MODIFICATIONS) - 1
 
 
-def _factoriser(matrix: Matrix, planned: list[Elimination]) -> Callable[[Vector], Factors]:
+def _factoriser(matrix: Matrix, planned: list[SymbolicCholesky]) -> Callable[[Vector], Factors]:
     """Choose dense, banded, SuperLU or supernodal factors, and return the function that computes them for a shift."""
     if isinstance(matrix, np.ndarray):
         return partial(_dense_factors, matrix)
@@ -114,7 +114,7 @@ def _factoriser(matrix: Matrix, planned: list[Elimination]) -> Callable[[Vector]
     if width > WIDEST_BAND:
         if matrix.shape[0] < SMALLEST_SUPERNODAL:
             return partial(_superlu_factors, matrix)
-        planned[:] = [Elimination(matrix)]
+        planned[:] = [SymbolicCholesky(matrix)]
         return partial(planned[0].factorise, matrix)
     band, lower = np.zeros((width + 1, matrix.shape[0]), order="F"), below >= 0
     band[below[lower], entries.col[lower]] = entries.data[lower]

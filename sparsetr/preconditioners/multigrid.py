@@ -21,7 +21,7 @@ from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_posit
 SETUP_COST = 8
 # The thorough search for PDE components is run only if the positive couplings exceed this fraction of the negative.
 POSITIVE_FRACTION = 0.2
-# The three values of `Grids.repair`, mildest first. With the first, H is coarsened as it is.
+# The three values of `Grids.modification`, mildest first. With the first, H is coarsened as it is.
 AS_GIVEN = 0
 # The diagonal of H is raised until no row sum is negative.
 ROW_SUMS = 1
@@ -39,7 +39,7 @@ class Grids:
     ----------
     kind
         The key of `COARSENINGS`, once it is chosen.
-    repair
+    modification
         How the diagonal of an indefinite H is raised: `AS_GIVEN`, `ROW_SUMS` or `DOMINANCE`.
     coarse
         The coarse levels, or None if they have yet to be built.
@@ -51,19 +51,19 @@ class Grids:
         A checksum of the latest H, by which a change is noticed.
     fresh_iterations, fresh_digits
         The CG iterations, and the powers of ten by which they cut the residual, in all solves before H changed.
-    waste
+    excess_iterations
         The iterations that the solves since then have taken beyond what that rate of convergence predicts.
     """
 
     kind: str = ""
-    repair: int = AS_GIVEN
+    modification: int = AS_GIVEN
     coarse: list[Coarse] | None = None
     stale: bool = False
     order: Indices | None = None
     signature: float = np.nan
     fresh_iterations: float = 0.0
     fresh_digits: float = 0.0
-    waste: float = 0.0
+    excess_iterations: float = 0.0
 
 
 class Multigrid(MatrixPreconditioner):
@@ -89,12 +89,12 @@ class Multigrid(MatrixPreconditioner):
         numbering = hessian.numbering if isinstance(hessian, RenumberedHessian) else None
         order = None if numbering is None else numbering.order
         same_order = order is grids.order or (order is not None and same(order, grids.order))
-        if grids.waste > SETUP_COST or not same_order:
+        if grids.excess_iterations > SETUP_COST or not same_order:
             self._drop_levels()
         grids.order = order
         if hessian.signature != grids.signature:
             grids.signature, grids.stale = hessian.signature, grids.coarse is not None
-            grids.repair = grids.repair if grids.stale else AS_GIVEN
+            grids.modification = grids.modification if grids.stale else AS_GIVEN
         while self._hierarchy is None or hessian is not self._hessian:
             try:
                 self._update(hessian)
@@ -111,7 +111,7 @@ class Multigrid(MatrixPreconditioner):
         grids = self._grids
         if grids.stale:
             rate = grids.fresh_iterations / max(grids.fresh_digits, 0.1)
-            grids.waste = max(0.0, grids.waste + iterations - rate * digits)
+            grids.excess_iterations = max(0.0, grids.excess_iterations + iterations - rate * digits)
         else:
             grids.fresh_iterations += iterations
             grids.fresh_digits += digits
@@ -119,21 +119,21 @@ class Multigrid(MatrixPreconditioner):
     def improve(self, indefinite: bool) -> bool:
         """Drop stale levels, or else modify an `indefinite` H more strongly. Return False if neither is possible."""
         if not self._grids.stale:
-            if not indefinite or self._grids.repair == DOMINANCE:
+            if not indefinite or self._grids.modification == DOMINANCE:
                 return False
-            self._grids.repair += 1
+            self._grids.modification += 1
         self._drop_levels()
         return True
 
     def restart(self, kind: str = "") -> None:
         """Free the levels, and build the next ones with this key of `COARSENINGS`."""
         self._drop_levels()
-        self._grids.kind, self._grids.repair = kind, AS_GIVEN
+        self._grids.kind, self._grids.modification = kind, AS_GIVEN
 
     def _drop_levels(self) -> None:
         grids, self._hierarchy = self._grids, None
         grids.coarse, grids.stale = None, False
-        grids.fresh_iterations = grids.fresh_digits = grids.waste = 0.0
+        grids.fresh_iterations = grids.fresh_digits = grids.excess_iterations = 0.0
 
     def _update(self, hessian: AssembledHessian) -> None:
         """Put this H on the finest level, and build the coarse levels if there are none."""
@@ -143,7 +143,7 @@ class Multigrid(MatrixPreconditioner):
         else:
             given = SparseHessian(hessian.space, canonical(hessian.matrix))
         own = given.inner if isinstance(given, RenumberedHessian) else given
-        matrix, diagonal = _modified(own, grids.repair)
+        matrix, diagonal = _modified(own, grids.modification)
         matrix, diagonal = with_positive_diagonal(matrix, diagonal)
         finest = level_of(matrix, diagonal, pool, own.form if diagonal is own.diagonal else None)
         finest.use_work_vectors(own.space.vector)
@@ -165,7 +165,7 @@ class Multigrid(MatrixPreconditioner):
         given = matrix if order is None else hessian.matrix
         components = find_components(given, thorough, pool)
         near_null = None
-        if grids.repair == AS_GIVEN and not constants_are_near_null(couplings):
+        if grids.modification == AS_GIVEN and not constants_are_near_null(couplings):
             near_null = near_null_vector(form)
             matrix, diagonal = scaled(matrix, near_null, near_null), diagonal * near_null**2
             if components is None and isinstance(hessian, RenumberedHessian):
@@ -185,11 +185,11 @@ class Multigrid(MatrixPreconditioner):
             yield Coarse.of(restriction, coarse, pool)
 
 
-def _modified(hessian: SparseHessian, repair: int) -> tuple[Matrix, Vector]:
-    """Return H and its diagonal, with the diagonal raised as `repair` says."""
+def _modified(hessian: SparseHessian, modification: int) -> tuple[Matrix, Vector]:
+    """Return H and its diagonal, with the diagonal raised as `modification` says."""
     matrix, diagonal = hessian.matrix, hessian.diagonal
-    if repair != AS_GIVEN:
+    if modification != AS_GIVEN:
         others = matrix - diags_array(diagonal)
-        diagonal = np.maximum(np.abs(diagonal), (-others if repair == ROW_SUMS else abs(others)).sum(axis=1))
+        diagonal = np.maximum(np.abs(diagonal), (-others if modification == ROW_SUMS else abs(others)).sum(axis=1))
         matrix = others + diags_array(diagonal)
     return canonical(matrix), diagonal

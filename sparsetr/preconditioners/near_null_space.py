@@ -38,7 +38,7 @@ def near_null_vector(form: Symmetric) -> Vector:
     inverse_diagonal = 1 / form.smoothing_diagonal
     for _ in range(SWEEPS):
         swept = np.empty(form.size)
-        form.up(inverse_diagonal, zero, vector, swept)
+        form.backward_sweep(inverse_diagonal, zero, vector, swept)
         vector = np.maximum(swept, LEAST_RATIO * vector, out=swept)
     centred = vector / np.sqrt(vector.max()) / np.sqrt(vector.min())
     return np.clip(centred, 1 / WIDEST_RANGE, WIDEST_RANGE)

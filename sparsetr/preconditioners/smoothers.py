@@ -39,12 +39,12 @@ class Level:
     def presmooth(self, b: Vector) -> tuple[Vector, Vector]:
         """Do a forward Gauss-Seidel sweep from x = 0, and return x and its residual."""
         x, residual = self._work_vector(), self._work_vector()
-        self.form.down(self._inverse_diagonal, b, x, residual)
+        self.form.forward_sweep(self._inverse_diagonal, b, x, residual)
         return x, residual
 
     def postsmooth(self, b: Vector, x: Vector, out: Vector) -> Vector:
         """Do a backward Gauss-Seidel sweep from x, and return the result in `out`."""
-        self.form.up(self._inverse_diagonal, b, x, out)
+        self.form.backward_sweep(self._inverse_diagonal, b, x, out)
         return out
 
 

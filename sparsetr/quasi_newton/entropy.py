@@ -26,7 +26,7 @@ def entropy_weights(point: ScaledPoint, metric: Vector, gradient: Gradient) -> V
     space, box, x = point.space, point.box, point.x
     positive = box.lower >= 0
     has_room = (x > 2 * box.lower) & (2 * x < box.upper)
-    sample = positive & has_room & (x * np.sqrt(space.weights) < NEAR_ZERO * space.extent(x))
+    sample = positive & has_room & (x * np.sqrt(space.weights) < NEAR_ZERO * space.max_norm(x))
     if space.total(sample)[0] < LEAST_SAMPLE:
         return None
     factors = np.where(space.random(seed=5) < 0.5, 0.5, 2.0)

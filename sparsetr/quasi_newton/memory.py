@@ -89,7 +89,7 @@ class CurvatureMemory:
         space, box = new.space, new.box
         free_y = space.copy(y)  # The variables on their bounds say nothing of the diagonal, and are left out of it.
         if self.scaled:
-            space.each(pairs.unpinned, new.x, new.g, box.lower, box.upper, self.initial, s, free_y)
+            space.each(pairs.zero_active, new.x, new.g, box.lower, box.upper, self.initial, s, free_y)
         # The squares of s are under each of the two shapes, and those of y under their inverses.
         sy, plain_ss, plain_yy, ss, yy = space.sum(pairs.pair_terms, self.weights, self.updated, s, y, free_y)
         if not sy > LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy) or not ss > 0:

@@ -86,7 +86,7 @@ class RecordedHessian(Hessian):
         if self._matrix is not None and lbfgs.known.matrix is None:
             return None
         matrix = lbfgs.matrix()
-        if matrix is None or not matrix.slots.size or not matrix.sound:
+        if matrix is None or not matrix.slots.size or not matrix.invertible:
             return None
         return LowRankHessian(matrix) if lbfgs.known.matrix is None else StructuredHessian(lbfgs.known.matrix, matrix)
 

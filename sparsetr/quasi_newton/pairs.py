@@ -65,7 +65,7 @@ class PairStore:
             sy = space.ranks.sum(sy)
             sy[:seen, :seen] = self.sy
             self.sy = sy
-        return pairs.runs(self.sy, SYMMETRY, DEPENDENCE)
+        return pairs.symmetric_blocks(self.sy, SYMMETRY, DEPENDENCE)
 
     def prune(self, space: Space, most: int) -> Indices:
         """Drop the dependent pairs, and then the oldest until `most` remain. Return the blocks of the others."""

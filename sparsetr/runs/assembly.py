@@ -194,9 +194,9 @@ class Assembly:
     def snapshot(self, state: State) -> OptimizeResult:
         return snapshot(state, self.free)
 
-    def result(self, state: State, ending: Ending, pressure: Vector | None = None) -> OptimizeResult:
-        """Return the final result. `pressure` is the gradient that the bounds hold, if that is not the user's."""
-        result = final_result(self.snapshot(state), state, self.free, ending, pressure)
+    def result(self, state: State, ending: Ending, lagrangian_gradient: Vector | None = None) -> OptimizeResult:
+        """Return the final result. Under constraints, the bounds' multipliers come from `lagrangian_gradient`."""
+        result = final_result(self.snapshot(state), state, self.free, ending, lagrangian_gradient)
         if self.objective.stateful and not self.options.stateful:
             result.message += f" {IGNORES_X}"
         return result

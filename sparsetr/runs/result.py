@@ -29,12 +29,15 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
 
 
 def final_result(
-    result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, pressure: Vector | None
+    result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, lagrangian_gradient: Vector | None
 ) -> OptimizeResult:
-    """The snapshot, completed. `pressure` is the gradient that the bounds hold, if that is not its `jac`."""
-    pressure, active = result.jac if pressure is None else pressure, _active_mask(state, free.box)
+    """The snapshot, completed. `lagrangian_gradient` is the gradient that the bounds hold, if that is not its `jac`."""
+    lagrangian_gradient, active = (
+        result.jac if lagrangian_gradient is None else lagrangian_gradient,
+        _active_mask(state, free.box),
+    )
     if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
-        active = free.extend(active, np.where(pressure < 0, 1, -1))
+        active = free.extend(active, np.where(lagrangian_gradient < 0, 1, -1))
     result.update(
         success=ending.status is Status.CONVERGED,
         status=ending.status,
@@ -42,7 +45,7 @@ def final_result(
         noise=float(state.noise_level),
         jac_noise=float(state.noise.gradient),
         active_mask=active,
-        multipliers=np.where(active != 0, pressure, 0.0),
+        multipliers=np.where(active != 0, lagrangian_gradient, 0.0),
         history=np.array(state.history, dtype=HISTORY),
         subproblem=state.statistics.method,
         preconditioner=state.statistics.preconditioner,

@@ -92,9 +92,9 @@ class TypicalX:
         if path:  # An x far below its path is on its way to zero, and one far above it is mostly an offset.
             entry = min(max(entry, 1e-3 * longest), 1e2 * longest)
         elif space.any(self.size):  # `x_scale` can give a start of zero a size.
-            entry = max(entry, space.extent(self.size))
+            entry = max(entry, space.max_norm(self.size))
         else:
-            entry = space.extent(np.minimum(box.upper - box.lower, space.weights**-0.5))
+            entry = space.max_norm(np.minimum(box.upper - box.lower, space.weights**-0.5))
         return Norms(whole, capped, np.fmin(path, longest_path), entry)
 
     def difference_lengths(self, space: Space, x: Vector) -> Vector:

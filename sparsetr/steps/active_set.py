@@ -70,7 +70,7 @@ class ActiveSetEstimate:
 
     def accept(self, model: ScaledModel, step: Vector) -> None:
         """Update the slack and the multipliers after an accepted step."""
-        largest = model.space.extent(step)
+        largest = model.space.max_norm(step)
         relative = largest / model.norms.typical_entry
         if self.jammed:  # Too much slack can itself jam a step.
             self.slack_factor = max(0.03 * min(self.slack_factor, 1.0), 1e-4)

@@ -91,7 +91,7 @@ def minimise_in_box(model: ScaledModel, newton: Vector, newton_cg: NewtonCG) -> 
     if hessian is None:
         return None
     unit = space.weights**-0.5
-    typical_move = space.extent(newton) * unit
+    typical_move = space.max_norm(newton) * unit
     room = np.stack([model.x - model.box.lower, model.box.upper - model.x])
     room = np.minimum(room, 1e3 * typical_move + model.norms.typical_entry * unit)  # This keeps every bound finite.
     inset = np.minimum(typical_move, room.sum(axis=0) / 4)

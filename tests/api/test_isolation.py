@@ -27,9 +27,9 @@ from sparsetr.trust_region.state import State
 
 
 @pytest.fixture
-def small_shares(monkeypatch):
+def small_chunks(monkeypatch):
     """Let threads share vectors that are short enough for a quick test."""
-    monkeypatch.setattr(threads, "SMALLEST_SHARE", 100)
+    monkeypatch.setattr(threads, "SMALLEST_CHUNK", 100)
 
 
 def bits(result):
@@ -48,7 +48,7 @@ def workers():
 @every_kind
 @both_sizes
 @pytest.mark.parametrize("threads", [1, 3])
-def test_same_input_gives_the_same_calls_and_bits(kind, n, threads, small_shares):
+def test_same_input_gives_the_same_calls_and_bits(kind, n, threads, small_chunks):
     first = solve(valleys(n), kind, threads=threads)
     solve(planted(n), kind)
     second = solve(valleys(n), kind, threads=threads)
@@ -81,14 +81,14 @@ def test_global_state_is_left_alone(name, options):
 
 
 @pytest.mark.parametrize("setting, threads, others", [("1", None, 0), ("2", None, 1), ("2", 1, 0), ("1", 2, 1)])
-def test_threads_overrides_omp_num_threads(setting, threads, others, small_shares, monkeypatch):
+def test_threads_overrides_omp_num_threads(setting, threads, others, small_chunks, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
     seen = []
     assert solve(planted(LARGE), "sparse", threads=threads, callback=lambda x: seen.append(workers())).success
     assert max(seen) == others and workers() == 0
 
 
-def test_threads_end_with_a_run_that_raises(small_shares):
+def test_threads_end_with_a_run_that_raises(small_chunks):
     with pytest.raises(ZeroDivisionError):
         solve(planted(LARGE), "sparse", threads=2, callback=lambda x: 1 / 0)
     assert workers() == 0
@@ -101,7 +101,7 @@ def test_two_threads_reach_the_answer_of_one_at_full_size():
     assert two.nit <= one.nit + 2
 
 
-def test_runs_in_several_threads_do_not_meet(small_shares):
+def test_runs_in_several_threads_do_not_meet(small_chunks):
     names = ["torsion", "obstacle", "minimal_surface", "torsion"]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(grid_run, names)) == [grid_run(name) for name in names]
@@ -114,7 +114,7 @@ def test_run_inside_a_callback_does_not_disturb_the_outer_one():
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_pool_forked_after_a_threaded_run_gives_the_same_bits(small_shares):
+def test_pool_forked_after_a_threaded_run_gives_the_same_bits(small_chunks):
     names = ["torsion", "obstacle"]
     expected = [grid_run(name) for name in names]
     with multiprocessing.get_context("fork").Pool(2) as pool:

@@ -17,7 +17,7 @@ N = 40
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("fixed", [[], [0, 7, 39]])
 def test_one_buffer_that_changes_its_values_and_its_pattern(fixed, threads, monkeypatch):
-    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(threads_module, "SMALLEST_CHUNK", 10)
     rng, upper = np.random.default_rng(0), np.ones(N)
     upper[fixed] = 0.0
     kept = np.flatnonzero(upper)

@@ -29,7 +29,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(symmetric, "SMALLEST_STENCIL", 1)
     monkeypatch.setattr(numbering, "SMALLEST_RENUMBERED", 1)
     monkeypatch.setattr(galerkin, "BUFFER_SIZE", 50)
-    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(threads_module, "SMALLEST_CHUNK", 10)
     monkeypatch.setattr(space_module, "SMALLEST_RECYCLED", 1)
 
 
@@ -214,7 +214,7 @@ def test_any_asymmetry_is_found(seed):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_quick_test_of_symmetry_allows_round_off_and_nothing_else(threads, monkeypatch):
-    monkeypatch.setattr("sparsetr.linalg.threads.SMALLEST_SHARE", 2)
+    monkeypatch.setattr("sparsetr.linalg.threads.SMALLEST_CHUNK", 2)
     rng = np.random.default_rng(0)
     a = np.triu(rng.uniform(1, 2, (9, 9)) * (rng.random((9, 9)) < 0.4))
     a += a.T

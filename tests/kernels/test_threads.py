@@ -12,7 +12,7 @@ from sparsetr.linalg.threads import ThreadPool
 
 @pytest.fixture(params=[True, False], ids=["spinning", "sleeping"], autouse=True)
 def small_chunks(request, monkeypatch):
-    monkeypatch.setattr(module, "SMALLEST_SHARE", 10)
+    monkeypatch.setattr(module, "SMALLEST_CHUNK", 10)
     monkeypatch.setattr(module, "CAN_SPIN", request.param and module.CAN_SPIN)
 
 

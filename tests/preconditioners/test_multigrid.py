@@ -64,7 +64,7 @@ def builds(monkeypatch):
     ],
 )
 def test_cycle_is_symmetric_and_positive_definite(name, size, shifted, threads, builds, monkeypatch):
-    monkeypatch.setattr(threads_module, "SMALLEST_SHARE", 50)
+    monkeypatch.setattr(threads_module, "SMALLEST_CHUNK", 50)
     matrix = hessian_of(name, **size)
     n, shift = matrix.shape[0], shifted * pinning_shift(matrix)
     with closing(threads_module.ThreadPool(threads)) as workers:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sparsetr.linalg.supernodal import Elimination
-from sparsetr.preconditioners.factors import SMALLEST_SUPERNODAL, definite_inverse
+from sparsetr.linalg.supernodal import SymbolicCholesky
+from sparsetr.preconditioners.factors import SMALLEST_SUPERNODAL, modified_cholesky
 from sparsetr.problems.stencils import diffusion_matrix
 
 
@@ -33,7 +33,7 @@ def test_the_solution_and_the_determinant_are_those_of_the_dense_matrix(name):
     matrix = sparse.csr_array(PATTERNS[name](rng))
     order = rng.permutation(n := matrix.shape[0])
     matrix, shift, b = matrix[order][:, order], rng.uniform(0.1, 1, n), rng.standard_normal(n)
-    inverse, pivots = Elimination(matrix).factorise(matrix, shift)
+    inverse, pivots = SymbolicCholesky(matrix).factorise(matrix, shift)
     dense = matrix.toarray() + np.diag(shift)
     assert np.allclose(inverse(b), np.linalg.solve(dense, b), rtol=1e-9, atol=1e-12)
     assert np.log(pivots).sum() == pytest.approx(np.linalg.slogdet(dense)[1])
@@ -43,7 +43,7 @@ def test_the_solution_and_the_determinant_are_those_of_the_dense_matrix(name):
 @pytest.mark.parametrize("name", ["grid", "solid", "nearly full"])
 def test_it_fails_exactly_when_the_matrix_is_not_definite(name):
     matrix = sparse.csr_array(PATTERNS[name](np.random.default_rng(2)))
-    least, plan, ones = np.linalg.eigvalsh(matrix.toarray())[0], Elimination(matrix), np.ones(matrix.shape[0])
+    least, plan, ones = np.linalg.eigvalsh(matrix.toarray())[0], SymbolicCholesky(matrix), np.ones(matrix.shape[0])
     assert plan.factorise(matrix, (1e-6 - least) * ones) is not None
     assert plan.factorise(matrix, (-1e-6 - least) * ones) is None
 
@@ -52,7 +52,7 @@ def test_the_plan_is_kept_for_new_values_and_replaced_for_a_new_pattern():
     side, planned, plans = int(SMALLEST_SUPERNODAL**0.5) + 1, [], []
     grid, b = sparse.csr_array(diffusion_matrix((side, side), (1.0, 1.0))), np.ones(side**2)
     for matrix in grid, 3 * grid, sparse.csr_array(grid @ grid):
-        inverse, modification = definite_inverse(matrix, b, planned=planned)
+        inverse, modification = modified_cholesky(matrix, b, planned=planned)
         assert not modification and np.allclose(matrix @ inverse(b) + inverse(b), b)
         plans += planned
     assert plans[0] is plans[1] is not plans[2]
