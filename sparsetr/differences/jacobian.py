@@ -87,8 +87,9 @@ class DifferencedJacobian:
         self._chosen = relative_step is not None or unit is not None  # Whether the user has a part in the steps.
         relative = np.full(n, STEPS[scheme]) if relative_step is None else relative_step
         size = np.abs(box.clip(x0.copy())) if unit is None else unit
-        # A size can be a guess, or mostly an offset.
-        unverified, nowhere = self._free & ((size < 1e-99) | (not self._chosen)), np.full(n, np.inf)
+        # A step needs verifying if the size that it comes from is only a guess, or may be mostly an offset.
+        unverified = self._free & ((size < 1e-99) | (not self._chosen))
+        nowhere = np.full(n, np.inf)
         floor = np.where(size < 1e-99, 1.0, size)
         self.steps = ColumnSteps(scheme, relative, floor, unverified, np.zeros(n, dtype=bool), nowhere, nowhere)
         self._latest: tuple[Vector, Vector] | None = None  # The point and the steps of the latest Jacobian.
@@ -155,7 +156,8 @@ class DifferencedJacobian:
                 doubtful,
                 LONGEST_FRACTION * np.maximum(np.abs(x), np.maximum(steps.floor, too_short)),
             )
-            values = self._quotients(fun, x, residuals, step := self._step(x), self._free)
+            step = self._step(x)
+            values = self._quotients(fun, x, residuals, step, self._free)
             steps.zero_columns = self._free & (
                 (self._norms(values) * step <= LEAST_CHANGE * size) | steps.zero_columns & ~doubtful
             )
@@ -192,9 +194,11 @@ class DifferencedJacobian:
         self.steps.zeros_searched_at = x.copy()
         hidden = (np.abs(x) < 1e-9) | is_single(residuals) | np.array_equal(self.steps.zero_columns, self._free)
         longest = np.where(hidden, LONGEST_FOR_ZERO_COLUMN * np.maximum(size, 1.0), LONGEST_FRACTION * size)
-        if revived := bool(np.any(self._search(fun, x, residuals, self.steps.zero_columns, longest, scale) < 1)):
+        disagreements = self._search(fun, x, residuals, self.steps.zero_columns, longest, scale)
+        found = bool(np.any(disagreements < 1))
+        if found:
             self.steps.iterate = None
-        return revived
+        return found
 
     def _step(self, x: Vector) -> Vector:
         """Return the steps at x, shortened to fit between the bounds, but at least two units in the last place."""
@@ -236,10 +240,8 @@ class DifferencedJacobian:
                 active &= np.where(direction > 1, np.isfinite(norms), norms != 0)
                 step, values = onward, others
         # The disagreement is about the ratio of the step to the distance over which the residuals are nonlinear.
-        found, fraction = (
-            columns & (least < 1),
-            np.maximum(least ** (0.5 if self.steps.scheme == "3-point" else 1), 1e-8),
-        )
+        fraction = np.maximum(least ** (0.5 if self.steps.scheme == "3-point" else 1), 1e-8)
+        found = columns & (least < 1)
         self.steps.floor = np.where(found, best / np.maximum(fraction, STEPS[self.steps.scheme]), self.steps.floor)
         self.steps.relative = np.where(found, best / np.maximum(np.abs(x), self.steps.floor), self.steps.relative)
         self.steps.untried &= not found.any()

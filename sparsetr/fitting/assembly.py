@@ -41,7 +41,7 @@ class Fit:
 
 
 class FitAssembly(Assembly):
-    """The problem's own `fun`, `jac` and `hess` are not used. Those of the `fit` take their place."""
+    """The assembly for least squares. The functions of the `fit` replace the problem's `fun`, `jac` and `hess`."""
 
     objective: LeastSquaresObjective
 
@@ -60,7 +60,10 @@ class FitAssembly(Assembly):
         return replace(persistent, jacobian_steps=None if differences is None else differences.steps)
 
     def derivatives(self, state: State) -> Derivatives:
-        """If the first Jacobian has dense rows, the other rows give the matrix to precondition with."""
+        """Return the derivatives, with J'J as the Hessian.
+
+        If the first Jacobian has dense rows, the other rows give the preconditioning matrix.
+        """
         assert isinstance(state.point, FitPoint)
         normal = NormalMatrix(self.objective, self.user, state.persistent.residual_term)
         derivatives = replace(super().derivatives(state), hessian=remembering_last(normal.at, key=lambda point: point))
@@ -80,7 +83,7 @@ class FitAssembly(Assembly):
         method = super().default_method(parts, acceptance, state)
 
         def next_radius(search: Search, outcome: Outcome) -> float:
-            """If the first step fails, its length says nothing, so the size of x limits the radius, as in MINPACK."""
+            """Update the radius. Until f has decreased, the size of x also limits it, as in MINPACK."""
             radius = method.next_radius(search, outcome)
             return radius if state.total_decrease else min(radius, 10 * search.model.typical_radius())
 

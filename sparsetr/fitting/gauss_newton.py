@@ -24,7 +24,7 @@ from sparsetr.subproblems.svd import ExactBySvd, SvdSolver
 
 @dataclass(frozen=True)
 class GaussNewton:
-    """Like `assembled`, whose Hessian is J'J. But a small problem is solved from J itself, if there is an `svd`."""
+    """The provider `assembled`, whose Hessian is J'J. With an `svd`, a small problem is solved from J itself."""
 
     assembled: Assembled
     svd: SvdSolver | None
@@ -37,7 +37,7 @@ class GaussNewton:
         return curvature
 
     def accept(self, approximation: HessianApproximation, step: Vector, old: Point, new: Point) -> None:
-        """For a small dense Jacobian, also update the secant approximation of what J'J lacks."""
+        """Record an accepted step. For a small dense J, also update the secant approximation of H - J'J."""
         assert isinstance(old, FitPoint) and isinstance(new, FitPoint)
         self.assembled.accept(approximation, step, old, new)
         dense = isinstance(old.jacobian, np.ndarray) and isinstance(new.jacobian, np.ndarray)
@@ -55,7 +55,7 @@ class GaussNewton:
 class LevenbergMarquardtCG:
     """Newton-CG, with a second solve for H + C + lambda D^2 if Newton's step is longer than the radius.
 
-    If J has low rank, that step is far too long in directions that gain nothing, so merely shortening it is useless.
+    If J has low rank, that step is far too long in directions that do not reduce f, so shortening it is useless.
     """
 
     newton_cg: NewtonCG
@@ -63,7 +63,7 @@ class LevenbergMarquardtCG:
     def solve(self, model: ScaledModel, radius: float) -> Subproblem:
         subproblem = self.newton_cg.solve(model, radius)
         if subproblem.keeps_direction and subproblem.length > radius:
-            # With this lambda, crossing the trust region costs about as much as the Cauchy step gains.
+            # With this lambda, the damping term at the radius is about the Cauchy step's predicted reduction.
             multiplier = cauchy_step(model, radius, MARGIN).predicted / radius**2
             if 0 < multiplier < np.inf:
                 s = self.newton_cg.shifted_step(model, model.c + multiplier * model.d_squared)
@@ -81,7 +81,7 @@ class LevenbergMarquardtCG:
 class GeodesicAcceleration:
     """The second-order correction for a fit that is solved by the SVD (Transtrum and Sethna, 2012).
 
-    It is -(H + C + lambda D^2)^-1 J'e, where e is what the linear model misses of the residuals at a trial point.
+    It is -(H + C + lambda D^2)^-1 J'e, where e = r(x + s) - r(x) - Js for a trial step s.
     """
 
     free: FreeVariables
@@ -101,7 +101,8 @@ class GeodesicAcceleration:
             return -inverse(self.free.restrict((missed if factors is None else factors**2 * missed) @ start.jacobian))
 
         def corrected(trial: Trial) -> Vector | None:
-            return model.path_step(s + c) if model.norm(c := correction(trial)) <= length else None
+            c = correction(trial)
+            return model.path_step(s + c) if model.norm(c) <= length else None
 
         # A step that is longer than x itself may lower f by luck, and leave a parameter without any effect.
         # As in Transtrum and Sethna's test, it is trusted only if its correction is small.

@@ -10,7 +10,7 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.checks import number, one_of
 from sparsetr.inputs.vectors import real_array
 
-# An outlier has no curvature, or a negative one. It keeps this share of its weight in the gradient, so that a start at
+# At an outlier the loss has zero or negative curvature. That is raised to this fraction of rho', so that a start at
 # which all residuals are outliers still has a Newton step.
 LEAST_CURVATURE = 1e-3
 
@@ -38,7 +38,11 @@ LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _ar
 
 @dataclass(frozen=True)
 class LossTerms:
-    """The cost of some residuals; its derivative by each; and its second derivative, or None if that is 1."""
+    """The cost of a vector of residuals, and its derivatives by each of them.
+
+    `slopes` are the first derivatives, rho' r. `curvatures` are the second, rho' + 2 z rho'', or None if all are 1.
+    `least` is the floor that the model puts on them.
+    """
 
     cost: float
     slopes: Vector
@@ -46,7 +50,10 @@ class LossTerms:
     least: Vector | float = 0.0
 
     def row_factors(self, reported: bool = False) -> Vector | None:
-        """The factors on the rows of J that make J'J the model of H. Those `reported` to the user are SciPy's."""
+        """Return the factors sqrt(curvatures) on the rows of J that make J'J the model of H, or None if all are 1.
+
+        For the Jacobian that is `reported` to the user, the floor on the curvatures is SciPy's, which is eps.
+        """
         if self.curvatures is None:
             return None
         return np.sqrt(np.maximum(self.curvatures, EPS if reported else self.least))
@@ -54,23 +61,27 @@ class LossTerms:
 
 @dataclass(frozen=True)
 class Loss:
-    """`rho` gives its values and its two derivatives. It is None for plain least squares."""
+    """A loss function. `rho(z)` gives its values and its first two derivatives, and is None for plain least squares."""
 
     rho: Callable[[Vector], Any] | None = None
     scale: float = 1.0
 
     @classmethod
     def read(cls, loss: Any, f_scale: Any) -> "Loss":
-        if not 0 < (scale := number(f_scale, "f_scale")) < np.inf:
+        """Return the loss that the options `loss` and `f_scale` describe, after checking them."""
+        scale = number(f_scale, "f_scale")
+        if not 0 < scale < np.inf:
             raise ValueError(f"f_scale must be positive and finite, not {f_scale}")
         return cls(loss if callable(loss) else LOSSES.get(one_of(loss, "loss", ("linear", *LOSSES))), scale)
 
     def terms(self, residuals: Vector) -> LossTerms:
+        """Return the cost of these residuals, and its derivatives by them."""
         with np.errstate(all="ignore"):
             if self.rho is None or not np.isfinite(residuals).all():  # A bounded loss would hide an overflow.
                 return LossTerms(float(np.square(residuals).sum()) / 2, residuals)
             z = (residuals / self.scale) ** 2
-            if (rho := real_array(self.rho(z), "loss")).shape != (3, z.size):
+            rho = real_array(self.rho(z), "loss")
+            if rho.shape != (3, z.size):
                 raise ValueError(f"loss: expected shape {(3, z.size)}, for rho and two derivatives, got {rho.shape}")
             cost = self.scale**2 * float(rho[0].sum()) / 2
             return LossTerms(cost, rho[1] * residuals, rho[1] + 2 * z * rho[2], LEAST_CURVATURE * np.abs(rho[1]))

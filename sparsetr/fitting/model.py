@@ -32,7 +32,7 @@ class Bound:
 
 @contextmanager
 def mapping(workers: Any) -> Iterator[Map]:
-    """The `map` that `workers` asks for: the user's own, or that of so many processes, or of one a core for -1."""
+    """Yield the `map` that `workers` asks for: the user's own, or that of so many processes (-1 for all cores)."""
     if callable(workers):
         yield workers
     elif workers is not None and (not isinstance(workers, numbers.Integral) or not (workers == -1 or int(workers) > 0)):
@@ -45,7 +45,10 @@ def mapping(workers: Any) -> Iterator[Map]:
 
 
 def complex_step_jacobian(fun: Bound, mapper: Map, pattern: Matrix | None) -> Callable[[Vector], Matrix]:
-    """Given a pattern, it moves together all the variables whose columns share no row."""
+    """Return a function that computes J by complex steps: column j is Im r(x + ih e_j) / h.
+
+    Given a sparsity pattern, it perturbs together the variables whose columns have no row in common.
+    """
     colours = None if pattern is None else colour_columns(pattern)
 
     def jacobian(x: Vector) -> Matrix:

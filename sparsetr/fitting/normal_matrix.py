@@ -39,6 +39,7 @@ class NormalMatrix:
         self._formed: tuple[Matrix, Matrix] | None = None
 
     def at(self, point: Point) -> Hessian:
+        """Return the Hessian of the model at this point, or raise `BadHessian` if it is not finite."""
         assert isinstance(point, FitPoint)
         self._objective.return_to(point.x)
         self._objective.counts.add(hessians=1)
@@ -57,7 +58,7 @@ class NormalMatrix:
         return self._sparse_reader.read(normal + diags_array(shift))
 
     def _of(self, point: FitPoint) -> Hessian | None:
-        """Assemble or factorise the matrix, unless that would take far more memory than J does."""
+        """Return J'J as a matrix or a QR factor, or as an operator if those would take far more memory than J does."""
         objective, jacobian = self._objective, point.weighted_jacobian()
         rows, n = jacobian.shape
         wide = isinstance(jacobian, np.ndarray) and n > max(ALWAYS_FORMED, rows)

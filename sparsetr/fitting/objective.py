@@ -39,7 +39,10 @@ class FitPoint(Point):
         return factors[:, None] * self.jacobian
 
     def magnitudes(self) -> Vector:
-        """Return |r| + |J||x|, which is how large the numbers are from which each residual is computed."""
+        """Return |r| + |J
+
+        x|, an estimate of the size of the terms from which each residual is computed.
+        """
         return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.full_x)
 
     def known_rounding(self) -> float:
@@ -153,6 +156,7 @@ class LeastSquaresObjective(CountedObjective):
 
 
 def _as_jacobian(value: Any, shape: tuple[int, int]) -> Matrix | LinearOperator:
+    """Return the result of the user's `jac` as an array, a CSR matrix or an operator, after checking its shape."""
     if is_operator(value):
         jacobian = aslinearoperator(value)
     elif issparse(value):

@@ -120,7 +120,8 @@ class SparseHessian(AssembledHessian):
         return self.form.relax(g, low, high, s, self.space.vector)
 
     def product(self, v: Vector) -> Vector:
-        self.form.product(v, out := self.space.vector())
+        out = self.space.vector()
+        self.form.product(v, out)
         return out
 
 

@@ -11,7 +11,7 @@ from sparsetr.kernels.paths import move_bounds_inside
 
 # Beside a bound of zero, iterates stop here and not at a denormal, whose reciprocal overflows.
 LEAST_DISTANCE = 1e-100
-# A start on a bound moves in by this share of the size of x: too little to spoil a warm start.
+# A start on a bound moves in by this fraction of the size of x: too little to spoil a warm start.
 START_OFFSET = 1e-10
 
 
@@ -24,7 +24,10 @@ class Box:
 
     @classmethod
     def inside(cls, lower: Vector, upper: Vector) -> "Box":
-        """Where the bounds hold no interior float, the box is a point: the lower bound."""
+        """Return the box strictly inside these bounds.
+
+        Where they hold no interior float, it is the lower bound alone.
+        """
         low, high = lower.copy(), upper.copy()
         move_bounds_inside(low, high, LEAST_DISTANCE)
         return cls(low, high)
@@ -38,7 +41,10 @@ class Box:
         return np.where(g >= 0, x - self.lower, self.upper - x)
 
     def moved_inside(self, x: Vector, size: Vector) -> Vector:
-        """A copy of x whose entries on or outside the bounds are a little inside. `size` is their scale."""
+        """Return a copy of x in which the entries outside the box are moved a little inside it.
+
+        The distance is `START_OFFSET` times the entry's typical `size`, or times the box's width if that is less.
+        """
         x = x.copy()
         for outside, bound, sign in ((x < self.lower, self.lower, 1.0), (x > self.upper, self.upper, -1.0)):
             width = self.upper[outside] - self.lower[outside]
@@ -54,14 +60,16 @@ class FreeVariables:
         self.full_size = free.size
         self.indices: Indices | None = None if free.all() else np.flatnonzero(free)
         self._fixed_values = box.lower
-        # The columns of the last sparse matrix, and its free block with the place of each entry for a value.
+        # The column indices of the last sparse matrix, and its free block, whose values are positions in its `data`.
         self._block: tuple[Indices, Matrix] | None = None
         self.box = Box(self.restrict(box.lower), self.restrict(box.upper))
 
     def restrict(self, full: Vector) -> Vector:
+        """Return the free entries of a full vector. If no variable is fixed, that is the vector itself."""
         return full if self.indices is None else full[self.indices]
 
     def restrict_matrix(self, full: Matrix) -> Matrix:
+        """Return the rows and columns of the free variables. For a sparse matrix, their pattern is found only once."""
         if self.indices is None:
             return full
         if isinstance(full, np.ndarray):
@@ -72,15 +80,17 @@ class FreeVariables:
             )
             self._block = full.indices, places[self.indices][:, self.indices]
             self._block[1].data -= 1
-        (block := copy(self._block[1])).data = full.data[self._block[1].data]
+        positions = self._block[1]
+        block = copy(positions)
+        block.data = full.data[positions.data]
         return block
 
     def point(self, x: Vector) -> Vector:
-        """A new full vector, with the fixed variables at their values."""
+        """Return x as a new full vector, with the fixed variables at their values."""
         return self.extend(x, self._fixed_values)
 
     def extend(self, vector: Vector, fill: float | Vector = 0.0) -> Vector:
-        """A new full vector, with `fill` at the fixed variables."""
+        """Return a new full vector, with `fill` at the fixed variables."""
         if self.indices is None:
             return vector.copy()
         full = np.full(self.full_size, fill, dtype=vector.dtype)

@@ -130,5 +130,6 @@ def _eliminate_by_lapack(panel: Vector) -> Vector | None:
     panel.T[:height] = corner
     if panel.shape[1] == height:
         return np.empty(0)
-    panel.T[height:] = rest = blas.dtrsm(1.0, corner, panel.T[height:], side=1, lower=True, trans_a=1)
+    rest = blas.dtrsm(1.0, corner, panel.T[height:], side=1, lower=True, trans_a=1)
+    panel.T[height:] = rest
     return blas.dsyrk(1.0, rest, lower=True).ravel(order="F")

@@ -12,7 +12,7 @@ from sparsetr.kernels import stencil, triangle
 from sparsetr.kernels.sparse import Rows, rows_of
 from sparsetr.linalg.threads import ThreadPool
 
-# A matrix of fewer rows is never stored as `Bands`, since the gain would not repay compiling their kernels.
+# A matrix of fewer rows is never stored as `Bands`, since the time saved would not repay compiling their kernels.
 SMALLEST_STENCIL = 40_000
 # The hybrid smoother may diverge if a row's couplings to other chunks sum, in size, to this fraction of its diagonal.
 STRONG_BORDER = 0.6
@@ -21,9 +21,9 @@ STRONG_BORDER = 0.6
 class Symmetric:
     """A symmetric matrix A, with threaded products and hybrid Gauss-Seidel sweeps.
 
-    A hybrid sweep is Gauss-Seidel within each thread's chunk of rows and Jacobi between chunks. The forward and backward
-    sweeps are for (A + diag(shift)) x = b, and take `inverse` = 1 / (smoothing_diagonal + shift). `smoothing_diagonal`
-    is the diagonal of A, enlarged in any rows where the hybrid sweep could diverge.
+    A hybrid sweep is Gauss-Seidel within each thread's chunk of rows and Jacobi between chunks. The forward and
+    backward sweeps are for (A + diag(shift)) x = b, and take `inverse` = 1 / (smoothing_diagonal + shift).
+    `smoothing_diagonal` is the diagonal of A, enlarged in any rows where the hybrid sweep could diverge.
     """
 
     def __init__(self, pool: ThreadPool, diagonal: Vector) -> None:

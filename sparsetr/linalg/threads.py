@@ -41,7 +41,7 @@ def default_threads() -> int:
 class _Worker:
     """A thread that runs one kernel at a time.
 
-    Jobs and results travel through queues, which alone ensure correctness. The counters only let either side spin until
+    Jobs and results pass through queues, which alone ensure correctness. The counters only let either side spin until
     its queue has an item, and so avoid the cost of going to sleep and being woken.
     """
 

@@ -1,4 +1,4 @@
-"""What all objectives share that call the user's code: the budgets, and the restoring of a stateful model."""
+"""The base of the objectives that call the user's code. It enforces the budgets, and restores a stateful model."""
 
 from dataclasses import dataclass, field
 

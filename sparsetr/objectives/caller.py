@@ -14,7 +14,7 @@ Answer = TypeVar("Answer")
 
 
 class Caller:
-    """Every call of a user's function goes through here.
+    """The one route by which a user's function is called.
 
     Make it on all ranks together, and before the solver silences NumPy's warnings.
 
@@ -34,7 +34,7 @@ class Caller:
     def call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], convert: Callable[[Any], Answer]
     ) -> Answer | None:
-        """The converted result, or None if the call failed.
+        """Return `convert(function(*arguments))`, or None if the call failed.
 
         An exception other than `EvaluationError` is raised on every rank: at once on one process, and by the
         next reduction on several.

@@ -82,6 +82,7 @@ class MatrixReader:
         return hessian
 
     def _read_new(self, full: Matrix, root: Matrix) -> AssembledHessian | None:
+        """Check and symmetrise a matrix that may differ from the latest, and return it as `read` does."""
         matrix = self._free.restrict_matrix(full)
         if self._latest is not None and equal_matrices(matrix, self._latest.matrix):
             return self._latest
@@ -106,6 +107,7 @@ class MatrixReader:
         return self._latest
 
     def constant(self, matrix: Matrix) -> AssembledHessian:
+        """Return the operator of a matrix that is already checked and never changes."""
         self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
         return self._latest
 
@@ -138,6 +140,8 @@ class UserCurvature:
         self.free, self.space, self.caller = objective.free, objective.space, objective.caller
 
     def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Point], Hessian]:
+        """Wrap the user's `hessp` as a function from a point to the Hessian there."""
+
         def at(point: Point) -> Hessian:
             x = point.x
 
@@ -157,6 +161,7 @@ class UserCurvature:
         return ProductHessian(self.space, self._operator(x, operator.matvec, "hess"))
 
     def from_hess(self, hess: Callable[..., Any]) -> Callable[[Point], Hessian]:
+        """Wrap the user's `hess` as a function from a point to the Hessian there. A failure raises `BadHessian`."""
         first = self.objective.hessian if isinstance(self.objective, QuadraticObjective) else None
         reader = MatrixReader("hess", self.free, self.space, first)
 
@@ -195,6 +200,8 @@ class UserCurvature:
         return remembering_last(at)
 
     def preconditioner(self, build: Callable[..., Any]) -> Callable[[Vector, Vector], Inverse]:
+        """Wrap the user's `preconditioner(x, shift)` for the free variables. An inverse that has failed gives NaN."""
+
         def read(inverse: Any) -> Callable[[Vector], Any]:
             if is_operator(inverse) or issparse(inverse) or isinstance(inverse, np.ndarray):
                 require_square(inverse.shape, "preconditioner", self.free.full_size)

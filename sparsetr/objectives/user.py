@@ -12,7 +12,7 @@ from sparsetr.evaluation import Point
 from sparsetr.inputs.vectors import as_vector, real_array
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
 
-# A run with this many more gradients than values can spare three calls to see whether `jac` heeds its x.
+# Once a run has this many more gradients than values, it spends three calls to test whether `jac` ignores its x.
 SPARE_GRADIENTS = 30
 IGNORES_X = (
     "jac ignores its x, or part of it, and uses the point last given to fun. "
@@ -57,7 +57,7 @@ class UserObjective(CountedObjective):
     ) -> None:
         super().__init__(context)
         self._fun, self._jac, self._args = fun, jac, args
-        # The sum of the entries of the last gradient without a value. It is None once a repeat has been looked into.
+        # The sum of the entries of the last gradient without a value. It is None once a repeat has been tested.
         self._checksum: float | None = np.nan
 
     def call(self, x: Vector) -> CountedEvaluation:

@@ -1,4 +1,7 @@
-"""The automatic choice between factorisation, the diagonal and multigrid. It goes by counts, not clocks."""
+"""The automatic choice between factorisation, the diagonal and multigrid.
+
+It depends on counts of iterations and never on timings, so that a run repeats exactly.
+"""
 
 from dataclasses import dataclass, field
 
@@ -17,7 +20,7 @@ ALWAYS_FACTORISED = 1000
 NARROW = 12
 # Multigrid that suits its matrix finishes a solve well within this many iterations.
 SLOW = 30
-# A factorisation that costs at most this many iterations is waited for, and no other kind of multigrid is tried.
+# If a factorisation costs at most this many CG iterations, it is the only alternative that is tried after a slow solve.
 CHEAP_FACTORISATION = 300
 # Beyond this separator size the factors would need more than a few gigabytes.
 WIDEST_SEPARATOR = 4000
@@ -33,11 +36,11 @@ class Selection:
     current
         "direct", "jacobi" or "amg", once the automatic choice is made.
     factorisation_cost
-        In iterations, once it has been estimated.
+        The cost of one factorisation in CG iterations, once it has been estimated.
     rate, rates
-        Iterations per digit in the latest solve, and in the one at which each kind of multigrid was given up.
+        The CG iterations per digit of the residual in the latest solve, and in the last with each kind of multigrid.
     limit
-        The iterations of a solve after which its preconditioner counts as slow.
+        The number of CG iterations in one solve after which its preconditioner counts as slow.
     """
 
     current: str = ""
@@ -50,7 +53,7 @@ class Selection:
 
 
 class Automatic(MatrixPreconditioner):
-    """Starts from what the matrix suggests, and moves on when solves are slow."""
+    """A preconditioner that is first chosen from the matrix's size and pattern, and changed if CG is slow."""
 
     def __init__(self, selection: Selection, may_factorise: bool) -> None:
         self._selection, self._may_factorise = selection, may_factorise
@@ -81,6 +84,12 @@ class Automatic(MatrixPreconditioner):
         self._selection.rate = iterations / max(digits, 0.01)
 
     def improve(self, indefinite: bool) -> bool:
+        """Change the preconditioner after a slow or `indefinite` solve, and return whether anything has changed.
+
+        In order of preference: let the current one rebuild itself; factorise, if that costs no more than a slow solve;
+        or try another kind of coarsening. Otherwise raise `limit` to about the cost of a factorisation, so that one is
+        made as soon as a solve is that long.
+        """
         selection, present = self._selection, self._selection.grids.kind
         if self._current is self._direct:
             return False
@@ -93,7 +102,7 @@ class Automatic(MatrixPreconditioner):
         if selection.limit > SLOW:
             return False
         if cost <= CHEAP_FACTORISATION:
-            selection.limit = 2 * cost  # There is no way back, and most solves are shorter than the longest.
+            selection.limit = 2 * cost  # The switch is final, and most solves are shorter than the longest.
             return False
         if self._current is not self._multigrid:
             selection.limit = cost
@@ -103,7 +112,8 @@ class Automatic(MatrixPreconditioner):
         if not untried:
             # No kind is quick. Keep the best, until a solve costs more than a factorisation.
             selection.limit = cost
-        if (kind := untried[0] if untried else min(selection.rates, key=selection.rates.__getitem__)) != present:
+        kind = untried[0] if untried else min(selection.rates, key=selection.rates.__getitem__)
+        if kind != present:
             self._multigrid.restart(kind)
         return kind != present
 
@@ -116,11 +126,16 @@ class Automatic(MatrixPreconditioner):
         return {"direct": self._direct, "jacobi": JACOBI}.get(self._selection.current, self._multigrid)
 
     def _factorise(self) -> None:
+        """Switch to factorisation for good, and free the multigrid levels."""
         self._selection.current = "direct"
         self._multigrid.restart()
 
     def _cost_of_factorising(self) -> float:
-        """In iterations: a fixed part, and the dense work on a separator against the work of a cycle."""
+        """Return the cost of a factorisation in CG iterations, or infinity if it is ruled out.
+
+        The estimate is 40 + 2 w^3 / nnz: a fixed part, and the dense work on a separator of size w relative to the work
+        of a multigrid cycle.
+        """
         selection, hessian = self._selection, self._hessian
         assert hessian is not None
         if selection.factorisation_cost is None:
@@ -131,6 +146,7 @@ class Automatic(MatrixPreconditioner):
 
 
 def _first_choice(hessian: AssembledHessian) -> str:
+    """Return "direct" for a small, dense or narrow matrix, "amg" for one from a mesh, and otherwise "jacobi"."""
     if not isinstance(hessian, SparseHessian) or hessian.space.size <= ALWAYS_FACTORISED:
         return "direct"
     if hessian.matrix.nnz > 0.1 * hessian.space.size**2 or sampled_bandwidth(hessian.matrix) <= NARROW:

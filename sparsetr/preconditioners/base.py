@@ -1,4 +1,4 @@
-"""What conjugate gradients asks of a preconditioner."""
+"""The interface between conjugate gradients and a preconditioner."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,15 +9,16 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.quasi_newton.model import HessianApproximation
 
-# Returns a vector that the caller may read until the next call.
+# A function that applies the inverse of a preconditioner. Its result is valid only until the next call.
 Inverse: TypeAlias = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True)
 class System:
-    """H + diag(shift) at the point x, and what is at hand to approximate H.
+    """The matrix H + diag(shift) at the point x, with the available approximations to H.
 
-    `d_squared` is the diagonal of D^2. `first_product` makes a Hessian product that the iteration has a use for anyway.
+    `d_squared` is the diagonal of D^2, for the affine scaling D. `first_product` computes a Hessian product that the
+    iteration needs anyway.
     """
 
     x: Vector
@@ -28,14 +29,14 @@ class System:
 
 
 class Preconditioner:
-    """No preconditioning: conjugate gradients in the paper's scaled variables.
+    """The base class, whose preconditioner is D^2. That amounts to plain CG in the paper's scaled variables.
 
     Attributes
     ----------
     strong
         Whether a small preconditioned residual can be trusted to mean a small error.
     patience
-        The iterations of one solve after which `improve` should be tried.
+        The number of CG iterations in one solve after which `improve` should be tried.
     """
 
     name = "none"
@@ -43,18 +44,21 @@ class Preconditioner:
     patience = np.inf
 
     def prepare(self, system: System) -> Inverse:
-        """A symmetric positive definite approximation to the inverse of the system's matrix."""
+        """Return a function that applies a symmetric positive definite approximation to (H + diag(shift))^-1."""
         d_squared = system.d_squared
         return lambda r: r / d_squared
 
     def record(self, iterations: int, digits: float) -> None:
-        """Hear that a solve took `iterations` to cut the residual by `digits` powers of ten."""
+        """Record that a solve took `iterations` to reduce the residual by `digits` powers of ten."""
 
     def spare_products(self) -> None:
-        """Hear that products are dear, so that a more exact inverse is worth its cost from the next system on."""
+        """Prefer a more exact inverse from the next system on, because Hessian products are expensive."""
 
     def improve(self, indefinite: bool) -> bool:
-        """After a solve that was slow, or found this not positive definite: is there something else to try?"""
+        """Try to strengthen the preconditioner, and return whether it has changed.
+
+        This is called after a solve that was slow, or that found the preconditioner to be `indefinite`.
+        """
         return False
 
 
@@ -62,7 +66,7 @@ PLAIN = Preconditioner()
 
 
 def positive_diagonal(diagonal: Vector) -> Vector:
-    """The sizes of the entries, with the mean size for a zero."""
+    """Return the absolute values of the entries, with each zero replaced by their mean, or by 1 if all are zero."""
     sizes = np.abs(diagonal)
     if not sizes.all():
         sizes[sizes == 0] = sizes.mean() or 1.0

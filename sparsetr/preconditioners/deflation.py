@@ -1,4 +1,4 @@
-"""The curvature memory on top of another preconditioner.
+"""Deflation of another preconditioner by the L-BFGS pairs (s, y), in the balancing form.
 
 With A = H + C, S the directions of the pairs, G = S'AS and P the other preconditioner, this is
 
@@ -21,19 +21,25 @@ from sparsetr.quasi_newton.pairs import DEPENDENCE, PairStore
 
 
 def deflated(space: Space, inverse: Inverse, store: PairStore, omitted: Callable[[Vector], Vector]) -> Inverse:
-    """`omitted` is the part of A that the pairs' y leave out."""
+    """Return the function that applies the operator above, where `inverse` applies P.
+
+    `omitted` applies the part of A that the pairs leave out, so that As = y + omitted(s).
+    """
     rows, slots, m = store.rows, store.slots[: len(store.sy)], len(store.sy)
     if not m:
         return inverse
-    local = [pairs.dots(0, space.size, rows, slots, image := omitted(rows[2 * k]), image)[:m] for k in slots]
-    energies = store.sy + space.ranks.sum(np.array(local))
+    images = (omitted(rows[2 * k]) for k in slots)
+    local = [pairs.dots(0, space.size, rows, slots, image, image)[:m] for image in images]
+    energies = store.sy + space.ranks.sum(np.array(local))  # G = S'AS.
     scale = energies.diagonal() ** -0.5
     energies = scale[:, None] * energies * scale
     values, basis = eigen((energies + energies.T) / 2)
-    # The asymmetry shows how much H has changed, and so how little energy still means something.
+    # The asymmetry of G shows how much H has changed between pairs. Smaller eigenvalues are not significant.
     kept = values > max(DEPENDENCE, np.abs(energies - energies.T).max())
     basis = scale[:, None] * basis[:, kept]
-    core, plain, zero = basis / values[kept] @ basis.T, Pairs(space, rows, slots, np.ones(space.size)), np.zeros(m)
+    core = basis / values[kept] @ basis.T  # G^-1 on the eigenvectors that are kept.
+    plain = Pairs(space, rows, slots, np.ones(space.size))
+    zero = np.zeros(m)
 
     def apply(r: Vector) -> Vector:
         a = core @ plain.project(r)[:m]

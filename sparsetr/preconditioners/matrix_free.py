@@ -7,7 +7,7 @@ from sparsetr.preconditioners.base import Inverse, Preconditioner, System
 
 
 class LowRankPreconditioner(Preconditioner):
-    """Inverts the curvature memory's model, with the shift."""
+    """The preconditioner B + diag(shift), where B is the limited-memory BFGS matrix."""
 
     name = "lowrank"
 
@@ -15,8 +15,9 @@ class LowRankPreconditioner(Preconditioner):
         lbfgs = system.approximation.lbfgs
         assert lbfgs is not None
         if lbfgs.matrix() is None and not lbfgs.memory.scaled:
-            system.first_product()  # It gives the model its scale.
-        return super().prepare(system) if (model := lbfgs.matrix()) is None else model.shifted_inverse(system.shift)
+            system.first_product()  # This product gives B_0 its scale.
+        matrix = lbfgs.matrix()
+        return super().prepare(system) if matrix is None else matrix.shifted_inverse(system.shift)
 
 
 class UserPreconditioner(Preconditioner):

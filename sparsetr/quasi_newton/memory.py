@@ -1,4 +1,4 @@
-"""The curvature memory: a limited-memory BFGS matrix from the steps and the products that have been paid for.
+"""The curvature memory: a limited-memory BFGS matrix from the steps and Hessian products already computed.
 
 It holds pairs (s, y), where y is Hs or the change of the gradient over the step s, less the `KnownPart` of H.
 The matrix is the BFGS update of a diagonal B_0 by these pairs. Pairs that one symmetric H could have given enter as
@@ -111,11 +111,11 @@ class CurvatureMemory:
         if not self.advantage > LEAST_ADVANTAGE:
             shape, ss, yy = self.weights, plain_ss, plain_yy
         # The usual scale is y'y / s'y (Nocedal and Wright, 7.20). What a regulariser leaves of H is often of low rank,
-        # and then y'y shows only the stiff directions.
+        # and then y'y shows only the directions of high curvature.
         scale = yy / sy if known.matrix is None else sy / ss
         if 0 < scale < np.inf:
             self.initial, self.scaled = space.copy(shape), True
-            # The pairs hold the stiff directions, so B_0 is for the others, and takes half of that scale.
+            # The pairs capture the directions of high curvature, so B_0 is for the others, and takes half that scale.
             space.each(rescale, self.initial, 0.5 * scale, LEAST_WEIGHT)
 
     def matrix(self, space: Space, known: KnownPart, for_step: bool = False) -> LowRank | None:

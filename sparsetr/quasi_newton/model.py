@@ -38,6 +38,7 @@ class LbfgsModel:
         self.known = KnownPart(self.known.diagonal, matrix)
 
     def add_product(self, v: Vector, product: Vector) -> None:
+        """Record the pair (v, Hv), less the known parts of H."""
         self._matrix = None
         self.memory.add_product(self.space, v, self.unknown_part(v, product))
 

@@ -113,7 +113,7 @@ class PairStore:
         return 1 / reciprocals[order], scale[:, None] * basis @ rotation[:, order]
 
     def add_to_images(self, product: Callable[[Vector], Vector]) -> None:
-        """Add the product with each s to its y."""
+        """Replace the y of each pair by y + product(s)."""
         for slot in self.slots:
             self.rows[2 * slot + 1] += product(self.rows[2 * slot])
         self.sy = np.empty((0, 0))

@@ -58,7 +58,7 @@ class Assembly:
     """
 
     state_kind, choice_kind = State, Choice
-    # Up to this size, the products that give the whole Hessian are about as many as one solve by CG takes.
+    # Up to this size, the whole Hessian costs about as many products as one solve by CG.
     tiny = 10
 
     def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
@@ -75,6 +75,7 @@ class Assembly:
         self.tolerances = Tolerances(options.tol, options.ftol, options.gtol)
 
     def make_objective(self, context: CallContext) -> CountedObjective:
+        """Return the objective that suits the way in which the user gives the gradient."""
         fun, jac, hess, args = self.problem.fun, self.problem.jac, self.problem.hess, self.problem.args
         if isinstance(hess, Constant) and issparse(hess.matrix) and self.free.indices is None:
             return QuadraticObjective(assembled(self.space, hess.matrix), hess.linear, context)
@@ -92,7 +93,7 @@ class Assembly:
         persistent = self.with_differences(self.first_persistent_state(), typical.size)
         point = self.start(free.box.moved_inside(x0, typical.filled_in(space).size))
         objective.accept(point)
-        with suppress(Stop):  # The loop will meet a spent budget for itself.
+        with suppress(Stop):  # If a budget runs out here, the main loop will report it.
             typical = typical.without_negligible(
                 space, free.box, point.x, point.f, point.g, lambda x: objective.evaluate(x).f
             )
@@ -101,6 +102,7 @@ class Assembly:
         return state
 
     def first_persistent_state(self) -> PersistentState:
+        """Return the initial value of what a run learns about its problem, such as the scaling."""
         structure = Structure(has_sparse_part=self.plan.quasi_newton_steps > 0)
         return PersistentState(DiagonalScaling(self.space.weights), structure=structure)
 
@@ -122,7 +124,10 @@ class Assembly:
         return SolveStatistics() if self.options.subproblem == "auto" else SolveStatistics(self.options.subproblem)
 
     def with_differences(self, persistent: PersistentState, size: Vector) -> PersistentState:
-        """Give the objective its difference steps: those of `persistent`, or else a first guess from these sizes."""
+        """Give the objective its finite-difference steps, and return `persistent` with them.
+
+        They are those of `persistent` if it has any, and otherwise a first guess from the typical `size` of x.
+        """
         if not isinstance(self.objective, DifferencedObjective):
             return replace(persistent, gradient_steps=None)
         options, n, step = self.options, self.free.full_size, None
@@ -143,10 +148,14 @@ class Assembly:
         return {}
 
     def restart(self, state: State, lasting: Reader, x: Vector, saved: tuple[float, Vector] | None) -> Point:
-        """Return the first point of a run that takes up this state, with a check of the `lasting_entries`."""
+        """Return the first point of a run that resumes from this state.
+
+        A subclass checks its `lasting_entries` here.
+        """
         return self.start(x, saved)
 
     def solver(self, state: State) -> Solver:
+        """Return the trust-region solver for this state: the paper's method for "dogleg", and otherwise the default."""
         parts = self.curvature_parts(self.derivatives(state), state)
         sampler = NoiseSampler(self.objective, parts.variables, state)
         if self.options.subproblem == "dogleg":
@@ -161,6 +170,7 @@ class Assembly:
         return Solver(state, iterates, method, StoppingTest(self.tolerances, sampler, state), Restarts(iterates, state))
 
     def derivatives(self, state: State) -> Derivatives:
+        """Return the gradient and the user's second derivatives, as functions of the free variables."""
         problem, hessian = self.problem, None
         if problem.hess is not None:
             hessian = self.user.from_hess(problem.hess)
@@ -170,7 +180,7 @@ class Assembly:
         return Derivatives(self.objective.gradient, hessian, hess_approx)
 
     def curvature_parts(self, derivatives: Derivatives, state: State) -> CurvatureParts:
-        """Fit the state to the plan, which a resumed run may have changed, and make the providers' pieces."""
+        """Adapt the state to the plan, which may differ in a resumed run, and return the parts of the providers."""
         persistent, option = state.persistent, self.options.preconditioner
         persistent.resize_memory(self.plan.capacity)
         if not self.plan.quasi_newton_steps:
@@ -188,6 +198,7 @@ class Assembly:
         return parts.provider()
 
     def default_method(self, parts: CurvatureParts, acceptance: StepAcceptance, state: State) -> Method:
+        """Return the default step selection, with backtracking and Aitken extrapolation as its correctors."""
         correctors = Backtracking(parts.newton_cg), Extrapolation(lambda: state.persistent.scaling.last_step)
         return default_method(StepSelection(parts.newton_cg, state.active_set).step, correctors, acceptance)
 

@@ -1,7 +1,7 @@
 """Checkpoint files: named arrays in a NumPy archive, written atomically and read without pickle.
 
 One process writes one file. Over MPI each rank writes a part under a new name, and then rank 0 replaces the
-file at `path` with one that names the parts. So `path` always leads to a whole set.
+file at `path` with one that names the parts. So `path` always refers to a complete set.
 """
 
 import os
@@ -25,11 +25,12 @@ OUTLINE = ("history", "ending")
 
 
 def fingerprint(box: Box) -> int:
-    """A checksum of the bounds."""
+    """Return a checksum of the bounds."""
     return zlib.crc32(box.upper.data, zlib.crc32(box.lower.data))
 
 
 def write(path: str | os.PathLike[str], arrays: Arrays, ranks: Ranks) -> None:
+    """Write this rank's arrays, so that an interruption leaves either the old checkpoint or the new one."""
     if ranks.count == 1:
         _write(path, {**arrays, "ranks": 1}, path)
         return
@@ -44,12 +45,13 @@ def write(path: str | os.PathLike[str], arrays: Arrays, ranks: Ranks) -> None:
 
 
 def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
-    """This rank's arrays. Only rank 0 need see the file at `path`, so the parts may be on local disks."""
+    """Return this rank's arrays. Only rank 0 need see the file at `path`, so the parts may be on local disks."""
     arrays: Arrays = {}
     with ranks.together():
         if ranks.rank == 0:
             arrays = _read(path, "resume")
-            if (count := int(arrays["ranks"])) != ranks.count:
+            count = int(arrays["ranks"])
+            if count != ranks.count:
                 raise ValueError(
                     f"resume: {path} was written by {count} MPI rank{'s' * (count > 1)} and cannot be "
                     f"resumed on {ranks.count}; use the same partition"
@@ -62,7 +64,10 @@ def read(path: str | os.PathLike[str], ranks: Ranks) -> Arrays:
 
 
 def outline(path: str | os.PathLike[str]) -> Arrays | None:
-    """The `OUTLINE` of the checkpoint that is to be replaced, if there is one. A file of another kind is refused."""
+    """Return the `OUTLINE` entries of the checkpoint at `path`, or None if the file is missing or empty.
+
+    Raises `ValueError` if the file is not a checkpoint.
+    """
     if not Path(path).exists() or not Path(path).stat().st_size:
         return None
     return _read(path, "checkpoint", only=("format", "version", *OUTLINE))
@@ -73,7 +78,7 @@ def _part(path: str | os.PathLike[str], token: str, rank: int) -> Path:
 
 
 def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
-    """Remove every set but `token`, and the drafts of a killed run. Only rank 0 lists the folder."""
+    """Remove the parts of every set but `token`, and a killed run's temporary files. Only rank 0 lists the folder."""
     name = re.escape(path.name)
     part = rf"{name}\.(?!{token})([0-9a-f]{{12}})\.rank\d+"
     stale = re.compile(rf"{part}|\.(?:{part}|{name})\.[0-9a-f]{{8}}\.tmp")
@@ -90,6 +95,7 @@ def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
 
 
 def _write(path: str | os.PathLike[str], arrays: Arrays, shown: object) -> None:
+    """Write one archive atomically. An error names the path `shown`, which is the one that the user gave."""
     try:
         with atomic_write(path) as file:
             np.savez(file, format=FORMAT, version=VERSION, **arrays)
@@ -101,6 +107,7 @@ def _write(path: str | os.PathLike[str], arrays: Arrays, shown: object) -> None:
 
 
 def _read(path: str | os.PathLike[str], name: str, only: tuple[str, ...] | None = None) -> Arrays:
+    """Return the arrays of one archive, or `only` these. An error names the option `name`."""
     if not Path(path).is_file():
         raise ValueError(f"{name}: there is no file {path}")
     try:

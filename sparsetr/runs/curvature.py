@@ -30,7 +30,7 @@ from sparsetr.trust_region.state import State
 
 # Up to this size, the few dense factorisations of an exact step take milliseconds.
 LARGEST_EXACT = 300
-# The number of iterations that a budget keeps back from the quasi-Newton steps, as enough for Newton's method.
+# So many iterations of a budget are reserved for Newton's method, and cannot go to quasi-Newton steps.
 KEPT_FOR_NEWTON = 200
 
 
@@ -45,7 +45,7 @@ class Derivatives:
 
 @dataclass(frozen=True)
 class CurvaturePlan:
-    """What the problem and the options decide before the run.
+    """The decisions about second derivatives that follow from the problem and the options, before the run.
 
     Attributes
     ----------
@@ -125,9 +125,11 @@ class CurvatureParts:
         return Hybrid(first, newton, lambda: state.nit >= plan.quasi_newton_steps)
 
     def products(self, iterative: SubproblemSolver) -> Products:
+        """Return the provider that knows H by its products with vectors."""
         return Products(self.variables, self._hessian, self._rescaling, self._approximations, iterative)
 
     def assembled(self, iterative: SubproblemSolver) -> Assembled:
+        """Return the provider that knows H as a matrix. It solves the subproblem exactly if the plan says so."""
         return Assembled(self.products(iterative), self.exact or iterative, self._plan.by_memory)
 
 
@@ -136,7 +138,7 @@ def newton_cg_for(options: Options, tol: float, choice: Choice, state: State) ->
 
 
 def _capacity(options: Options, n: int) -> int:
-    """Return the pairs that the memory may hold. By default its vectors fill 512 MB, but number from 40 to 400."""
+    """Return the most L-BFGS pairs to store. By default their vectors fill 512 MB, but number from 40 to 400."""
     if options.preconditioner not in ("auto", "lowrank") and not callable(options.preconditioner):
         return 0
     vectors = options.memory or min(max(40, 2**26 // max(n, 1)), 400)

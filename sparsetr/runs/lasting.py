@@ -48,7 +48,7 @@ FIELDS = {
 
 
 def split(state: State) -> Arrays:
-    """Return the entries for all of the state but its point and its history. No array is stored twice."""
+    """Return the lasting entries and the cache for all of the state but its point and history. No array is in both."""
     kind: Any = type(state)
     fields = _fields(state)
     lasting = {name: fields.pop(path) for name, path in FIELDS.items() if path in fields}
@@ -56,6 +56,7 @@ def split(state: State) -> Arrays:
 
 
 def has_cache_for(kind: Any, arrays: Arrays) -> bool:
+    """Return whether the checkpoint's cache was written for the layout that the state class `kind` has now."""
     return "layout" in arrays and arrays["layout"] == layout(kind)
 
 

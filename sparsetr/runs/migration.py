@@ -34,9 +34,12 @@ def migrated(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
 
 
 def _from_version_5(saved: Arrays) -> Arrays:
-    """Versions 3 and 4 differ from 5 only in their multigrid levels, which are rebuilt anyway."""
+    """Return the lasting entries that version 5 stores in another way.
+
+    This serves versions 3 and 4 too. They differ from 5 only in their multigrid levels, which are rebuilt anyway.
+    """
     lasting = {name: saved[old] for name, old in NAMES_IN_VERSION_5.items() if old in saved}
-    if "constr" in saved and "ending" in saved:  # The result's multipliers are their first-order update.
+    if "constr" in saved and "ending" in saved:  # A result reports the first-order update of the multipliers.
         entry = Reader(saved).entry
         m, sizes, values = entry("duals.multipliers"), entry("duals.sizes"), entry("constr")
         (lower, upper), penalties = entry("limits"), entry("duals.level") / sizes.size / sizes / sizes
@@ -46,7 +49,10 @@ def _from_version_5(saved: Arrays) -> Arrays:
 
 
 def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
-    """Version 1 has no scaling, no noise and no ending. Its path is not on record, so x counts as coming from zero."""
+    """Return the lasting entries for a file of version 1, which has no scaling, no noise level and no ending.
+
+    It has no path lengths either, so each variable is taken to have started at zero.
+    """
     entry = Reader(saved).entry
     memory, secants = _section(saved, "solver.source.memory."), _section(saved, "solver.source.secants.")
     lasting = {
@@ -61,8 +67,9 @@ def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
         "quasi_newton.steps": int(secants.get("recorded", 0)),
     }
     if pairs := secants or memory:
-        # Its rows are the metric times s, and y. Those of quasi-Newton steps form a ring.
-        rows, sigma = Reader(pairs).entry("rows").copy(), Reader(pairs).value(float, "sigma")
+        # Its rows are the metric times s, and y. Those of quasi-Newton steps are in a circular buffer.
+        rows = Reader(pairs).entry("rows").copy()
+        sigma = Reader(pairs).value(float, "sigma")
         rows[0::2] /= metric
         lasting["pairs.rows"] = np.roll(rows, -2 * int(pairs.get("recorded", 0)), axis=0)
         lasting |= {"pairs.diagonal": metric * (sigma if sigma > 0 else 1.0), "pairs.scaled": sigma > 0}
@@ -70,4 +77,5 @@ def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
 
 
 def _section(arrays: Arrays, prefix: str) -> Arrays:
+    """Return the entries whose names have this prefix, without it."""
     return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}

@@ -51,6 +51,7 @@ class Reader:
         return kind(**given)
 
     def value(self, hint: Any, path: str) -> Any:
+        """Return the value of type `hint` that is stored at `path`."""
         origin, arguments = get_origin(hint), get_args(hint)
         if origin in (Union, UnionType):
             present = next(argument for argument in arguments if argument is not NoneType)
@@ -71,6 +72,7 @@ class Reader:
         return self.entry(path) if convert is None else convert(np.asarray(self.entry(path))[()])
 
     def entry(self, path: str) -> Any:
+        """Return the array at `path`, or raise `ValueError` if the checkpoint lacks it."""
         if path not in self._arrays:
             raise ValueError(f"resume: the checkpoint is damaged: it has no entry {path!r}")
         return self._arrays[path]

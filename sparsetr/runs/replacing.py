@@ -16,14 +16,16 @@ SUCCESSES = {ending.name for ending in Ending if ending.status is Status.CONVERG
 
 
 def holds_work(options: Options) -> bool:
-    """Whether the file of `checkpoint` has iterations that would be lost. One that cannot be replaced is refused.
+    """Return whether overwriting the file of `checkpoint` would lose iterations. Raise if it cannot be replaced.
 
     A run that has converged has given its result to its caller, so a sweep of problems may use one file for all.
     """
     if options.checkpoint is None:
         return False
-    check_writable(path := Location.of(options.checkpoint), "checkpoint")
-    if (old := checkpoint.outline(path)) is None:
+    path = Location.of(options.checkpoint)
+    check_writable(path, "checkpoint")
+    old = checkpoint.outline(path)
+    if old is None:
         return False
     if options.resume is not None and os.path.exists(options.resume) and os.path.samefile(path, options.resume):
         return False  # Resuming makes the same checks.

@@ -1,4 +1,4 @@
-"""What the user hears during a run: the callback and the printed lines."""
+"""Progress reports during a run: the user's callback and the printed lines."""
 
 import inspect
 import sys
@@ -17,7 +17,7 @@ from sparsetr.trust_region.state import HISTORY, State
 
 
 def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
-    """Any of SciPy's forms of callback, as a function of the intermediate result."""
+    """Wrap any of SciPy's forms of callback as a function of the intermediate result."""
     try:
         parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):  # Some built-in functions have no signature.
@@ -39,7 +39,7 @@ def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
 
 
 def compiling_shown(options: Mapping[str, Any], rank: int = 0) -> AbstractContextManager[None]:
-    """A block in which a verbose run says that it compiles. That is no part of its table, so it goes to stderr."""
+    """Return a context in which a verbose run announces compilation. That goes to stderr, apart from the table."""
     shown = rank == 0 and (options.get("verbose") or options.get("disp"))
     return announcing(_say_once) if shown else nullcontext()
 
@@ -50,7 +50,7 @@ def _say_once(text: str) -> None:
 
 
 class Reporter:
-    """Only rank 0 prints."""
+    """Calls the callback after each iteration, and prints the table and the summary. Only rank 0 prints."""
 
     def __init__(self, options: Options, snapshot: Callable[[State], OptimizeResult], caller: Caller) -> None:
         self._snapshot, self._caller = snapshot, caller

@@ -11,12 +11,12 @@ from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.state import HISTORY, State
 
-# A variable further from a bound than this share of its range, or of the size of x, is never active.
+# A variable further from a bound than this fraction of its range, or of the size of x, is never active.
 NEAR = 1e-4
 
 
 def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
-    """The current point and the counts, in the user's variables."""
+    """Return the current point and the counts, in the user's variables."""
     return OptimizeResult(
         x=free.point(state.point.x),
         fun=float(state.point.user_f),
@@ -31,12 +31,15 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
 def final_result(
     result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, lagrangian_gradient: Vector | None
 ) -> OptimizeResult:
-    """The snapshot, completed. `lagrangian_gradient` is the gradient that the bounds hold, if that is not its `jac`."""
-    lagrangian_gradient, active = (
-        result.jac if lagrangian_gradient is None else lagrangian_gradient,
-        _active_mask(state, free.box),
-    )
-    if free.indices is not None:  # A fixed variable is at the bound that its gradient presses on.
+    """Complete a snapshot with the status, the active set and the multipliers of the bounds, and return it.
+
+    The multipliers are the active entries of `lagrangian_gradient`, which is the gradient of the Lagrangian without the
+    terms of the bounds. None stands for the gradient of f.
+    """
+    if lagrangian_gradient is None:
+        lagrangian_gradient = result.jac
+    active = _active_mask(state, free.box)
+    if free.indices is not None:  # A fixed variable counts as at the bound that the negative gradient points to.
         active = free.extend(active, np.where(lagrangian_gradient < 0, 1, -1))
     result.update(
         success=ending.status is Status.CONVERGED,
@@ -54,13 +57,14 @@ def final_result(
 
 
 def failed_start(x: Vector | None, f: float, message: str) -> OptimizeResult:
-    """The result of a run that could not begin."""
+    """Return the result of a run that could not begin."""
     counts = {"nit": 0, "nfev": 1, "njev": 0, "nhev": 0}
     jac, status = np.full_like(x, np.nan), Status.EVALUATION_FAILED
     return OptimizeResult(x=x, fun=float(f), jac=jac, success=False, status=status, message=message, **counts)
 
 
 def _message(ending: Ending, state: State) -> str:
+    """Return the ending's message, with the noise levels if they were measured and bear on that ending."""
     if not state.noise.measured or not (
         ending.status is Status.CONVERGED or ending in (Ending.NOISE, Ending.NO_PROGRESS)
     ):
@@ -70,8 +74,12 @@ def _message(ending: Ending, state: State) -> str:
 
 
 def _active_mask(state: State, box: Box) -> Indices:
-    """A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it."""
-    point, scaling, mask = state.point, state.persistent.scaling, np.empty(state.point.x.size, dtype=int)
-    at = point.x, point.g, box.lower, box.upper, scaling.weights
-    mark_active(0, mask.size, *at, float(scaling.hessian_norm), NEAR, float(state.norms.typical_entry), mask)
+    """Return -1 for each variable at its lower bound, 1 for each at its upper bound, and 0 for the others.
+
+    A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it.
+    """
+    x, g, scaling = state.point.x, state.point.g, state.persistent.scaling
+    hessian_norm, typical_entry = float(scaling.hessian_norm), float(state.norms.typical_entry)
+    mask = np.empty(x.size, dtype=int)
+    mark_active(0, mask.size, x, g, box.lower, box.upper, scaling.weights, hessian_norm, NEAR, typical_entry, mask)
     return mask

@@ -1,4 +1,4 @@
-"""A state as the arrays of a checkpoint, and back, with the checks that it fits the run that takes it up."""
+"""Saves a state as a checkpoint and restores it, with the checks that it belongs to the problem being resumed."""
 
 from dataclasses import asdict, dataclass, replace
 
@@ -15,7 +15,7 @@ from sparsetr.scaling.typical import TypicalX
 from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.state import HISTORY, State
 
-# The endings whose cause may have been mended where no checkpoint can see it, as in the Hessian or a simulation.
+# A run resumes after these endings, since the user may have fixed their cause, such as the Hessian or a simulation.
 WORTH_ANOTHER_TRY = (Ending.NO_PROGRESS, Ending.FAILED_TRIALS, Ending.FAILED_HESSIAN)
 
 
@@ -44,6 +44,7 @@ class Terms:
 
 
 def save(assembly: Assembly, state: State) -> None:
+    """Write the state to the file of the option `checkpoint`, if there is one."""
     if (path := assembly.options.checkpoint) is None:
         return
     point = state.point
@@ -111,6 +112,7 @@ def _state(assembly: Assembly, arrays: Arrays, point: Point) -> tuple[State, boo
 
 
 def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:
+    """Return the free variables of the saved x, or raise `ValueError` if its size or its bounds differ."""
     path, free, saved = assembly.options.resume, assembly.free, Reader(arrays)
     if (x := saved.entry("x")).size != free.full_size:
         raise ValueError(f"resume: {path} holds {x.size} variables, but x0 has {free.full_size}")
@@ -120,7 +122,7 @@ def _saved_point(assembly: Assembly, arrays: Arrays) -> Vector:
 
 
 def _adapted(state: State, assembly: Assembly, old: Terms, new_gradient: bool) -> State:
-    """Return the state without what no longer holds under the new run's terms."""
+    """Return the state without what no longer holds under the new run's options, or with a changed gradient."""
     new = Terms.of(assembly)
     if new.route != old.route:
         statistics = assembly.first_statistics()
@@ -135,7 +137,10 @@ def _adapted(state: State, assembly: Assembly, old: Terms, new_gradient: bool) -
 
 
 def _stands(state: State, ending: Ending, old: Terms, new: Terms) -> bool:
-    """A success stands under tolerances that it meets, and a failure under the very same terms."""
+    """Return whether the saved ending still holds, so that the resumed run need take no step.
+
+    A success holds under tolerances that are no tighter, and a failure under the very same terms.
+    """
     if ending is Ending.GRADIENT:
         return new.gtol is not None and state.optimality <= new.gtol
     if ending is Ending.VALUE:

@@ -1,4 +1,4 @@
-"""Sees a run through to its result."""
+"""Runs a solver from its start, or from a checkpoint, to its result."""
 
 import os
 from collections.abc import Callable
@@ -26,6 +26,7 @@ def run(
     ranks: Ranks,
     kind: Callable[[UserProblem, Options, Caller, ThreadPool], Assembly],
 ) -> OptimizeResult:
+    """Solve a checked problem, and return the result. `kind` is the class of `Assembly` that builds its solver."""
     with ranks.together():
         at_stake = holds_work(options)
     _require_the_same(options.common_to_ranks() | problem.common_to_ranks(), ranks)
@@ -39,6 +40,7 @@ def run(
 
 
 def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
+    """Iterate, with a checkpoint and a report after each iteration. An exception carries the best point so far."""
     options = assembly.options
     state = assembly.first_state() if options.resume is None else resumed_state(assembly)
     solver, saved_ending, shown = assembly.solver(state), state.ending, assembly.problem.shown
@@ -54,7 +56,7 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
         if options.resume is None:
             save(assembly, state)
         ending = solver.run(options.maxiter, report)
-        if state.ending is not saved_ending:  # It has come between iterations.
+        if state.ending is not saved_ending:  # The run has ended since the last report.
             save(assembly, state)
     except BaseException as error:
         assembly.space.release()
@@ -63,12 +65,13 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
             error.add_note("The best point so far is in this exception's attribute sparsetr_result.")
         raise
     assembly.space.release()
-    reporter.summary(result := shown(assembly.result(state, ending)))
+    result = shown(assembly.result(state, ending))
+    reporter.summary(result)
     return result
 
 
 def _require_the_same(own: dict[str, Any], ranks: Ranks) -> None:
-    """Ranks with different options would take different decisions, and wait for each other for ever."""
+    """Raise `ValueError` if the ranks' options differ, since they would then take different branches and deadlock."""
     first, *others = ranks.gather(own)
     for rank, other in enumerate(others, start=1):
         for name in own:
