@@ -16,27 +16,30 @@ TOO_LARGE_CURE = "pass preconditioner='jacobi' or one of your own, or split the 
 
 
 def same(a: Vector, b: Vector | None) -> bool:
-    """Whether two vectors are equal. For short ones it is far quicker than `np.array_equal`."""
+    """Return whether two vectors are equal. For short ones it is far quicker than `np.array_equal`."""
     return b is not None and (a is b or (a.size == b.size and not np.count_nonzero(a != b)))
 
 
 def is_single(values: Vector) -> bool:
-    """Whether all are float32 numbers, and not merely round ones."""
+    """Return whether all values are float32 numbers, and not merely round ones that fit in 12 bits."""
     return same(values, values.astype(np.float32)) and bool(np.any(np.frexp(values)[0] * 2**12 % 1))
 
 
 def ranges(starts: Indices, lengths: Indices) -> Indices:
-    """The ranges with these starts and lengths, end to end."""
+    """Return the concatenation of the integer ranges with these starts and lengths."""
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
 def index_type(count: int) -> type[np.signedinteger[Any]]:
-    """The narrower of SciPy's two types of index that can count so far."""
+    """Return the narrower of SciPy's two index types that can hold `count`."""
     return np.int32 if count <= MOST_SHORT_INDEX else np.int64
 
 
 def with_short_indices(matrix: Matrix, cure: str = TOO_LARGE_CURE) -> Matrix:
-    """The compressed matrix itself, with the 32-bit indices that SuperLU and pyamg need, or `ValueError`."""
+    """Give a compressed matrix the 32-bit indices that SuperLU and pyamg need, in place, and return it.
+
+    Raises `ValueError`, with the advice `cure`, if it is too large for them.
+    """
     if index_type(matrix.nnz + max(matrix.shape)) is not np.int32:  # A whole diagonal may yet be added.
         raise ValueError(
             f"a matrix with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries is too large for the 32-bit indices "

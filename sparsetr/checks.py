@@ -16,7 +16,7 @@ def is_operator(value: Any) -> bool:
 
 
 def number(value: Any, name: str) -> float:
-    """A float that is at least zero."""
+    """Return the value as a float, after checking that it is a number and at least zero."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not float(value) >= 0:
@@ -25,7 +25,7 @@ def number(value: Any, name: str) -> float:
 
 
 def count(value: Any, name: str, least: int) -> int:
-    """An int that is at least `least`. Floats such as 1e4 will do, and infinity means no limit."""
+    """Return the value as an int of at least `least`. Floats such as 1e4 will do, and infinity means no limit."""
     whole = min(number(value, name), 2.0**62)
     if whole != int(whole) or whole < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value}")

@@ -32,14 +32,14 @@ class Flag:
 
 
 def _option(default: Any, check: Callable[[Any, str], Any], flag: Flag | None = None, per_rank: bool = False) -> Any:
-    """`per_rank` says that MPI ranks may differ in it."""
+    """Declare an option, with its check and its command-line flag. `per_rank` says that MPI ranks may differ in it."""
     return field(default=default, metadata={"check": check, "flag": flag, "per_rank": per_rank})
 
 
-def _share(value: Any, name: str) -> float:
-    if (share := number(value, name)) >= 1:
-        raise ValueError(f"{name} is a relative accuracy, so it must be below 1, not {share}")
-    return share
+def _fraction(value: Any, name: str) -> float:
+    if (fraction := number(value, name)) >= 1:
+        raise ValueError(f"{name} is a relative accuracy, so it must be below 1, not {fraction}")
+    return fraction
 
 
 def _length(value: Any, name: str) -> float:
@@ -49,7 +49,7 @@ def _length(value: Any, name: str) -> float:
 
 
 def _as_given(value: Any, name: str) -> Any:
-    """For a vector, which is checked once its length is known."""
+    """Return the value unchecked. This is for a vector, which is checked once its length is known."""
     return value
 
 
@@ -70,10 +70,10 @@ class Options:
     Parameters
     ----------
     tol : float, optional
-        Stop after a Newton step that is at most this share of x. The default is 1e-8, or 0 if `gtol` is
+        Stop after a Newton step that is at most this fraction of x. The default is 1e-8, or 0 if `gtol` is
         given. With 0, the run goes on until round-off or something else stops it.
     ftol : float, optional
-        Also stop once the fall of f that is still to come is at most this share of both |f| and the fall so far.
+        Also stop once the predicted further decrease of f is at most this fraction of both |f| and the decrease so far.
     gtol : float, optional
         Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.
     maxiter, maxfev : int, optional
@@ -108,7 +108,7 @@ class Options:
     """
 
     # The last Newton step is taken after it has met this, so the error is usually far smaller.
-    tol: float = _option(1e-8, _share, Flag(float, "TOL", "relative accuracy; 0 runs to the limit of round-off"))
+    tol: float = _option(1e-8, _fraction, Flag(float, "TOL", "relative accuracy; 0 runs to the limit of round-off"))
     ftol: float = _option(0.0, number, Flag(float, "FTOL", "also stop when f is within this share of its least value"))
     gtol: float | None = _option(
         None, number, Flag(float, "GTOL", "also stop when no projected gradient entry is larger")
@@ -141,12 +141,12 @@ class Options:
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
-        """From the entries of `given` that are options. An alias comes before the name that it stands for."""
+        """Return the checked options among the entries of `given`. An alias overrides the name that it stands for."""
         # TNC asks for its default by a tolerance of -1.
         given = {name: value for name, value in given.items() if not (name in ("ftol", "xtol", "gtol") and value == -1)}
         for alias, (name, factor) in ALIASES.items():
             if given.get(alias) is not None:
-                given[name] = factor * (_share if name == "tol" else number)(given[alias], alias)
+                given[name] = factor * (_fraction if name == "tol" else number)(given[alias], alias)
         values = {
             option.name: option.metadata["check"](given[option.name], option.name)
             for option in fields(cls)
@@ -157,7 +157,7 @@ class Options:
         return cls(**values)
 
     def common_to_ranks(self) -> dict[str, Any]:
-        """What must be the same on all MPI ranks. Of a file or a function, that is only whether there is one."""
+        """Return what must be the same on all MPI ranks. Of a file or a function, that is only whether there is one."""
         values = {option.name: getattr(self, option.name) for option in fields(self) if not option.metadata["per_rank"]}
         files = {name: values[name] is None for name in ("checkpoint", "resume")}
         return {name: callable(value) or value for name, value in values.items()} | files
@@ -168,7 +168,10 @@ FLAGS: dict[str, Flag] = {option.name: option.metadata["flag"] for option in fie
 
 
 def with_fixed_paths(options: Mapping[str, Any]) -> dict[str, Any]:
-    """For a caller that runs the user's code, which may change folder, before `minimize` reads the options."""
+    """Return the options with the paths of `checkpoint` and `resume` tied to the current folder.
+
+    This is for a caller that runs the user's code, which may change folder, before `minimize` reads the options.
+    """
     files = (name for name in ("checkpoint", "resume") if options.get(name) is not None)
     return {**options, **{name: file_name(options[name], name) for name in files}}
 

@@ -17,7 +17,7 @@ from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import from_sides
 from sparsetr.options import Options
 
-# f counts as unchanged within this share of its value, or of its first: a few digits above float32's noise.
+# f counts as unchanged within this fraction of its value, or of its first: a few digits above float32's noise.
 UNMOVED = 1e-4
 
 
@@ -30,13 +30,13 @@ class Differentiable(Constrainable, Protocol):
         """Get ready to evaluate. True if `products` are wanted and may be had."""
 
     def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
-        """f, its gradient, and products that reuse the work of both."""
+        """Return f, its gradient, and a function for Hessian products that reuses the work of both."""
 
     def tree(self, flat: Any) -> Any:
         """New arrays in the structure of x0. Floats get its types."""
 
     def shown(self, point: Vector) -> Any:
-        """The point for the user to see. A model that holds its own parameters moves there."""
+        """Return the point in the user's form. A model that holds its own parameters is moved there."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Evaluations:
         return replace(at, mended=True)
 
     def _usable(self, gradient: Vector) -> Any:
-        """A fixed variable may well sit where f has no derivative."""
+        """Return a mask of the entries that are finite or fixed. A fixed variable may sit where f has no derivative."""
         return np.isfinite(gradient) | (self._rounding.lower == self._rounding.upper)
 
 

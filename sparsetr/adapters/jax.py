@@ -132,7 +132,11 @@ class _JaxModel:
         return [array if place is None else self._jax.device_put(array, place) for array, place in arrays]
 
     def _traced(self, x: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
-        """f as a function of x and of data, and those data: the arrays of `args`, and any that `fun` closes over."""
+        """Return f as a function of x and of data, and those data.
+
+        They are the arrays of `args`, and any that `fun` closes over.
+
+        """
         jax = self._jax
         leaves, structure = jax.tree.flatten(self._args)
         inputs = {i: jax.device_put(leaf) for i, leaf in enumerate(leaves) if self._is_input(leaf)}
@@ -150,7 +154,11 @@ class _JaxModel:
         return value, [*jax.device_put(list(traced.consts)), *inputs.values()]
 
     def _linearised(self, value: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        """A function for f, the gradient and the arrays that products need; and one for a product from those."""
+        """Return two functions.
+
+        The first computes f, the gradient and the arrays that Hessian products need. The second computes a product from
+        those arrays.
+        """
         jax, recipe = self._jax, dict[str, Any]()
 
         def sweeps(x: list[Any], data: list[Any]) -> tuple[Any, ...]:
@@ -173,7 +181,10 @@ class _JaxModel:
         return sweeps, product
 
     def _is_input(self, leaf: Any) -> bool:
-        """A mask must be known to the trace, since it sets the shape of what it selects."""
+        """Return whether a leaf of `args` becomes an input of the traced function.
+
+        A boolean mask stays a constant, since it sets the shape of what it selects.
+        """
         numeric = isinstance(leaf, np.ndarray) and leaf.ndim and leaf.dtype.kind in "fiuc"
         return bool(numeric or (isinstance(leaf, self._jax.Array) and leaf.dtype != bool))
 
@@ -209,5 +220,5 @@ class _JaxModel:
 
 
 def _plain_key(key: Any) -> Any:
-    """The name or index in one of JAX's path entries, so that a dict can bound a dataclass and a list a tuple."""
+    """Return the name or index in a JAX path entry, so that a dict can bound a dataclass and a list a tuple."""
     return next((getattr(key, field) for field in ("key", "idx", "name") if hasattr(key, field)), key)

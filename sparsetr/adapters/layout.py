@@ -69,22 +69,22 @@ class Layout:
             raise ValueError("x0 has no variable: there is nothing to minimise over")
 
     def split(self, flat: Any) -> list[Any]:
-        """A view for each leaf."""
+        """Return a view of the flat vector for each leaf, in that leaf's shape."""
         return [flat[part].reshape(leaf.shape) for leaf, part in zip(self.leaves, self.slices, strict=True)]
 
     def join(self, arrays: Sequence[Any]) -> Vector:
-        """The float64 vector of one array for each leaf."""
+        """Return the flat float64 vector that holds these arrays, one for each leaf."""
         flat = np.empty(self.size)
         for view, array in zip(self.split(flat), arrays, strict=True):
             view[...] = self._trees.host(array)
         return flat
 
     def hosted(self, value: Any) -> Any:
-        """One of the library's arrays, or a list of them, for NumPy to read."""
+        """Return one of the library's arrays, or a list of them, in a form that NumPy can read."""
         return [self.hosted(each) for each in value] if isinstance(value, list | tuple) else self._trees.host(value)
 
     def entry(self, name: str, index: int) -> str:
-        """An entry of the flat vector, as the user would write it."""
+        """Return the name of an entry of the flat vector, as the user would write it."""
         leaf, part = next(pair for pair in zip(self.leaves, self.slices, strict=True) if index < pair[1].stop)
         within = ", ".join(map(str, np.unravel_index(index - part.start, leaf.shape)))
         return label(name, leaf.route) + (f"[{within}]" if within else "")
@@ -95,7 +95,7 @@ class Layout:
             raise ValueError(f"{self.entry(name, index)} = {values[index]} {complaint}")
 
     def spread(self, value: Any, name: str, missing: float | None = None) -> Vector:
-        """The flat vector of a tree like x0, in which one number or array may stand for a whole branch.
+        """Return the flat vector of a tree like x0, in which one number or array may stand for a whole branch.
 
         None, or a key that is left out, stands for `missing` if there is one. A flat vector is taken as it is.
         """
@@ -152,7 +152,7 @@ class Layout:
         return bounds
 
     def _matched(self, value: Any, node: Any, name: str, route: Route) -> Iterator[tuple[Route, Any]]:
-        """What `value` holds for each array of `node`."""
+        """Yield the route to each array of `node`, with what `value` holds for that array."""
         wanted, given = self._trees.children(node), self._trees.children(value)
         if wanted is None:
             yield route, value

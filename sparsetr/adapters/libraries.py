@@ -5,7 +5,7 @@ from typing import Any
 
 
 def library(name: str, extra: str) -> Any:
-    """The module of this name, or an error that says which extra installs it."""
+    """Import the module of this name, or raise an error that says which extra installs it."""
     try:
         return import_module(name)
     except ModuleNotFoundError as error:

@@ -22,17 +22,17 @@ class Constrainable(Protocol):
     layout: Layout
 
     def argument(self, point: Vector) -> Any:
-        """The point as the objective gets it."""
+        """Return the point in the form in which the user's objective gets it."""
 
     def jacobian(self, fun: Callable[[Any], Any]) -> Callable[[Vector], Any]:
-        """The dense Jacobian of a function of that argument, as a function of the point."""
+        """Return a function of the flat point that gives the dense Jacobian of `fun`, which takes an `argument`."""
 
     def curvature(self, fun: Callable[[Any], Any]) -> Callable[[Vector, Vector], Product]:
         """Products with the Hessian of y'fun, as a function of the point and y."""
 
 
 def flattened(given: Any, model: Constrainable, seen: Seen) -> Any:
-    """The argument `constraints` for the solver's x, of which the model has `seen(x)`.
+    """Return the argument `constraints` in terms of the solver's flat x. The model is evaluated at `seen(x)`.
 
     What cannot be read is left for `minimize` to refuse.
     """

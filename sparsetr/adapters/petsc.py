@@ -123,7 +123,7 @@ def _box(petsc: Any, sides: Any, x: Any) -> tuple[Vector, Vector]:
 
 
 def _own(petsc: Any, value: Any, name: str, x: Any) -> Any:
-    """This rank's slice of a Vec. Anything else stays as it is."""
+    """Return a copy of this rank's slice of a Vec, or any other value as it is."""
     if not isinstance(value, petsc.Vec):
         return value
     if value.getSizes() != x.getSizes():
@@ -140,7 +140,7 @@ def _require_matching(tao: Any, x: Any) -> None:
 
 
 def _with_curvature(petsc: Any, model: TaoModel, x: Any, prefix: str | None, options: dict[str, Any]) -> dict[str, Any]:
-    """The options, with those that give H and precondition it."""
+    """Return the options, with those added that give H and its preconditioner."""
     options = {name: value for name, value in options.items() if value is not None}
     choice = options.get("preconditioner")
     pc, preconditionable = choice if isinstance(choice, petsc.PC) else None, model.P and has_entries(model.P)

@@ -25,12 +25,12 @@ def has_entries(matrix: Any) -> bool:
 
 
 def as_aij(matrix: Any) -> Any:
-    """The matrix itself if it is stored by rows, and otherwise a copy that is."""
+    """Return the matrix itself if it is stored by rows, and otherwise a copy that is."""
     return matrix if matrix.getType().startswith(("seqaij", "mpiaij")) else matrix.convert("aij", type(matrix)())
 
 
 def own_block(matrix: Any) -> Matrix:
-    """This rank's diagonal block of an AIJ matrix."""
+    """Return this rank's diagonal block of an AIJ matrix."""
     pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()
     return csr_array((values, columns, pointers), shape=matrix.getLocalSize())
 
@@ -56,7 +56,7 @@ class TaoModel:
         self._entries: Any = None
 
     def vec(self, values: Vector) -> Any:
-        """A new Vec with the layout of x."""
+        """Return a new Vec with the layout of x."""
         # PETSc frees a distributed object only when all ranks agree to.
         self._petsc.garbage_cleanup(self._like.getComm())
         vec = self._like.duplicate()
@@ -92,7 +92,7 @@ class TaoModel:
         return self._without_fixed(own_block(self.entries(x) if self.H == self.P else as_aij(self.H)))
 
     def block(self, x: Vector) -> Matrix:
-        """This rank's diagonal block of P."""
+        """Return this rank's diagonal block of P."""
         return self._without_fixed(own_block(self.entries(x)))
 
     def entries(self, x: Vector) -> Any:
@@ -113,7 +113,10 @@ class TaoModel:
         self._hessian_point = x
 
     def _without_fixed(self, block: Matrix) -> Matrix:
-        """The columns of fixed variables are cleared too, since it is usual to clear only their rows."""
+        """Clear the off-diagonal entries in the rows and columns of fixed variables.
+
+        Users often clear only the rows.
+        """
         if self.fixed.any():
             rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
             block.data[(self.fixed[rows] | self.fixed[block.indices]) & (rows != block.indices)] = 0.0

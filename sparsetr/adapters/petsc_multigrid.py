@@ -28,7 +28,7 @@ GAMG_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, 
 # Incomplete Cholesky smooths a diffusion better, and well enough for wider aggregates, which are quicker to set up.
 DIFFUSION_SMOOTHER = GAMG_SMOOTHER | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
 DIFFUSION_COARSENING = {"pc_gamg_aggressive_square_graph": False, "pc_gamg_aggressive_mis_k": 3}
-# A scalar operator counts as a diffusion if its positive couplings add up to less than this share of its negative ones.
+# A scalar operator counts as a diffusion if its positive couplings sum to less than this fraction of its negative ones.
 POSITIVE_COUPLINGS = 0.1
 # How far the diagonal of an indefinite P is raised: to its size, until no row sum is negative, until it dominates.
 AS_IT_IS, TO_ROW_SUMS, TO_DOMINANCE = range(3)
@@ -48,7 +48,7 @@ class Wear:
     excess: float = 0.0
 
     def note(self, energies: list[float]) -> None:
-        """Hear of the values of r'z in one solve."""
+        """Record the rate of convergence of one solve, from its values of r'z."""
         if len(energies) < 2 or not (cycles := int(np.argmin(energies))):
             return
         digits = np.log10(energies[0] / energies[cycles]) / 2
@@ -78,14 +78,14 @@ class ShiftedPC:
             raise EvaluationError("the matrix P is not finite")
         self._wear.note(self._energies)
         self._energies, self._raised = [], max(self._raised - 1, AS_IT_IS)
-        share, rest = self._set_up(entries, shift)
+        damping, rest = self._set_up(entries, shift)
 
         def inverse(r: Vector) -> Vector:
-            nonlocal share, rest
-            while not self._cycle(share * r) and self._raised < TO_DOMINANCE:
+            nonlocal damping, rest
+            while not self._cycle(damping * r) and self._raised < TO_DOMINANCE:
                 self._retreat()
-                share, rest = self._set_up(entries, shift)
-            return share * self._image.array_r + rest * r
+                damping, rest = self._set_up(entries, shift)
+            return damping * self._image.array_r + rest * r
 
         return inverse
 
@@ -97,7 +97,7 @@ class ShiftedPC:
         self._matrix = None
 
     def _retreat(self) -> None:
-        """The preconditioner is indefinite. Incomplete Cholesky may be to blame, and otherwise P is."""
+        """Respond to an indefinite preconditioner by giving up incomplete Cholesky, or else by raising P's diagonal."""
         if self._own and self._diffusion and self.name == "gamg":
             self._diffusion, self._wear.excess = False, np.inf
         else:
@@ -127,8 +127,8 @@ class ShiftedPC:
         with self._defaults():
             self._pc.setUp()
             self._pc.setUpOnBlocks()
-        share = capped / whole
-        return share, (1 - share) / whole
+        damping = capped / whole
+        return damping, (1 - damping) / whole
 
     def _copy(self, entries: Any) -> None:
         """Bring B up to date with P. The preconditioner starts afresh if it is worn, or if the pattern has changed."""
@@ -169,7 +169,7 @@ class ShiftedPC:
         return int(matrix.getInfo(self._petsc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
     def _diagonal(self) -> Vector:
-        """The d of B: positive, and raised if P has proved indefinite."""
+        """Return the diagonal d of B, which is positive, and raised if P has proved indefinite."""
         self._matrix.getDiagonal(self._image)
         diagonal = self._image.array_r.copy()
         size = np.abs(diagonal)

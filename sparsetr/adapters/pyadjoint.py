@@ -88,7 +88,7 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
 
 @contextmanager
 def _collecting_together(value: Callable[..., float], comm: Any) -> Iterator[Callable[..., float]]:
-    """`value`, which on several ranks is then the only place where garbage is collected.
+    """Yield `value`. On several ranks it is wrapped so that garbage is collected only when it is called.
 
     dolfin's destructors are collective, so ranks that each chose their own moment would wait for each other for ever.
     """
@@ -108,7 +108,7 @@ def _collecting_together(value: Callable[..., float], comm: Any) -> Iterator[Cal
 
 
 def _unwrapped(functional: Any) -> Any:
-    """The functional itself, and not its NumPy wrapper, which gathers every vector and may apply a Riesz map."""
+    """Return the functional without its NumPy wrapper, which gathers every vector and may apply a Riesz map."""
     if isinstance(functional, library("pyadjoint.reduced_functional_numpy", "pyadjoint").ReducedFunctionalNumPy):
         functional = functional.rf
     if not (callable(functional) and hasattr(functional, "controls") and hasattr(functional, "derivative")):

@@ -25,11 +25,11 @@ class WholeControl:
         self.size = self._whole_size if self._mine else 0
 
     def read(self, value: Any) -> Vector:
-        """This rank's entries of a value or a derivative."""
+        """Return this rank's entries of a value or a derivative."""
         return self._entries(value)[: self.size]
 
     def given(self, value: Any, name: str) -> Vector:
-        """This rank's entries of something that the user gives for this control."""
+        """Return this rank's entries of something that the user gives for this control."""
         entries = self._entries(value) if hasattr(value, "_ad_to_list") else _numbers(value, name)
         return _broadcast(entries, self._whole_size, name)[: self.size]
 
@@ -77,7 +77,10 @@ class FieldControl:
         return function
 
     def weights(self) -> Vector:
-        """The diagonal of the mass matrix, scaled to its total. Unlike row sums, that is positive for any element."""
+        """Return the diagonal of the mass matrix, scaled to the total mass.
+
+        Unlike the row sums, that is positive for any element.
+        """
         dolfin, space, element = self._dolfin, self._space, self._space.ufl_element()
         rule = {"quadrature_degree": element.degree(), "quadrature_scheme": element.quadrature_scheme() or "default"}
         dx = dolfin.dx(domain=space.mesh(), metadata=rule if element.family() == "Quadrature" else {})
@@ -97,11 +100,14 @@ class FlatControls:
         self.slices = [slice(*ends[i : i + 2]) for i in range(len(controls))]
 
     def current(self) -> Vector:
-        """The values that the tape holds."""
+        """Return the values that the tape holds."""
         return self.flat([control.tape_value() for control in self._controls])
 
     def flat(self, values: Any, only: Any = None) -> Vector:
-        """From one value or derivative for each control. Those whose index is not in `only` count as zero."""
+        """Return the flat vector of one value or derivative for each control.
+
+        Those whose index is not in `only` count as zero.
+        """
         pairs = zip(self._parts, values if isinstance(values, list | tuple) else [values], strict=True)
         return np.concatenate(
             [
@@ -111,20 +117,23 @@ class FlatControls:
         )
 
     def each(self, x: Vector) -> list[Any]:
-        """A new object for each control."""
+        """Return the flat vector x as a new object for each control."""
         return [part.make(x[own]) for part, own in zip(self._parts, self.slices, strict=True)]
 
     def shaped(self, x: Vector) -> Any:
-        """A list if the controls were given as one, and otherwise the one object."""
+        """Return x as a list of objects if the controls were given as a list, and otherwise as the one object."""
         return self.each(x) if getattr(self._controls, "listed", True) else self.each(x)[0]
 
     def given(self, value: Any, name: str, missing: float) -> Vector:
-        """From one thing for all controls, or from a list with one for each. None stands for `missing`."""
+        """Return the flat vector of one value for all controls, or of a list with one for each.
+
+        None stands for `missing`.
+        """
         pairs = zip(self._parts, self._one_each(value, name), strict=True)
         return np.concatenate([part.given(missing if item is None else item, label) for part, (label, item) in pairs])
 
     def option(self, value: Any, name: str) -> Any:
-        """`metric`, `x_scale` or `hess_approx` for the flat vector, if it is given control by control."""
+        """Return `metric`, `x_scale` or `hess_approx` for the flat vector, if it is given control by control."""
         listed = isinstance(value, list | tuple) and len(value) == len(self._parts)
         items = value if listed else [value]
         if any(self._is_matrix(item) or (listed and issparse(item)) for item in items):
@@ -135,7 +144,10 @@ class FlatControls:
         return value
 
     def metric(self) -> Vector | None:
-        """The weights of L2. A number counts as a function that is constant over the domain."""
+        """Return the weights of the L2 inner product.
+
+        A number counts as a function that is constant over the domain.
+        """
         masses = {i: part.weights() for i, part in enumerate(self._parts) if isinstance(part, FieldControl)}
         if not masses:
             return None

@@ -21,7 +21,7 @@ FAILED_SOLVE = re.compile(
 
 
 def blocks_of(functional: Any) -> list[Any]:
-    """The blocks on the tape that depend on the controls. A functional of the user's own may have no tape."""
+    """Return the blocks on the tape that depend on the controls. A functional of the user's own may have no tape."""
     reached, blocks = {id(control.block_variable) for control in functional.controls}, []
     for block in functional.tape.get_blocks() if hasattr(functional, "tape") else ():
         if any(id(variable) in reached for variable in block.get_dependencies()):
@@ -31,7 +31,7 @@ def blocks_of(functional: Any) -> list[Any]:
 
 
 def communicator(functional: Any) -> Any:
-    """That of a mesh under the controls or on the tape, if it has several ranks."""
+    """Return the communicator of a mesh under the controls or on the tape if it has several ranks, or else None."""
     values = [control.control for control in functional.controls]
     values += [variable.output for block in blocks_of(functional) for variable in block.get_dependencies()]
     meshes = (
@@ -43,7 +43,7 @@ def communicator(functional: Any) -> Any:
 
 
 def has_second_derivatives(functional: Any, base: type) -> bool:
-    """Whether every block has replaced the tangent and the Hessian of pyadjoint's `base` class, which only raise."""
+    """Return whether every block overrides the tangent and the Hessian of pyadjoint's `base`, which only raise."""
 
     def replaces(kind: type, method: str) -> bool:
         return any(getattr(kind, name) is not getattr(base, name) for name in (method, f"{method}_component"))
@@ -69,7 +69,7 @@ def borrowed(functional: Any, pyadjoint: Any) -> Iterator[None]:
 
 
 def _of_product(factors: Any, inputs: Any, hessians: Any, adjoints: Any, variable: Any, index: int, *_: Any) -> float:
-    """The second-order adjoint of a factor. Up to 2025.4, pyadjoint's own may take that factor for the other."""
+    """Return the second-order adjoint of a factor. Up to 2025.4, pyadjoint's own may take that factor for the other."""
     tangent = factors[1 - index].tlm_value or 0.0
     return float(hessians[0]) * float(inputs[1 - index]) + float(adjoints[0]) * float(tangent)
 
@@ -145,7 +145,7 @@ class TapeModel:
 
 
 def _raw(method: Callable[..., Any]) -> dict[str, Any]:
-    """The arguments that ask for no Riesz map: since pyadjoint 2025.10, and before."""
+    """Return the keywords that ask `method` to apply no Riesz map. They changed in pyadjoint 2025.10."""
     parameters = inspect.signature(method).parameters
     if "apply_riesz" in parameters:
         return {"apply_riesz": False}

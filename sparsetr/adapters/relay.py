@@ -12,7 +12,7 @@ Dress = Callable[[OptimizeResult], OptimizeResult]  # Puts a result into the lib
 
 
 def relaying(options: dict[str, Any], dress: Dress, comm: Any = None) -> dict[str, Any]:
-    """The options, in which a `callback` of any form gets dressed results.
+    """Return the options, with a `callback` of any form wrapped so that it gets `dress(result)`.
 
     Dressing is collective, so a rank that has no callback takes part if another has one.
     """

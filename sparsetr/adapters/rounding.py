@@ -29,7 +29,7 @@ class Precision:
         return cls(str(finfo.dtype), float(finfo.eps), float(finfo.tiny), float(finfo.max))
 
     def nearest(self, x: Vector) -> Vector:
-        """The nearest numbers of this type, as float64. Those beyond its range are infinite."""
+        """Return the nearest numbers of this type, as float64. Those beyond its range are infinite."""
         with np.errstate(all="ignore"):
             if self.eps == SINGLE_EPS:
                 return x.astype(np.float32).astype(np.float64)
@@ -38,7 +38,7 @@ class Precision:
             return np.where(np.abs(x) > self.largest, np.copysign(np.inf, x), x)
 
     def above(self, bound: Vector) -> Vector:
-        """The least number, not denormal, that exceeds both the bound and what the model would round the bound to.
+        """Return the least number, not denormal, that exceeds both the bound and the model's rounding of the bound.
 
         float32's 0.1 is above 0.1, and yet log(x - 0.1) is infinite there.
         """
@@ -94,14 +94,14 @@ class Rounding:
         self.start = x0 - self._shift
 
     def seen(self, x: Vector) -> Vector:
-        """A new vector, which converts to the model's types without error."""
+        """Return the point at which the model is evaluated, as a new vector that converts exactly to its types."""
         point = x + self._shift
         for part, precision in self._parts:
             point[part] = precision.nearest(np.clip(point[part], self._least[part], self._most[part]))
         return point
 
     def cleared(self, point: Vector) -> Vector:
-        """A copy of a seen point that is further from bounds of zero, for derivatives that overflow beside them."""
+        """Return a copy of a `seen` point further from bounds of zero, for derivatives that overflow beside them."""
         point = point.copy()
         for part, precision in self._parts:
             clearance = np.minimum(WIDER_MARGIN, SINGLE_EPS * (self.upper[part] - self.lower[part]))
@@ -111,6 +111,9 @@ class Rounding:
 
 
 def _margin(precision: Precision, size: Vector, limit: Vector) -> Vector:
-    """`ZERO_MARGIN`, or less for a variable so small that it would feel that. A start on it is no sign of one."""
+    """Return the distance to keep from a bound of zero: `ZERO_MARGIN`, or less for a variable of very small scale.
+
+    A start at zero or on the margin says nothing of the scale.
+    """
     scale = np.minimum(limit, np.where((size == 0) | (size == ZERO_MARGIN), np.inf, size))
     return np.maximum(np.minimum(ZERO_MARGIN, SINGLE_EPS * scale), precision.tiny)

@@ -173,7 +173,7 @@ class _TorchModel:
         return products
 
     def _rows(self, fun: Callable[[Any], Any], point: Vector) -> tuple[Any, list[Any]]:
-        """A constraint's values with their graph, and the variables."""
+        """Return a constraint's values with their graph, and the variables."""
         x, inputs = self._recorded(point)
         try:
             parts = answer if isinstance(answer := fun(x), list | tuple) else [answer]
@@ -186,7 +186,7 @@ class _TorchModel:
         return self._torch.stack(list(parts)).ravel(), inputs
 
     def _recorded(self, point: Vector, track: bool = True) -> tuple[Any, list[Any]]:
-        """The x for the user's functions, and the tensors in it that are variables."""
+        """Return the x for the user's functions, and the tensors in it that are variables."""
         self._load(point)
         tensors = {
             route: self._live[route] if route in self._live else self._like(route, part).requires_grad_(track)
@@ -211,7 +211,10 @@ class _TorchModel:
         return self._joined(product)
 
     def _has_custom_function(self, f: Any) -> bool:
-        """If its backward leaves autograd, or is `once_differentiable`, products silently lack its curvature."""
+        """Return whether the graph of f has a custom `autograd.Function`.
+
+        If its backward leaves autograd, or is `once_differentiable`, products silently lack its curvature.
+        """
         custom, waiting, met = self._torch.autograd.function.BackwardCFunction, [f.grad_fn], {None}
         while waiting:
             if (node := waiting.pop()) not in met:
@@ -265,7 +268,7 @@ class _TorchModel:
         return isinstance(value, self._torch.Tensor if self._closure else self._torch.nn.Parameter)
 
     def _variable(self, route: Route, value: Any) -> Any:
-        """A floating-point tensor with the start, the type and the device of this leaf."""
+        """Return a floating-point tensor with the start, the type and the device of this leaf."""
         torch, name = self._torch, label("x0", route)
         if self._closure and not (route in self._live and value.is_leaf):
             raise TypeError(f"{name} is no leaf tensor, so a closure cannot see it change; let fun take x")
@@ -289,7 +292,7 @@ class _TorchModel:
 
 
 def _is_closure(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
-    """Whether `fun` has no place for x before its `args`."""
+    """Return whether `fun` has no place for x before its `args`."""
     try:
         parameters = inspect.signature(fun).parameters.values()
     except (TypeError, ValueError):  # Some built-in functions have no signature.
@@ -300,7 +303,7 @@ def _is_closure(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
 
 
 def _listed(x0: Any) -> Any:
-    """With a list for each generator of parameters, and a dict for one of named parameters."""
+    """Return x0 with a list for each generator of parameters, and a dict for each generator of named parameters."""
     if isinstance(x0, Iterator | ValuesView):
         items = list(x0)
         named = items and all(isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str) for item in items)

@@ -172,7 +172,10 @@ def least_squares(
 
 
 def _arguments(fun: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> tuple[Any, ...]:
-    """A lone argument needs no tuple. SciPy unpacks an array, so that is done if `fun` cannot take it whole."""
+    """Return `args` as a tuple.
+
+    A lone argument needs no tuple. SciPy unpacks an array, so that is done if `fun` cannot take it whole.
+    """
     if isinstance(args, tuple | list):
         return tuple(args)
     with suppress(ValueError):  # Some built-in functions have no signature.

@@ -18,7 +18,7 @@ from sparsetr.inputs.vectors import as_vector, lower_and_upper, real_array, requ
 
 # SciPy's status for a solution at which no bound is active.
 UNCONSTRAINED = 3
-# A variable is all but on its bound if the gap adds this share of the largest term to Ax.
+# A variable is all but on its bound if the gap adds this fraction of the largest term to Ax.
 ALL_BUT = 1e-9
 
 
@@ -129,7 +129,10 @@ def _unbounded_solver(
 
 
 def _put_on_bounds(result: OptimizeResult, matrix: Any, data: Vector, lower: Vector, upper: Vector) -> None:
-    """The solver leaves active variables a hair inside. Here no callback minds the bound itself."""
+    """Move the active variables exactly on to their bounds, and update the result to match.
+
+    The solver leaves them just inside, but a linear model is defined on the bounds too.
+    """
     active: Indices = result.active_mask
     x = np.select([active < 0, active > 0], [lower, upper], result.x)
     if isinstance(matrix, np.ndarray):
@@ -147,7 +150,7 @@ def _put_on_bounds(result: OptimizeResult, matrix: Any, data: Vector, lower: Vec
 
 
 def _polished(matrix: Vector, data: Vector, x: Vector, lower: Vector, upper: Vector) -> Vector:
-    """x after one exact solve in its free variables, unless that raises the cost.
+    """Return x after one exact least-squares solve in its free variables, unless that raises the cost.
 
     A variable whose multiplier is zero nears its bound slowly, so one that is all but there is put on it.
     """

@@ -13,7 +13,7 @@ STDOUT, STDERR = 1, 2
 
 
 def _obeys_escapes() -> bool:
-    """Whether a terminal can erase a line. The old console of Windows would print the request instead."""
+    """Return whether a terminal can erase a line. The old console of Windows would print the request instead."""
     if sys.platform == "win32" and not {"WT_SESSION", "TERM", "TERM_PROGRAM"} & os.environ.keys():
         return False
     return os.environ.get("TERM") != "dumb"
@@ -95,7 +95,7 @@ def open_console(*, as_json: bool, until_exit: bool) -> Iterator[Console]:
 
 
 def _jsonable(value: Any) -> Any:
-    """`value` in JSON's types. JSON has no NaN or infinity, so they become null."""
+    """Return `value` in JSON's types. JSON has no NaN or infinity, so they become null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

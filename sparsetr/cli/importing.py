@@ -17,7 +17,7 @@ PROXY = "from sparsetr.cli.importing import load_in_worker\nload_in_worker(globa
 
 
 def read_source(path: str) -> str | bytes:
-    """The text of a Python file. Bytes are left for `compile`, which knows their declared encoding."""
+    """Return the text of a Python file. Bytes are left for `compile`, which knows their declared encoding."""
     with open(path, "rb") as file:
         source = file.read()
     encoding = wide_encoding(source)
@@ -49,7 +49,7 @@ def import_model(path: str, label: str) -> types.ModuleType:
 
 
 def _offer_to_workers(name: str, path: str) -> None:
-    """A worker that is not forked imports the model by its name, along this process's path. Lead it to a proxy."""
+    """Put a proxy for the model on `sys.path`, since a worker that is not forked imports the model by its name."""
     with suppress(OSError):  # Most models have no workers, and need no temporary folder.
         folder = tempfile.mkdtemp(prefix="sparsetr-")
         atexit.register(_remove, folder, os.getpid())
@@ -83,7 +83,7 @@ def load_in_worker(namespace: dict[str, Any], path: str) -> None:
 
 
 def _failing_with(reason: str) -> Any:
-    """An object whose attributes can be unpickled as any function, class or instance, and raise when called."""
+    """Return an object whose attributes can be unpickled as any function, class or instance, and raise when called."""
 
     class Failing:
         def __call__(self, *arguments: Any, **keywords: Any) -> None:

@@ -77,7 +77,7 @@ def _report(outcome: Outcome, model: str | None, console: Console, *, show_trace
 
 
 def _warning_line(message: Warning | str, category: type[Warning], filename: str, line: int) -> str:
-    """A warning's text, with its place unless that is inside this package."""
+    """Return a warning's text, with its place unless that is inside this package."""
     if filename.startswith(os.path.dirname(os.path.dirname(__file__)) + os.sep):
         return str(message)
     return f"{os.path.basename(filename)}, line {line}: {category.__name__}: {message}"

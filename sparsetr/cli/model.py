@@ -62,7 +62,7 @@ def load_model(path: str, label: str, given: Mapping[str, str | None]) -> tuple[
 
 
 def _members(source: Any) -> dict[str, Any]:
-    """The entries of a mapping, or the attributes of an object, that say something about the problem."""
+    """Return the entries of a mapping, or the attributes of an object, that say something about the problem."""
     wanted = (*NAMES, *LOOKALIKES)
     if isinstance(source, Mapping):
         return {name: source[name] for name in wanted if name in source}
@@ -70,7 +70,10 @@ def _members(source: Any) -> dict[str, Any]:
 
 
 def _top_level(namespace: dict[str, Any]) -> dict[str, Any]:
-    """The members of the file itself, without a library's namesakes, such as the `shape` of ``from numpy import *``."""
+    """Return the members of the file itself.
+
+    A library's namesakes are left out, such as the `shape` of ``from numpy import *``.
+    """
 
     def imported(name: str, value: Any) -> bool:
         foreign = callable(value) and getattr(value, "__module__", None) != namespace["__name__"]
@@ -89,7 +92,7 @@ def _built(built: Any, label: str) -> dict[str, Any]:
 
 
 def _joined(built: dict[str, Any], top: dict[str, Any], read: set[str], label: str) -> dict[str, Any]:
-    """What problem() has built, with those top-level names that it has neither given nor `read` for its own ends."""
+    """Return what problem() has built, with the top-level names that it has neither given nor `read` itself."""
     for name in top.keys() & read & set(FEASIBLE_SET) - set(built):
         raise ValueError(
             f"problem() in {label} reads {name} but does not return it; return {name}={name}, or {name}=None for none"
@@ -104,7 +107,7 @@ def _joined(built: dict[str, Any], top: dict[str, Any], read: set[str], label: s
 
 
 def _takes(fun: Any, args: Any) -> bool:
-    """Whether a top-level `args` is meant for `fun`. It may instead be a script's own parsed command line."""
+    """Return whether a top-level `args` is meant for `fun`. It may instead be a script's own parsed command line."""
     try:
         signature = inspect.signature(fun)
     except (TypeError, ValueError):  # Compiled code may have no signature.

@@ -26,7 +26,7 @@ def plain(text: str) -> str:
 
 
 def parse_number(text: str) -> float | None:
-    """The value of `text`, written with a decimal point, or None if it is not exactly one number."""
+    """Return the value of `text`, written with a decimal point, or None if it is not exactly one number."""
     if _NUMBER.fullmatch(text):
         return float(text)
     if "." in text or "d" in text.lower():

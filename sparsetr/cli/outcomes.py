@@ -79,7 +79,7 @@ class Signals:
 
 
 def exit_code(error: BaseException, signals: Signals, model: str | None, *, under_way: bool = False) -> int:
-    """The exit code for `error`. What goes wrong before the solve is `under_way` is the input's fault."""
+    """Return the exit code for `error`. What goes wrong before the solve is `under_way` is the input's fault."""
     if signals.received or isinstance(error, KeyboardInterrupt):
         return SIGNAL_OFFSET + (signals.received or signal.SIGINT)
     if isinstance(error, BrokenPipeError) and not _model_frames(error, model):

@@ -29,14 +29,14 @@ OTHER_OPTIONS = (*FLAGS, "x0", "decimal_comma", "output", "plot", "quiet", "json
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """The default of each named parameter of a model's function."""
+    """Return the default of each named parameter of a model's function."""
     named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     parameters = inspect.signature(function).parameters
     return {name: parameter.default for name, parameter in parameters.items() if parameter.kind in named}
 
 
 def convert_parameters(label: str, given: Mapping[str, str | None], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """The value of each parameter of the problem `label`: as `given`, in the type of its default, or that."""
+    """Return each parameter of the problem `label`: the `given` value in the type of its default, or the default."""
     values = dict(defaults)
     for name, text in given.items():
         if name not in defaults:
@@ -52,7 +52,7 @@ def convert_parameters(label: str, given: Mapping[str, str | None], defaults: Ma
 
 
 def as_options(parameters: Mapping[str, Any]) -> str:
-    """The parameters as they would be typed."""
+    """Return the parameters as they would be typed."""
     typed = {name: _as_typed(value) for name, value in parameters.items()}
     return " ".join(f"{flag_of(name)} {text}" for name, text in typed.items() if text is not None)
 

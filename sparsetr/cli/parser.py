@@ -65,7 +65,7 @@ PROBLEM_HELP = "a name from `sparsetr list`, or a model file; set its parameters
 
 
 def number(text: str) -> float:
-    """An option's value as a float."""
+    """Return an option's value as a float."""
     value = parse_number(plain(text))
     if value is None:
         raise argparse.ArgumentTypeError(f"expected a number, not {text!r}")
@@ -73,7 +73,7 @@ def number(text: str) -> float:
 
 
 def count(text: str) -> int:
-    """An option's value as an integer, which may be written as 1e6."""
+    """Return an option's value as an integer, which may be written as 1e6."""
     value = parse_number(plain(text))
     if value is None or not value.is_integer():
         raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
@@ -95,7 +95,7 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def flag_of(keyword: str) -> str:
-    """The option that sets `keyword`."""
+    """Return the option that sets `keyword`."""
     return "--" + keyword.replace("_", "-")
 
 

@@ -21,7 +21,7 @@ READ = {
 
 
 def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str, Location]:
-    """The files to write and to resume from, by option.
+    """Return the files to write and to resume from, by option.
 
     Raises `ValueError` if one cannot be written, or would overwrite an input or another output.
     """

@@ -58,7 +58,7 @@ def save_plot(
             _draw_grid(solution, active, result.x.reshape(grid), result.active_mask.reshape(grid))
         else:
             _draw_vector(solution, result.x.ravel(), bounds)
-            _draw_active_shares(active, result.active_mask.ravel())
+            _draw_active_fractions(active, result.active_mask.ravel())
         _label_active_set(active, result.active_mask)
         _draw_convergence(convergence, result.history)
         with atomic_write(path) as file:
@@ -82,12 +82,12 @@ def _draw_grid(solution: Any, active: Any, x: Vector, mask: NDArray[Any]) -> Non
 
 
 def _groups(size: int) -> NDArray[np.intp]:
-    """The edges of at most `MOST_POINTS` groups of neighbouring variables."""
+    """Return the edges of at most `MOST_POINTS` groups of neighbouring variables."""
     return np.linspace(0, size, min(size, MOST_POINTS) + 1).round().astype(np.intp)
 
 
 def _draw_vector(axes: Any, x: Vector, bounds: tuple[Vector, Vector]) -> None:
-    """The solution against its index. Each group shows its least and greatest value, so no spike is lost."""
+    """Plot the solution against its index. Each group shows its least and greatest value, so no spike is lost."""
     starts = _groups(x.size)[:-1]
 
     def draw(values: Vector, **style: Any) -> None:
@@ -105,7 +105,7 @@ def _draw_vector(axes: Any, x: Vector, bounds: tuple[Vector, Vector]) -> None:
     _legend_below(axes)
 
 
-def _draw_active_shares(axes: Any, mask: NDArray[Any]) -> None:
+def _draw_active_fractions(axes: Any, mask: NDArray[Any]) -> None:
     edges = _groups(mask.size)
     lower, upper = (np.add.reduceat(mask == side, edges[:-1], dtype=float) / np.diff(edges) for side in (-1, 1))
     axes.stairs(lower, edges - 0.5, fill=True, color=LOWER)

@@ -16,7 +16,7 @@ LINES_PER_WRITE = 100_000  # Keeps the text of a long vector out of memory.
 
 
 def suffix_of(path: str) -> str:
-    """The extension that chooses a file's format."""
+    """Return the extension that chooses a file's format."""
     return os.path.splitext(path)[1].lower()
 
 

@@ -9,7 +9,7 @@ from sparsetr.cli.task import Task
 
 
 def result_record(task: Task, result: OptimizeResult, seconds: float) -> dict[str, Any]:
-    """The result's scalar fields under their own names, with those of the problem and the run."""
+    """Return the result's scalar fields under their own names, with those of the problem and the run."""
     scalars = {name: value for name, value in result.items() if np.isscalar(value)}
     return {
         "problem": task.name,
@@ -25,7 +25,7 @@ def result_record(task: Task, result: OptimizeResult, seconds: float) -> dict[st
 
 
 def summary_text(record: dict[str, Any], written: dict[str, str]) -> str:
-    """The summary of `record`, and of the files `written`, by what they hold."""
+    """Return the summary of `record`, and of the files `written`, by what they hold."""
     lower, upper = record["n_active_lower"], record["n_active_upper"]
     rows = {
         "status": record["status_name"].lower().replace("_", " "),

@@ -41,7 +41,7 @@ class Task:
     solve: Callable[..., OptimizeResult]
 
     def sides(self) -> tuple[Vector, Vector]:
-        """The lower and the upper bounds, as vectors."""
+        """Return the lower and the upper bounds, as vectors."""
         bounds = self.keywords.get("bounds")
         if "x0" in self.keywords and (own := Shape.of(self.keywords["x0"])):
             bounds = own.arguments({"bounds": bounds}).get("bounds")
@@ -49,7 +49,7 @@ class Task:
 
 
 def gallery_task(arguments: argparse.Namespace) -> Task:
-    """The gallery problem that the arguments name."""
+    """Return the gallery problem that the arguments name."""
     name = arguments.problem
     try:
         defaults = problems.parameters(name)
@@ -70,7 +70,7 @@ def gallery_task(arguments: argparse.Namespace) -> Task:
 
 
 def model_task(arguments: argparse.Namespace, path: str) -> Task:
-    """The problem in the model file at `path`."""
+    """Return the problem in the model file at `path`."""
     folder = os.getcwd()  # The model may leave it.
     keywords, parameters = load_model(path, arguments.problem, arguments.parameters)
     own, size = Shape.of(keywords["x0"]), int(np.size(keywords["x0"]))
@@ -88,7 +88,7 @@ def model_task(arguments: argparse.Namespace, path: str) -> Task:
 
 
 def quadratic_task(arguments: argparse.Namespace) -> Task:
-    """The quadratic in the files that the arguments name."""
+    """Return the quadratic in the files that the arguments name."""
     style: dict[str, Any] = {"decimal_comma": arguments.decimal_comma, "labels": Labels()}
     hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, **style)
     size = hessian.shape[0]

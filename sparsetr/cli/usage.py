@@ -12,7 +12,7 @@ from sparsetr.cli.importing import read_source
 
 
 def globals_read(problem: Callable[..., Any], namespace: dict[str, Any]) -> set[str]:
-    """The top-level names that a function or class reads, itself or through others of the file."""
+    """Return the top-level names that a function or class reads, itself or through others of the file."""
     read: set[str] = set()
     due: list[Any] = [problem]
     seen = set()
@@ -38,7 +38,7 @@ def _is(namespace: dict[str, Any], name: str, value: Any) -> bool:
 
 
 def set_as_script(path: str) -> set[str]:
-    """The names that the file's ``if __name__ == "__main__"`` block assigns."""
+    """Return the names that the file's ``if __name__ == "__main__"`` block assigns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They were shown when the file was compiled.
         tree = ast.parse(read_source(path))

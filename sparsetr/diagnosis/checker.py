@@ -80,7 +80,10 @@ class Checker:
         return reconsidered(findings, [line for line in lines if line], self._space.global_size)
 
     def _traverse(self, ray: Ray, aside: Ray, hessians: dict[str, Callable[..., Any]]) -> Traverse | None:
-        """A long line beside x, since an iterative solve is smooth along one through zero. None if a call fails."""
+        """Sample f and its derivatives along a long line, or return None if a call fails.
+
+        The line passes beside x, since an iterative solve is smooth along a line through zero.
+        """
         space, line, d, across = self._space, Traverse(), ray.direction, ray.across
         for k in range(PIECES + 1):
             x = self._free.box.clip(self._x + PIECE_LENGTH * (k * d + aside.direction))
@@ -133,7 +136,7 @@ class Checker:
         rows = [self._probe(ray, step, gradients) for step in self._probes.steps]
         for _ in range(MOST_LONGER_STEPS):
             longest, change, _ = rows[0]
-            if not abs(change) < VISIBLE * self._f_rounding or 10 * longest >= ray.reach:
+            if not abs(change) < VISIBLE * self._f_rounding or 10 * longest >= ray.max_step:
                 break
             rows.insert(0, self._probe(ray, 10 * longest, gradients))
         slope = self._space.dot(self._g, ray.direction)
@@ -165,11 +168,11 @@ class Checker:
         return compare_slope(self._space.dot(a, b), self._space.norm(a * b), steps, changes, rounding)
 
     def _rounding(self, size: float, gradient: Vector) -> float:
-        """The round-off in a function of this size and gradient: that of its value, and that of x."""
+        """Return the round-off in a function of this size and gradient: that of its value, and that of x."""
         return EPS * (size + self._space.dot(np.abs(gradient), np.abs(self._x)))
 
     def _not_finite(self, name: str) -> ValueError:
-        """The same error on every rank, with the reason that the first to fail gave."""
+        """Return the error for a function that has failed at x. All ranks give the reason of the first that failed."""
         failure = self._caller.failure
         reasons = [text for text in self._space.ranks.gather(failure and str(failure)) if text]
         return ValueError(f"{name} failed at x: {reasons[0]}" if reasons else f"{name} is not finite at x")

@@ -32,13 +32,13 @@ class Traverse:
         return Balance.of(*np.transpose(self.claims[name]))
 
     def suits_squares(self, name: str) -> bool:
-        """Whether this Hessian G could be J'J for f = r'r/2. By Cauchy's inequality, (g'v)^2 <= 2 f v'Gv."""
+        """Return whether this Hessian G could be J'J for f = r'r/2. By Cauchy's inequality, (g'v)^2 <= 2 f v'Gv."""
         (f, slope, _), curvature = np.transpose(self.claims["jac"]), np.array(self.curvatures[name])
         return bool(np.all((curvature >= 0) & (slope**2 <= 2 * (1 + GROSS) * f * curvature)))
 
 
 def reconsidered(findings: list[Finding], lines: list[Traverse], n: int) -> list[Finding]:
-    """The findings, with those that are wrong only by short differences called approximate."""
+    """Return the findings, with "wrong" changed to "approximate" where only short differences show an error."""
     found = {finding.name: finding for finding in findings}
     # A product that is not linear shows that the model's solves are loose, and how loose.
     looseness = max((error for line in lines for error in line.nonlinearity.values()), default=0.0)

@@ -70,7 +70,7 @@ class DerivativeReport:
 
 
 def slope_finding(name: str, differenced: str, comparisons: Sequence[Comparison]) -> Finding:
-    """The verdict on the derivative `name`, from its comparisons with differences of another function."""
+    """Return the verdict on the derivative `name`, from its comparisons with differences of another function."""
     if wrong := [each for each in comparisons if each.wrong]:
         worst = max(wrong, key=lambda each: each.error)
         factor = common_factor(*comparisons)
@@ -93,7 +93,7 @@ def slope_finding(name: str, differenced: str, comparisons: Sequence[Comparison]
 
 
 def symmetry_finding(name: str, error: float, rounding: float) -> Finding:
-    """The verdict on the Hessian `name`, whose u'Hv and v'Hu have the relative difference `error`."""
+    """Return the verdict on the Hessian `name`, whose u'Hv and v'Hu have the relative difference `error`."""
     if error <= HARMLESS_ASYMMETRY:
         return Finding(f"{name} symmetry", "ok", error, rounding)
     message = f"{name} is not symmetric: u'Hv differs from v'Hu. Look for a missing triangle or transpose."

@@ -12,14 +12,14 @@ from numpy.polynomial import Legendre
 
 from sparsetr.arrays import Vector
 
-# The line has this many pieces, each of this share of the size of x.
+# The line has this many pieces, each of this fraction of the size of x.
 PIECES, PIECE_LENGTH = 8, 0.04
 # An error is put down to an inexact model up to this many times its scatter, but never beyond the second figure.
 SCATTERS, GROSS = 2.0, 0.05
 # An adaptive integrator is smooth between changes of its steps, so its error is up to this many times the largest
 # scatter on any line. That excuses no more than the second figure, a few times the usual default tolerance.
 KINKED, ADAPTIVE = 30.0, 3e-3
-# A stationary iteration leaves no scatter. This error is put down to one, unless it is this share of a single entry.
+# A stationary iteration leaves no scatter. This error is put down to one, unless it is this fraction of a single entry.
 SMOOTH_ERROR, ONE_ENTRY = 1e-4, 0.01
 
 
@@ -32,7 +32,10 @@ class Balance:
 
     @classmethod
     def of(cls, values: Vector, slopes: Vector, terms: Vector) -> "Balance":
-        """Each slope is a sum whose terms have the 2-norm in `terms`."""
+        """Compare the claimed slopes with the differences of the values over each piece.
+
+        Each slope is a sum whose terms have the 2-norm in `terms`.
+        """
         size = max(terms.mean(), np.abs(slopes).mean())
         return cls(slopes / size, (np.diff(values) / PIECE_LENGTH - _means() @ slopes) / size)
 
@@ -56,17 +59,17 @@ class Balance:
 
 
 def adaptive_error(balances: list[Balance]) -> float:
-    """The relative error that a model with this much scatter may owe to steps or a mesh that adapt to x."""
+    """Return the relative error that a model with this much scatter may owe to steps or a mesh that adapt to x."""
     return min(KINKED * max(balance.scatter for balance in balances), ADAPTIVE)
 
 
 def slight_error(n: int) -> float:
-    """The relative error that needs no excuse, for n variables."""
+    """Return the relative error that is tolerated without any sign of an inexact model, for n variables."""
     return min(SMOOTH_ERROR, ONE_ENTRY / n**0.5)
 
 
 @cache
 def _means() -> Vector:
-    """The matrix from a polynomial's values at the ends of the pieces to its means over them."""
+    """Return the matrix that maps a polynomial's values at the ends of the pieces to its means over them."""
     ends = np.arange(PIECES + 1)
     return np.transpose([np.diff(Legendre.fit(ends, unit, PIECES).integ()(ends)) for unit in np.eye(PIECES + 1)])

@@ -8,7 +8,7 @@ from sparsetr.arrays import Vector
 from sparsetr.linalg.box import LEAST_DISTANCE, Box
 from sparsetr.linalg.space import Space
 
-# The point keeps this share of the size of x from each bound, where f may be singular.
+# The point keeps this fraction of the size of x from each bound, where f may be singular.
 CLEARANCE = 1e-8
 # Steps run from a tenth of the size of x down to 1e-12 of it: well inside the margin, and above round-off.
 DECADES = 12
@@ -22,11 +22,11 @@ CRAMPED = 10.0
 
 @dataclass(frozen=True)
 class Ray:
-    """x + t `direction` is in the box for t up to `reach`. Gradients are compared along `across`."""
+    """x + t `direction` is in the box for t up to `max_step`. Gradients are compared along `across`."""
 
     direction: Vector
     across: Vector
-    reach: float
+    max_step: float
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def plan_probes(x: Vector, box: Box, space: Space) -> Probes:
 
 
 def _mean_size(values: Vector, space: Space) -> float:
-    """The mean of the entries' sizes, without zeros and what stands for zero inside a box."""
+    """Return the mean absolute value of the entries, without zeros and what stands for zero inside a box."""
     sizes = np.abs(values)
     counted = (sizes > 2 * LEAST_DISTANCE).astype(np.float64)
     total, count = space.dots((sizes, counted), (counted, counted))
@@ -69,8 +69,8 @@ def _ray(x: Vector, scale: Vector, box: Box, space: Space, seed: int) -> Ray:
     chance = _away_from_zero(space.random(seed))
     upward = np.where(chance > 0, CRAMPED * up >= down, CRAMPED * down < up)
     direction = np.abs(chance) * np.where(upward, up, -down)
-    reach = 1 / space.largest(direction / np.where(upward, above, below))
-    return Ray(direction, _away_from_zero(space.random(seed + 1)) * np.abs(direction), reach)
+    max_step = 1 / space.largest(direction / np.where(upward, above, below))
+    return Ray(direction, _away_from_zero(space.random(seed + 1)) * np.abs(direction), max_step)
 
 
 def _away_from_zero(uniform: Vector) -> Vector:

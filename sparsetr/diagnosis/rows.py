@@ -17,7 +17,7 @@ from sparsetr.linalg.ranks import Ranks
 # Gives the findings on a function, its gradient, and its Hessians by name.
 Check: TypeAlias = Callable[[Any, Any, dict[str, Any]], list[Finding]]
 
-# The two products of an operator must agree to this share, which leaves room for single precision and loose solves.
+# The two products of an operator must agree to this fraction, which allows for single precision and loose solves.
 TRANSPOSED = 1e4 * SINGLE_EPS
 
 
@@ -28,7 +28,10 @@ class RowCheck:
         self._constraint, self._simulate, self._check, self._ranks = constraint, simulate, check, ranks
 
     def findings(self, x: Vector) -> list[Finding]:
-        """None for a matrix, or for a Jacobian that is left to differences."""
+        """Check the constraint's derivatives at x.
+
+        There is no finding for a matrix, or a Jacobian left to differences.
+        """
         if not callable(self._constraint.jac) and not is_operator(self._constraint.matrix):
             return []
         values, rng = self._values(x), np.random.default_rng(0)
@@ -57,7 +60,7 @@ class RowCheck:
         )
 
     def _located(self, finding: Finding, weights: Vector) -> Finding:
-        """A wrong finding, narrowed by halves to one row that shows it."""
+        """Return a wrong finding narrowed by bisection to one row that shows it, and any other finding as it is."""
         rows = np.arange(weights.size)
         while finding.verdict == "wrong" and rows.size > 1:
             for half in np.array_split(rows, 2):

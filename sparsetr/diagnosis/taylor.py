@@ -21,11 +21,11 @@ SAFETY = 30.0
 GROSS_SAFETY = 6.0
 # An estimate supports a claim that lies within this many of its uncertainties.
 SUPPORT = 3.0
-# An estimate says something only when its uncertainty is below this share of the slope.
+# An estimate says something only when its uncertainty is below this fraction of the slope.
 RESOLVED = 0.01
-# Errors forgiven as a share of the size of a sum's terms, and of the sum: single precision passes both.
+# Errors forgiven as a fraction of the size of a sum's terms, and of the sum: single precision passes both.
 RANDOM_TOLERANCE, BIAS_TOLERANCE = 1e-6, 1e-7
-# A slope that changes this much over so small a share of the unit step counts as a verified zero.
+# A slope that changes this much over so small a fraction of the unit step counts as a verified zero.
 STATIONARY = 1e-6
 
 
@@ -88,7 +88,7 @@ def compare_slope(claimed: float, terms: float, steps: Vector, changes: Vector, 
 
 
 def common_factor(first: Comparison, second: Comparison) -> float | None:
-    """The factor by which both claims exceed their measurements, if one factor explains both."""
+    """Return the factor by which both claims exceed their measurements, if one factor explains both."""
     if any(not each.wrong or each.uncertainty > RESOLVED * abs(each.measured) for each in (first, second)):
         return None
     ratios = [each.claimed / each.measured for each in (first, second)]

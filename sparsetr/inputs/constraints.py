@@ -115,14 +115,17 @@ def _jacobian(jac: Any, name: str) -> Any:
 
 
 def _hessian(hess: Any, name: str) -> Callable[..., Any] | None:
-    """None for SciPy's ways to ask for curvature from gradients."""
+    """Return a constraint's checked `hess`, or None if it is one of SciPy's ways to ask for an approximation."""
     if hess is None or (isinstance(hess, str) and hess in SCHEMES) or hasattr(hess, "get_matrix"):
         return None
     return function(hess, f"{name}: hess")
 
 
 def _shaped(constraint: Constraint, shape: Shape) -> Constraint:
-    """Its functions take x in its shape. Their values may have any, and a row of the Jacobian may have that of x."""
+    """Return the constraint in terms of the flat x, for functions that take x in its own shape.
+
+    Their values may have any shape, and a row of the Jacobian may have that of x.
+    """
 
     def rows(answer: Any, name: str) -> Any:
         if issparse(answer) or is_operator(answer) or np.shape(answer)[-len(shape.lengths) :] != shape.lengths:

@@ -21,7 +21,7 @@ ASSEMBLY_ASYMMETRY = 4 * EPS
 
 
 def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
-    """A square float64 array, or canonical CSR. Without `copy` it may share arrays, which are never written."""
+    """Return a square float64 array, or canonical CSR. Without `copy` it may share arrays, which are never written."""
     if issparse(value):
         if value.dtype.kind == "c":
             raise TypeError(f"{name}: expected real numbers, but its entries are of type {value.dtype}")
@@ -44,7 +44,10 @@ def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Mat
 
 
 def as_rows(value: Any, name: str, rows: int | None, columns: int) -> Any:
-    """A new float64 array or CSR matrix, or the operator as it is. A vector stands for a single row or column."""
+    """Return a new float64 array or CSR matrix, or the operator as it is.
+
+    A vector stands for a single row or column.
+    """
     if is_operator(value):
         matrix = aslinearoperator(value)
     elif issparse(value):
@@ -82,14 +85,14 @@ def require_finite_entries(matrix: Matrix, name: str) -> None:
 
 
 def is_plainly_symmetric(matrix: Matrix, pool: ThreadPool) -> bool:
-    """A quick test that a sparse matrix is finite, and symmetric to round-off. If not, the slower ones say more."""
+    """Return whether a matrix is sparse, finite and symmetric to round-off. This test is quick, but gives no cause."""
     return issparse(matrix) and not sum(
         pool.run(unmatched_entries, matrix.shape[0], *rows_of(matrix), ASSEMBLY_ASYMMETRY)
     )
 
 
 def _asymmetry(matrix: Matrix, tolerance: float) -> tuple[Any, Any] | None:
-    """The first entry that differs from its mirror by more than this share of their scale."""
+    """Return the first (i, j) at which a_ij and a_ji differ by more than `tolerance` times their scale, or None."""
     values = entries(matrix)
     largest = max(values.max(initial=0.0), -values.min(initial=0.0))
     scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-8 * largest)
@@ -114,7 +117,10 @@ def require_symmetric(matrix: Matrix, name: str) -> None:
 
 
 def symmetric_part(own: Matrix) -> Matrix:
-    """(A + A')/2, for a matrix from `as_matrix` that may be overwritten. It is that object if A is symmetric."""
+    """Return (A + A')/2, for a matrix from `as_matrix` that may be overwritten.
+
+    If A is symmetric, the result is that same object.
+    """
     if not issparse(own):
         return own if not np.count_nonzero(own != own.T) else own / 2 + own.T / 2
     rows = rows_of(own)
@@ -127,7 +133,7 @@ def symmetric_part(own: Matrix) -> Matrix:
 def symmetric_matrix(
     value: Any, name: str, size: int | None, copy: bool = True, pool: ThreadPool | None = None
 ) -> Matrix:
-    """The symmetric part of a matrix that is nearly symmetric. Only with that is Hx the gradient of x'Hx/2."""
+    """Return the symmetric part of a matrix that is nearly symmetric. Only with that is Hx the gradient of x'Hx/2."""
     matrix = as_matrix(value, name, size, copy)
     if is_plainly_symmetric(matrix, pool or ThreadPool()):
         return matrix
@@ -139,7 +145,7 @@ def symmetric_matrix(
 
 
 def metric_weights(metric: Any, size: int) -> Vector:
-    """The diagonal of the inner product.
+    """Return the diagonal weights of the inner product that the argument `metric` describes.
 
     A mass matrix is replaced by its diagonal, scaled to the same total mass. That norm is equivalent to the
     matrix's with constants that do not depend on the mesh, and unlike row sums it is positive for any element.
@@ -169,7 +175,10 @@ def _positive(weights: Vector, entry: str) -> Vector:
 
 
 def on_pattern_of(known: Matrix | None, value: Any, pool: ThreadPool) -> Matrix | None:
-    """If `value` is stored as the checked matrix `known` is: that itself, or new values on its index arrays."""
+    """Return `value` on the index arrays of the checked matrix `known`, or None if it is not stored in the same way.
+
+    If the entries are equal too, the result is `known` itself.
+    """
     if not (issparse(known) and issparse(value) and value.format == "csr" and value.dtype == np.float64):
         return None
     assert known is not None
@@ -178,7 +187,9 @@ def on_pattern_of(known: Matrix | None, value: Any, pool: ThreadPool) -> Matrix 
         return None
     if _equal(value.data, known.data, pool):
         return known
-    (changed := shallow_copy(known)).data = own = np.empty(known.nnz)
+    own = np.empty(known.nnz)
+    changed = shallow_copy(known)
+    changed.data = own
     pool.run(lambda start, stop: np.copyto(own[start:stop], value.data[start:stop]), own.size)
     return changed
 
@@ -192,7 +203,7 @@ def equal_matrices(a: Matrix, b: Matrix) -> bool:
 
 
 def _equal(a: Vector, b: Vector, pool: ThreadPool | None = None) -> bool:
-    """A sample settles most differences."""
+    """Return whether two arrays are equal. A sample is compared first, since that finds most differences."""
     if a is b:
         return True
     if a.shape != b.shape or ((stride := a.size // 1000) and np.count_nonzero(a[::stride] != b[::stride])):

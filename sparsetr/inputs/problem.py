@@ -45,17 +45,17 @@ class UserProblem:
     bounded: bool
 
     def shown(self, result: OptimizeResult) -> OptimizeResult:
-        """The result, in the shape of the user's x."""
+        """Return the result, in the shape of the user's x."""
         return result if self.shape is None else self.shape.result(result)
 
     def common_to_ranks(self) -> dict[str, Any]:
-        """What must be the same on all MPI ranks: which arguments are given, and in what form."""
+        """Return what must be the same on all MPI ranks: which arguments are given, and in what form."""
         given = {name: getattr(self, name) for name in ("jac", "hess", "hessp", "hess_approx", "x_scale")}
         forms = [(each.matrix is None or each.matrix.shape[0], each.hess is None) for each in self.constraints]
         return {name: (value is None, callable(value)) for name, value in given.items()} | {"constraints": forms}
 
     def needs_entries(self, options: Options) -> str | None:
-        """The option, if any, that only an assembled H can serve."""
+        """Return the option, if any, that only an assembled H can serve."""
         if self.hess_sparsity is not None:
             return None
         if options.subproblem in DENSE_SUBPROBLEMS:
@@ -89,7 +89,7 @@ class UserProblem:
 
 
 def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | None) -> UserProblem:
-    """`given` holds the other arguments of `minimize`, by name."""
+    """Check the arguments of `minimize`, and return them as a problem. `given` holds the others by name."""
     fun, jac, hess, hessp, hess_approx = (given[name] for name in ("fun", "jac", "hess", "hessp", "hess_approx"))
     hess_sparsity = given["hess_sparsity"]
     if jac is None or jac is False or isinstance(jac, str):
@@ -125,7 +125,7 @@ def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | No
 
 
 def gradient_function(fun: Any, jac: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
-    """`fun` and `jac`, checked. `jac` is None if `fun` returns the gradient too."""
+    """Check and return `fun` and `jac`. The latter is None if `fun` returns the gradient too."""
     if not callable(fun):
         raise TypeError(f"fun: expected a function, got {type(fun).__name__}")
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:

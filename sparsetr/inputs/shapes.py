@@ -18,7 +18,7 @@ PER_VARIABLE = ("x", "jac", "active_mask", "multipliers")
 
 
 def converted(result: OptimizeResult, convert: Callable[[Any], Any]) -> OptimizeResult:
-    """`result`, with each of those fields converted in place."""
+    """Convert each field of `result` that has an entry for each variable, in place, and return the result."""
     result.update({name: convert(result[name]) for name in PER_VARIABLE if name in result})
     return result
 
@@ -31,7 +31,7 @@ class Shape:
 
     @classmethod
     def of(cls, x0: Any) -> "Shape | None":
-        """None for a vector, a single row or a single column."""
+        """Return the shape of x0, or None if it is a vector, a single row or a single column."""
         lengths = x0.shape if isinstance(x0, np.ndarray) else real_array(x0, "x0").shape
         return cls(lengths) if sum(length != 1 for length in lengths) > 1 else None
 
@@ -55,7 +55,7 @@ class Shape:
         return {name: read(given[name], name) for name, read in readers.items() if given.get(name) is not None}
 
     def flat(self, value: Any, name: str) -> Any:
-        """The entries of an array of this shape. A vector is taken to be in their order already."""
+        """Return the entries of an array of this shape. A vector is taken to be in their order already."""
         array = value if isinstance(value, np.ndarray) else real_array(value, name)
         if array.shape not in (self.lengths, (self.size,)):
             raise ValueError(f"{name}: expected the shape of x, {self.lengths}, got shape {array.shape}")
@@ -65,7 +65,7 @@ class Shape:
         return converted(result, lambda values: values.reshape(self.lengths))
 
     def of_x(self, function: Any, name: str, read: Callable[[Any, str], Any] = lambda answer, name: answer) -> Any:
-        """A function of x and further arguments, as one of the vector."""
+        """Wrap a function of the shaped x and further arguments as a function of the flat vector."""
         if not callable(function) or is_operator(function):
             return function
         return lambda x, *rest: read(function(x.reshape(self.lengths), *rest), name)
@@ -124,7 +124,7 @@ class Shape:
         return metric if issparse(metric) or np.shape(metric) == (self.size,) * 2 else self._spread(metric, name)
 
     def _spread(self, value: Any, name: str) -> Any:
-        """A number for each entry of x, from anything that broadcasts to its shape."""
+        """Return a number for each entry of x, from anything that broadcasts to its shape."""
         array = np.asarray(value)
         if array.size == 1 or array.shape == (self.size,):
             return array

@@ -10,7 +10,7 @@ from sparsetr.arrays import Vector
 
 
 def real_array(value: Any, name: str) -> Vector:
-    """A new float64 array."""
+    """Return the value as a new float64 array, or raise an error that names the argument."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value.copy()
     try:
@@ -34,7 +34,7 @@ def imaginary_part(value: Any) -> Vector:
 
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
-    """A new float64 vector, from a sequence, a row or a column."""
+    """Return a new float64 vector, from a sequence, a row or a column."""
     if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
         return value.copy()
     array = real_array(value, name)
@@ -52,7 +52,7 @@ def require_finite(vector: Vector, name: str) -> Vector:
 
 
 def positive_vector(value: Any, name: str, size: int) -> Vector | None:
-    """An optional vector of finite, positive numbers, for which one number may stand."""
+    """Return a vector of finite, positive numbers, for which one number may stand, or None for None."""
     if value is None:
         return None
     vector = require_finite(np.resize(as_vector(value, name, size if np.size(value) != 1 else 1), size), name)
@@ -62,7 +62,7 @@ def positive_vector(value: Any, name: str, size: int) -> Vector | None:
 
 
 def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
-    """The lower and upper bounds, from a `Bounds`, `size` pairs, or the pair of the two sides."""
+    """Return the lower and upper bounds, from a `Bounds`, `size` pairs, or the pair of the two sides."""
     if bounds is None:
         bounds = Bounds()
     if not isinstance(bounds, Bounds):
@@ -71,7 +71,7 @@ def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
 
 
 def as_sides(lower: Any, upper: Any, size: int, name: str, items: str) -> tuple[Vector, Vector]:
-    """The lower and upper limits of `size` items."""
+    """Return the lower and upper limits of `size` items."""
     lower, upper = (
         _side(lower, f"{name}: lower", -np.inf, size, items),
         _side(upper, f"{name}: upper", np.inf, size, items),
@@ -90,7 +90,7 @@ def from_sides(lower: Any, upper: Any) -> Bounds:
 
 
 def lower_and_upper(bounds: Any, size: int) -> tuple[Vector, Vector]:
-    """The bounds of SciPy's least-squares solvers, which are always the two sides."""
+    """Return the bounds as SciPy's least-squares solvers read them, where a pair is always (lower, upper)."""
     if not (bounds is None or isinstance(bounds, Bounds)):
         if not hasattr(bounds, "__len__") or len(bounds) != 2:
             raise ValueError("bounds: least squares takes the pair (lower, upper), or scipy.optimize.Bounds")

@@ -36,7 +36,7 @@ def choose_partners(
     partners: Indices,
     doubts: Vector,
 ) -> None:
-    """For each of the groups `first:last`, choose the group that attracts it most, or itself if none does.
+    """Choose for each of the groups `first:last` the group that attracts it most, or itself if none does.
 
     Group g has the rows `members[starts[g]:starts[g + 1]]`, and `groups` gives the group of each row. Over the entries
     between two groups, let a = -sum(a_ij) be the attraction and t = sum(|a_ij|). The partner maximises a^2 / t among

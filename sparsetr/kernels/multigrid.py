@@ -8,7 +8,7 @@ from sparsetr.kernels.jit import kernel
 
 @kernel
 def shift_level(start: int, stop: int, diagonal: Vector, shift: Vector, inverse: Vector, coarse_shift: Vector) -> None:
-    """For the diagonal d and the shift c, set inverse = 1 / (d + c) and coarse_shift = c d / (c + d)."""
+    """Set inverse = 1 / (d + c) and coarse_shift = c d / (c + d), for the diagonal d and the shift c."""
     diagonal, shift = diagonal[start:stop], shift[start:stop]
     inverse, coarse_shift = inverse[start:stop], coarse_shift[start:stop]
     for i in range(shift.size):

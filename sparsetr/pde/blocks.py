@@ -29,7 +29,7 @@ class Block:
         self.constant = None if is_function else finite_matrix(name, given)
 
     def at(self, y: Vector, u: Vector, *adjoint: Vector) -> Matrix:
-        """The block at a point, as a matrix that later calls of the user's function cannot change."""
+        """Return the block at a point, as a matrix that later calls of the user's function cannot change."""
         if self._function is None:
             return self.constant
         matrix = as_matrix(self.name, self._function(*(vector.copy() for vector in (y, u, *adjoint))))
@@ -48,7 +48,7 @@ class Block:
 
 
 def as_matrix(name: str, given: Any) -> Matrix:
-    """A private CSR copy of a sparse or dense matrix. A `LinearOperator` is kept as it is."""
+    """Return a private CSR copy of a sparse or dense matrix. A `LinearOperator` is kept as it is."""
     if isinstance(given, LinearOperator):
         return given
     matrix = given if sp.issparse(given) else np.asarray(given)
@@ -74,7 +74,7 @@ def is_finite(matrix: Matrix) -> bool:
 
 
 def same_matrix(first: Matrix, second: Matrix) -> bool:
-    """Whether two results of `as_matrix` are known to be equal. Operators never are: they may have state."""
+    """Return whether two results of `as_matrix` are known to be equal. Operators never are: they may have state."""
     if isinstance(first, LinearOperator) or isinstance(second, LinearOperator):
         return False
     return same_pattern(first, second) and np.array_equal(first.data, second.data)
@@ -94,7 +94,7 @@ def transposed_product(name: str, matrix: Matrix, vector: Vector) -> Vector:
 
 
 def as_vector(name: str, given: Any, size: int | None = None) -> Vector:
-    """A private one-dimensional copy of a vector, a row or a column."""
+    """Return a private one-dimensional copy of a vector, a row or a column."""
     vector = np.asarray(given)
     if vector.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be a vector of real numbers, not {type(given).__name__} of {vector.dtype}")
@@ -113,7 +113,7 @@ def finite_vector(name: str, given: Any, size: int | None = None) -> Vector:
 
 
 def mass_matrix(name: str, given: Any, size: int) -> Matrix:
-    """The matrix of an inner product, from weights or a matrix."""
+    """Return the matrix of an inner product, from weights or a matrix."""
     if given is None:
         return sp.eye_array(size, format="csr")
     if isinstance(given, LinearOperator):

@@ -28,7 +28,7 @@ FAST_CONTRACTION = 0.2
 # An equation that needs shorter or more steps than these is better served by a shorter step in u.
 SMALLEST_DAMPING = 1e-6
 MAX_STEPS = 100
-# A constant c_y must predict c to this share of its size, which leaves room for single precision.
+# A constant c_y must predict c to this fraction of its size, which leaves room for single precision.
 LINEARITY = 1e-6
 
 
@@ -73,7 +73,7 @@ class StateEquation:
         self._untested = not callable(linear_solver)
 
     def jacobian(self, y: Vector, u: Vector, known: Jacobian | None) -> Jacobian:
-        """The Jacobian at (y, u), which is `known` itself if the matrix has not changed."""
+        """Return the Jacobian at (y, u), which is `known` itself if the matrix has not changed."""
         if self._c_y.constant is None:
             matrix = self._c_y.at(y, u)
             return known if known and same_matrix(known.matrix, matrix) else self._factorise(matrix)
@@ -85,7 +85,7 @@ class StateEquation:
         return self._constant
 
     def solve(self, u: Vector, guess: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
-        """The state for `u`, and the last Jacobian used on the way to it."""
+        """Return the state for `u`, and the last Jacobian used on the way to it."""
         self.counts.state_solves += 1
         if self._c_y.constant is not None:
             return self._solve_linear(u, guess.size)
@@ -142,7 +142,10 @@ class StateEquation:
     def _advance(
         self, y: Vector, u: Vector, step: Vector, jacobian: Jacobian, smallest_damping: float
     ) -> tuple[Vector, Vector, Vector] | None:
-        """The state, residual and correction after the longest part of `step` that passes the test."""
+        """Damp a Newton step until it passes the natural monotonicity test, or return None if it never does.
+
+        Returns the new state, its residual, and the simplified Newton correction there.
+        """
         length, damping = norm(step), 1.0
         while damping >= smallest_damping:
             trial = y + damping * step

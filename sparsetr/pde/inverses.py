@@ -28,7 +28,7 @@ TIGHT_RESIDUAL, ROUGH_RESIDUAL = 1e-12, 1e-4
 KRYLOV_ITERATIONS = 200
 # Below this size a level is cheaper to factorise than to coarsen.
 COARSEST_SIZE = 300
-# A solve that leaves this share of a generic right-hand side unmatched has met a singular matrix.
+# A solve that leaves this fraction of a generic right-hand side unmatched has met a singular matrix.
 SINGULAR_RESIDUAL = 1e-2
 
 SINGULAR = "c_y is singular: the state equation does not determine y. Is a boundary condition missing?"
@@ -198,7 +198,10 @@ def _reciprocal(sizes: Vector) -> Vector:
 
 
 def _column_sizes(sizes: Matrix) -> Vector:
-    """The largest entry of each column off the diagonal. For a column with none, what is typical of the others."""
+    """Return the largest entry of each column off the diagonal.
+
+    A column with none gets the median of the others.
+    """
     others = np.ravel((sizes - sp.diags_array(sizes.diagonal())).max(axis=0).toarray())
     return np.where(others > 0, others, np.median(others[others > 0]) if others.any() else 1.0)
 

@@ -20,7 +20,7 @@ from sparsetr.pde.equation import Jacobian
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.factors import modified_cholesky
 
-# A weight that vanishes is replaced by one that changes the system by this share.
+# A weight that vanishes is replaced by one that changes the system by this fraction.
 STAND_IN = 1e-3
 
 

@@ -256,7 +256,11 @@ class ReducedProblem:
         return minimize(self.fun, u0, jac=self.jac, bounds=bounds, **own | options)
 
     def _at(self, control: ArrayLike, trusting: bool = False) -> _Point:
-        """The user's functions may have changed since a point was last seen. Only a product is `trusting`."""
+        """Return the solved point for this control, from the recent ones if possible.
+
+        The user's functions may have changed since a point was last seen, so its residual is checked again. Only a
+        Hessian product is `trusting`, and skips that check.
+        """
         recent = list(self._points.values())
         u = finite_vector("u", control, recent[0].u.size if recent else None)
         if (known := next((point for point in recent if np.array_equal(point.u, u)), None)) is not None:
@@ -304,7 +308,7 @@ class ReducedProblem:
         return SparseStateJacobian(point.jacobian, point.c_u, own, self._planned)
 
     def _state_hessian(self, u: Vector, v: Vector) -> LinearOperator:
-        """That of v'y(u), which is the reduced objective of J = v'y."""
+        """Return the Hessian of v'y(u), which is the reduced objective of J = v'y."""
         point = self._at(u, trusting=True)
         blocks = [block for block, _ in self._second_derivatives(point) if block.name[0] == "c"]
         adjoint = point.jacobian.solve(-v, transposed=True) if blocks else v

@@ -25,7 +25,10 @@ def gradient_products() -> Vector:
 
 
 def elasticity(lame: float) -> Vector:
-    """A square's stiffness matrix, indexed as `gradient_products` is, for shear modulus 1 and this other constant."""
+    """Return a square's stiffness matrix for shear modulus 1 and this other constant.
+
+    It is indexed as `gradient_products` is.
+    """
     products = gradient_products()
     return np.einsum("arbr,pq->apbq", products, np.eye(2)) + products.transpose(0, 3, 2, 1) + lame * products
 

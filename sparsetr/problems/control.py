@@ -127,7 +127,7 @@ class _HeatEquation:
         return self._march(source.reshape(self._shape)).ravel()
 
     def backward(self, source: Vector) -> Vector:
-        """The transpose of `forward`: the same equation, run from the final time."""
+        """Apply the transpose of `forward`, which is the same equation run from the final time."""
         return self._march(source.reshape(self._shape)[::-1])[::-1].ravel()
 
     def _march(self, source: Vector) -> Vector:

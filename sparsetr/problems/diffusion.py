@@ -76,7 +76,7 @@ def unstructured(*, n: int = 10_000) -> Problem:
 
 
 def _disc_points(n: int) -> Vector:
-    """n shuffled points of a shaken sunflower spiral inside the unit circle, and then a ring on it."""
+    """Return n shuffled points of a shaken sunflower spiral inside the unit circle, and then a ring on it."""
     rng = np.random.default_rng(SEED)
     spacing, index = np.sqrt(np.pi / n), rng.permutation(n)
     golden_angle = np.pi * (3 - np.sqrt(5))

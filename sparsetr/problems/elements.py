@@ -27,17 +27,17 @@ class Elements:
         return self._evaluate(x, 0).value
 
     def jacobian(self, x: Vector) -> csr_array:
-        """The derivative of `values`."""
+        """Return the derivative of `values`."""
         count = self._columns.shape[1]
         return self._assemble(self._evaluate(x, 1).gradient, np.arange(count), self._columns, count)
 
     def gradient(self, x: Vector) -> Vector:
-        """The gradient of the sum."""
+        """Return the gradient of the sum."""
         parts = np.broadcast_to(self._evaluate(x, 1).gradient, self._columns.shape)
         return np.bincount(self._columns.ravel(), parts.ravel(), self._n + 1)[:-1].astype(np.float64)
 
     def hessian(self, x: Vector) -> csr_array:
-        """The Hessian of the sum."""
+        """Return the Hessian of the sum."""
         return self._assemble(self._evaluate(x, 2).hessian, self._columns[:, None], self._columns, self._n)
 
     def _evaluate(self, x: Vector, order: int) -> Jet:

@@ -49,7 +49,7 @@ def p_laplace(*, grid: int = 100, p: float = 4.0, smoothing: float = 1e-4) -> Pr
 
 
 def power(p: float, smoothing: float, factor: float) -> Density:
-    """factor (t + smoothing^2)^(p / 2) / p."""
+    """Return factor (t + smoothing^2)^(p / 2) / p."""
 
     def density(t: Vector) -> tuple[Vector, Vector, Vector]:
         t = t + smoothing**2
@@ -60,7 +60,7 @@ def power(p: float, smoothing: float, factor: float) -> Density:
 
 
 def clamped_slopes(grid: int) -> tuple[csr_array, csr_array]:
-    """The two slopes in each cell of the unit square, for values that are zero on its boundary."""
+    """Return the two slopes in each cell of the unit square, for values that are zero on its boundary."""
     frame = sp.eye_array(grid + 2, grid, k=-1)
     inside = sp.kron(frame, frame)
     across, along = (csr_array((grid + 1) * difference @ inside) for difference in forward_differences(grid + 2))
@@ -76,7 +76,10 @@ def slope_energy(
     x0: Vector,
     spring: float = 0.0,
 ) -> Problem:
-    """The sum of the density, less load'x. With a `spring`, that term is |spring x - load|^2 / (2 spring) instead."""
+    """Return the sum of the density, less load'x.
+
+    With a `spring`, that term is |spring x - load|^2 / (2 spring) instead.
+    """
     both = csr_array(sp.vstack(slopes))
     divergence, grid = csr_array(both.T), round(x0.size**0.5)
 

@@ -42,7 +42,7 @@ def deblurring(*, grid: int = 64, blur: float = 0.03, noise: float = 1e-3, alpha
 
 
 def _scene(x: Vector, y: Vector) -> Vector:
-    """A white ring, a grey ramp and white bars, on black."""
+    """Return a white ring, a grey ramp and white bars, on black."""
     ring = np.abs(np.hypot(x - 0.32, y - 0.66) - 0.16) < 0.06
     ramp = (np.abs(x - 0.74) < 0.14) & (np.abs(y - 0.5) < 0.38)
     bars = (np.abs(x - 0.3) < 0.2) & (np.abs(y - 0.23) < 0.12) & (np.sin(14 * np.pi * x) > 0)

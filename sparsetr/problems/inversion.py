@@ -45,7 +45,7 @@ def coefficient_inversion(
         return diffusion_matrix(shape, (across.reshape(grid + 1, grid), along.reshape(grid, grid + 1)))
 
     def sensitivity(field: Vector) -> csr_array:
-        """The derivative of stiffness(a) @ field with respect to a."""
+        """Return the derivative of stiffness(a) @ field with respect to a."""
         return divergence @ (sp.diags_array(difference @ field) @ mean)
 
     def misfit(y: Vector) -> Vector:
@@ -81,14 +81,14 @@ def coefficient_inversion(
 
 
 def _true_coefficient(x1: Vector, x2: Vector) -> Vector:
-    """A flat-topped hill and a flat-bottomed hollow."""
+    """Return a flat-topped hill and a flat-bottomed hollow."""
     hill = np.exp(-30 * ((x1 - 0.3) ** 2 + (x2 - 0.3) ** 2))
     hollow = np.exp(-30 * ((x1 - 0.7) ** 2 + (x2 - 0.65) ** 2))
     return np.clip(BACKGROUND + hill - hollow, LOWEST, HIGHEST)
 
 
 def _on_both_axes(line: csr_array) -> csr_array:
-    """An operator on a line of nodes, applied along the first axis of a square grid and then the second."""
+    """Return an operator on a line of nodes, applied along the first axis of a square grid and then the second."""
     identity = sp.eye_array(line.shape[1])
     return csr_array(sp.vstack([sp.kron(line, identity, "csr"), sp.kron(identity, line, "csr")]))
 

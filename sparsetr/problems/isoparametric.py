@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from sparsetr.arrays import Indices
 from sparsetr.problems.problem import Vector
 
-# Each inner node moves by up to this share of the spacing along each axis, which turns no cell inside out.
+# Each inner node moves by up to this fraction of the spacing along each axis, which turns no cell inside out.
 SHAKE = 0.15
 # Element matrices are formed for about this many entries at a time.
 BATCH = 4_000_000
@@ -26,7 +26,7 @@ class Mesh:
     gradients: Vector
 
     def assemble(self, numbers: Indices, lame: float | None = None) -> tuple[csr_array, Vector]:
-        """The Laplacian, or elasticity with shear modulus 1; and the integral of each node's basis function.
+        """Return the Laplacian, or elasticity with shear modulus 1; and the integral of each node's basis function.
 
         `numbers` has each node's place among the unknowns, or -1 if it is held at zero.
         """
@@ -83,7 +83,7 @@ def bricks(sides: int, rng: np.random.Generator) -> Mesh:
 
 
 def _lattice(sides: int, dimensions: int, rng: np.random.Generator) -> tuple[Vector, Indices, Indices]:
-    """The nodes; the first corner of each box; and the step in a node's number along each axis."""
+    """Return the nodes; the first corner of each box; and the step in a node's number along each axis."""
     index = np.indices((sides + 1,) * dimensions).reshape(dimensions, -1).T
     points = (index + (index % sides > 0) * rng.uniform(-SHAKE, SHAKE, index.shape)) / sides
     return points, np.flatnonzero((index < sides).all(axis=1)), (sides + 1) ** np.arange(dimensions)[::-1]

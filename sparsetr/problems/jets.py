@@ -30,7 +30,7 @@ class Jet:
 
     @staticmethod
     def arguments(values: Vector, order: int) -> list["Jet"]:
-        """One independent variable for each row of `values`, carrying derivatives up to `order`."""
+        """Return one independent variable for each row of `values`, carrying derivatives up to `order`."""
         count = len(values)
         first, second = count * (order >= 1), count * (order >= 2)
         units, flat = np.eye(count)[:, :first, None], np.zeros((second, second, 1))
@@ -93,13 +93,13 @@ def tan(jet: Jet) -> Jet:
 
 
 def abs_power(jet: Jet, power: float) -> Jet:
-    """|t|**power, for a power of at least 2."""
+    """Return |t|**power, for a power of at least 2."""
     t, lowered = jet.value, np.abs(jet.value) ** (power - 2)
     return jet.chain(lowered * t * t, power * lowered * t, power * (power - 1) * lowered)
 
 
 def sinhc(jet: Jet) -> Jet:
-    """sinh(t) / t, which is smooth at zero."""
+    """Return sinh(t) / t, which is smooth at zero."""
     near = np.abs(jet.value) < SERIES_RADIUS
     small, large = np.where(near, jet.value, 0.0), np.where(near, SERIES_RADIUS, jet.value)
     degrees = np.arange(SERIES_DEGREE + 1)

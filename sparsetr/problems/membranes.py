@@ -41,7 +41,7 @@ def obstacle(*, grid: int = 100) -> Problem:
 
 
 def wavy_obstacles(wave: Vector) -> tuple[Bounds, Vector]:
-    """The bounds that Dembo and Tulowitzki make from a wave, and the start midway between them."""
+    """Return the bounds that Dembo and Tulowitzki make from a wave, and the start midway between them."""
     bounds = box(wave * wave * wave, wave * wave + 0.02, wave.shape)
     return bounds, (bounds.lb + bounds.ub) / 2
 

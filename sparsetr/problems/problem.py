@@ -88,14 +88,14 @@ def box(lower: ArrayLike, upper: ArrayLike, shape: tuple[int, ...]) -> Bounds:
 
 
 def flat(values: ArrayLike, shape: tuple[int, ...]) -> Vector:
-    """A new vector from anything that broadcasts to `shape`."""
+    """Return a new vector from anything that broadcasts to `shape`."""
     return np.broadcast_to(np.asarray(values, dtype=np.float64), shape).flatten()
 
 
 def quadratic_problem(
     name: str, matrix: csr_array, linear: Vector, x0: Vector, bounds: Bounds, shape: tuple[int, ...] | None
 ) -> Problem:
-    """The problem of minimising ``linear @ x + x @ matrix @ x / 2``."""
+    """Return the problem of minimising ``linear @ x + x @ matrix @ x / 2``."""
     return Problem(
         name,
         fun=lambda x: float(np.sum(x * (0.5 * (matrix @ x) + linear))),
@@ -110,7 +110,7 @@ def quadratic_problem(
 
 
 def products_of(hess: Callable[[Vector], Any]) -> Callable[[Vector, Vector], Vector]:
-    """A `hessp` that calls `hess` only when the point has changed."""
+    """Return a `hessp` that calls `hess` only when the point has changed."""
     latest: tuple[Vector, Any] | None = None
 
     def hessp(x: Vector, v: Vector) -> Vector:

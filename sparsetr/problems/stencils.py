@@ -14,7 +14,7 @@ Shape = tuple[int, ...]
 
 
 def interior_nodes(grid: int, dimensions: int = 2) -> tuple[float, tuple[Vector, ...]]:
-    """The spacing, and broadcastable coordinates, of `grid` interior nodes a side in the unit cube."""
+    """Return the spacing, and broadcastable coordinates, of `grid` interior nodes a side in the unit cube."""
     require_at_least("grid", grid, 1)
     spacing = 1 / (grid + 1)
     axis = spacing * np.arange(1.0, grid + 1)
@@ -22,7 +22,7 @@ def interior_nodes(grid: int, dimensions: int = 2) -> tuple[float, tuple[Vector,
 
 
 def stencil_matrix(shape: Shape, stencil: Mapping[Shape, ArrayLike]) -> csr_array:
-    """The matrix that couples each node of a grid to the node at each offset, where there is one.
+    """Return the matrix that couples each node of a grid to the node at each offset, where there is one.
 
     `stencil` maps an offset to its coefficient, which broadcasts to `shape` and is read at the row's node.
     The entries go straight to their sorted places, so little more than the matrix itself is ever held.
@@ -49,7 +49,7 @@ def stencil_matrix(shape: Shape, stencil: Mapping[Shape, ArrayLike]) -> csr_arra
 
 
 def diffusion_matrix(shape: Shape, conductances: Sequence[ArrayLike], shift: float = 0.0) -> csr_array:
-    """The Hessian of half the sum over edges of conductance * difference**2, with zero boundary values.
+    """Return the Hessian of half the sum over edges of conductance * difference**2, with zero boundary values.
 
     There is one conductance for each axis. It broadcasts to that axis's edges, which outnumber the nodes
     along it by one. `shift` is added to the diagonal.
@@ -67,7 +67,7 @@ def diffusion_matrix(shape: Shape, conductances: Sequence[ArrayLike], shift: flo
 
 
 def forward_differences(grid: int) -> tuple[csr_array, csr_array]:
-    """Each node's difference to the next along either axis of a square grid, or zero where there is none."""
+    """Return each node's difference to the next along either axis of a square grid, or zero where there is none."""
     inner = (np.arange(grid) < grid - 1).astype(float)
     shape = (grid, grid)
     return (

@@ -100,7 +100,7 @@ def _fill_gradient(heights: Vector, h: float, gradient: Vector) -> None:
 
 @kernel
 def _slopes(a: float, b: float, h: float) -> tuple[float, float]:
-    """The derivatives of a triangle's area by the rises along its legs."""
+    """Return the derivatives of a triangle's area by the rises along its legs."""
     factor = h / 2 / np.sqrt(h * h + a * a + b * b)
     return factor * a, factor * b
 

@@ -237,7 +237,7 @@ def _blocks(n: int, formula: Formula, width: int, stride: int) -> Elements:
 
 
 def _repeat(pattern: ArrayLike, n: int, head: ArrayLike = ()) -> Vector:
-    """The first n entries of `head` followed by `pattern` over and over."""
+    """Return the first n entries of `head` followed by `pattern` over and over."""
     return np.concatenate([head, np.resize(pattern, n)], dtype=np.float64)[:n]
 
 

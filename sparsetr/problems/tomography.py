@@ -56,13 +56,13 @@ def organ(grid: int) -> Vector:
 
 
 def projections(grid: int, views: int) -> csr_array:
-    """Parallel beams. Each pixel is shared between the two detectors that are nearest to its centre."""
+    """Parallel beams. Each pixel is fractiond between the two detectors that are nearest to its centre."""
     across, along = np.indices((grid, grid)).reshape(2, -1) - (grid - 1) / 2
     detectors = int(np.sqrt(2) * grid) + 3
     angles = np.pi * np.arange(views)[:, None] / views
-    nearer, share = np.divmod(across * np.cos(angles) + along * np.sin(angles) + (detectors - 1) / 2, 1)
+    nearer, fraction = np.divmod(across * np.cos(angles) + along * np.sin(angles) + (detectors - 1) / 2, 1)
     index = index_type(max(views * detectors, grid**2))
     rows = (nearer + detectors * np.arange(views)[:, None]).astype(index).ravel()
     pixels = np.tile(np.arange(grid**2, dtype=index), 2 * views)
-    entries = np.r_[1 - share.ravel(), share.ravel()], (np.r_[rows, rows + 1], pixels)
+    entries = np.r_[1 - fraction.ravel(), fraction.ravel()], (np.r_[rows, rows + 1], pixels)
     return csr_array(entries, shape=(views * detectors, grid**2))

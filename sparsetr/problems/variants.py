@@ -19,7 +19,7 @@ LARGEST_DENSE = 1000  # A Hessian of 8 MB. A larger dense one is given as an ope
 
 
 def builders() -> dict[str, Callable[..., Problem]]:
-    """The builders by name, in the order of the table."""
+    """Return the builders by name, in the order of the table."""
     names = {f"{family.__name__}_{variant}": family for family in FAMILIES for variant in "uc"}
     return {name: _builder(name, family) for name, family in names.items()}
 

@@ -57,7 +57,7 @@ def number_or_vector(
     finite: bool = True,
     labels: Labels | None = None,
 ) -> Vector:
-    """The vector that an option gives, as one number for all entries or as the name of a file."""
+    """Return the vector that an option gives, as one number for all entries or as the name of a file."""
     value = parse_number(plain(text).replace(",", ".") if decimal_comma else plain(text))
     if value is None:
         try:
@@ -97,7 +97,7 @@ def read_hessian(
 
 
 def _read(wanted: Wanted, reader: FieldReader, read_text: Callable[[str], Any]) -> Any:
-    """The float64 array in a file. `read_text` is for text that is in no program's own format."""
+    """Return the float64 array in a file. `read_text` is for text that is in no program's own format."""
     path = wanted.path
     with open_source(path) as stream:
         if head(stream).startswith(ZIP_MAGIC):

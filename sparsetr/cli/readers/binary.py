@@ -21,7 +21,7 @@ ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # An archive with members, and an em
 
 
 def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
-    """The array in a .npy file."""
+    """Return the array in a .npy file."""
     shape, fortran_order, dtype = _checked_header(stream, path)
     size = math.prod(shape) * dtype.itemsize
     data = stream.read(size)
@@ -31,7 +31,7 @@ def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
 
 
 def read_npz(stream: IO[bytes], wanted: Wanted) -> sparse.csr_array | NDArray[Any]:
-    """The sparse matrix that a .npz file holds, the point of a result or a checkpoint, or the array that is wanted."""
+    """Return the sparse matrix in a .npz file, the point of a result or a checkpoint, or the array that is wanted."""
     path = wanted.path
     if not stream.seekable():
         stream = io.BytesIO(stream.read())

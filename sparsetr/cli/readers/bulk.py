@@ -23,7 +23,7 @@ _FIELD_LAYOUT = re.compile(f'[ \t]*(?:{_NUMBER_LAYOUT}|"{_NUMBER_LAYOUT}")[ \t]*
 
 
 def parse_rows(text: str, separator: str | None) -> NDArray[np.float64] | None:
-    """The rows of a text that has equally many numbers on each line, or None if it holds anything else.
+    """Return the rows of a text that has equally many numbers on each line, or None if it holds anything else.
 
     A `separator` of None stands for any white space.
     """
@@ -42,7 +42,7 @@ def parse_rows(text: str, separator: str | None) -> NDArray[np.float64] | None:
 
 
 def _parse_with_scipy(text: bytes, separator: bytes | None) -> NDArray[np.float64] | None:
-    """The rows of a text that ends with a line feed, or None unless every line holds equally many plain numbers."""
+    """Return the rows of a text that ends with a line feed, or None unless all hold equally many plain numbers."""
     layouts = text.translate(_TO_LAYOUT).split(b"\n")[:-1]
     width = _common_width(set(layouts), separator)
     if not width:
@@ -64,7 +64,7 @@ def _parse_with_scipy(text: bytes, separator: bytes | None) -> NDArray[np.float6
 
 
 def _common_width(layouts: set[bytes], separator: bytes | None) -> int:
-    """The number of fields in each of these layouts, or 0 if that varies or if any field is not one number."""
+    """Return the number of fields in each of these layouts, or 0 if that varies or if any field is not one number."""
     widths: set[int] = set()
     fields: set[bytes] = set()
     for layout in layouts:

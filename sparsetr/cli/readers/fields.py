@@ -25,12 +25,12 @@ QUOTED_LENGTH = 40  # Enough of a line or a field to find it by, and short enoug
 
 
 def content(line: str) -> str:
-    """`line` without its comment and its line end."""
+    """Return `line` without its comment and its line end."""
     return _COMMENT.sub("", plain(line)).rstrip("\n" + END_OF_FILE)
 
 
 def quote(text: str) -> str:
-    """A piece of a file as an error message shows it."""
+    """Return a piece of a file as an error message shows it."""
     text = text.strip()
     return repr(text if len(text) <= QUOTED_LENGTH else text[:QUOTED_LENGTH] + "...")
 
@@ -57,11 +57,11 @@ class FieldReader:
         self._first_with: dict[str, tuple[int, str]] = {}
 
     def error(self, line: int, cause: str) -> ValueError:
-        """The error to raise for a fault on `line`."""
+        """Return the error to raise for a fault on `line`."""
         return ValueError(f"{self.path}, line {line}: {cause}")
 
     def block(self, line: int, text: str, separator: str | None = None) -> NDArray[np.float64] | None:
-        """The rows in `text`, which begins on `line`, parsed in bulk. None leaves them to `value`."""
+        """Return the rows in `text`, which begins on `line`, parsed in bulk. None leaves them to `value`."""
         if separator != "," and "," in text:
             if "." in text or not (self.comma_is_decimal and "," in self._first_with):
                 return None
@@ -77,7 +77,7 @@ class FieldReader:
         return rows if rows is not None and (np.isfinite(rows) if self._finite else ~np.isnan(rows)).all() else None
 
     def value(self, line: int, field: str) -> float:
-        """The number in `field`."""
+        """Return the number in `field`."""
         if not field:
             raise self.error(line, "a value is missing")
         value = parse_number(field.replace(",", "."))

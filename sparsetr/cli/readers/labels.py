@@ -8,7 +8,7 @@ from sparsetr.arrays import Vector
 
 
 def counts(labels: Vector) -> bool:
-    """Whether they number their rows, from 0 or from 1."""
+    """Return whether the labels number their rows, from 0 or from 1."""
     return labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 

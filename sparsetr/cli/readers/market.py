@@ -43,7 +43,7 @@ class Header:
 
 
 def read_market(lines: Iterator[str], first: int, reader: FieldReader) -> sparse.csr_array | Table:
-    """The matrix in `lines`, which begin with the banner, on line `first` of the file."""
+    """Return the matrix in `lines`, which begin with the banner, on line `first` of the file."""
     header = _read_header(lines, first, reader)
     table = _read_entries(lines, header, reader)
     if header.indices:
@@ -57,7 +57,7 @@ def read_market(lines: Iterator[str], first: int, reader: FieldReader) -> sparse
 
 
 def off_diagonal(matrix: sparse.csr_array | Table, side: np.ufunc) -> sparse.csr_array:
-    """The entries for which ``side(row, column)`` holds. SciPy's `tril` and `triu` are changing their type."""
+    """Return the entries for which ``side(row, column)`` holds. SciPy's `tril` and `triu` are changing their type."""
     entries = sparse.coo_array(matrix)
     kept = side(entries.row, entries.col)
     return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
@@ -104,7 +104,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _read_entries(lines: Iterator[str], header: Header, reader: FieldReader) -> Table:
-    """One row for each entry: its value, after its indices if it has them."""
+    """Return one row for each entry: its value, after its indices if it has them."""
     width = header.indices + 1
     tables = [np.empty((0, width))]
     start, remaining = header.line + 1, header.entries

@@ -22,12 +22,12 @@ _AS_ARRAYS = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).par
 
 
 def is_matlab(start: bytes) -> bool:
-    """Whether a file that begins with `start` is one."""
+    """Return whether a file that begins with `start` is a MATLAB file."""
     return start.startswith(b"MATLAB 5.0 MAT") or bool(_VERSION_4.match(start))
 
 
 def read_matlab(stream: IO[bytes], wanted: Wanted) -> Any:
-    """The wanted variable, dense or sparse."""
+    """Return the wanted variable, dense or sparse."""
     path, data = wanted.path, stream.read()
 
     def parsed(read: Callable[..., Any], **options: Any) -> Any:

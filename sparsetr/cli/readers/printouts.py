@@ -19,7 +19,7 @@ _PETSC_ENTRY = re.compile(r"\((\d+), ([^()]*)\)")
 
 
 def read_octave(text: str, wanted: Wanted, reader: FieldReader) -> Any:
-    """The wanted variable."""
+    """Return the wanted variable."""
     found = list(OCTAVE_VARIABLE.finditer(text))
     names = [match[1] for match in found]
     place = names.index(wanted.among(names))
@@ -51,7 +51,7 @@ def read_octave(text: str, wanted: Wanted, reader: FieldReader) -> Any:
 
 
 def read_petsc_matrix(lines: Iterable[str], first: int, reader: FieldReader) -> sparse.csr_array:
-    """The matrix in `lines`, which begin with its first row, on line `first` of the file."""
+    """Return the matrix in `lines`, which begin with its first row, on line `first` of the file."""
     widths: list[int] = []
     columns: list[int] = []
     values: list[float] = []

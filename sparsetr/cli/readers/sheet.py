@@ -27,7 +27,7 @@ _TWO_INTEGERS = re.compile(r"[+-]?\d*,(0|[1-9]\d*)")
 _NUMBERED = re.compile(r"(\d+),(0|[1-9]\d*)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}\.\d*")
 _QUOTED_COMMA = re.compile(r'(?:^|[,;\s])"[^",]*\d,\d[^"]*"')
-# By a character of each: what PETSc puts above a rank's share, R's console before a line, and PETSc after an index.
+# By a character of each: what PETSc puts above a rank's slice, R's console before a line, and PETSc after an index.
 _ORNAMENTS = {"P": r"^ *Process \[\d+\] *$", "]": r"^ *\[\d+\](?= +\S)", ":": r"(?<=\d):(?= +\S+ *$)"}
 
 
@@ -71,7 +71,7 @@ class Sheet:
 
 
 def read_sheet(text: str, reader: FieldReader, *, decimal_comma: bool, square: bool) -> Sheet:
-    """The parts of `text`, which holds a matrix if `square`, and otherwise a vector."""
+    """Return the parts of `text`, which holds a matrix if `square`, and otherwise a vector."""
     if (sheet := _labelled_sheet(text := _without_nesting(text))) is not None:
         if sheet.separator is not None:
             return sheet
@@ -93,7 +93,7 @@ def read_sheet(text: str, reader: FieldReader, *, decimal_comma: bool, square: b
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """The fields of a line, without their quotes."""
+    """Return the fields of a line, without their quotes."""
     if '"' in line:
         mark = r"\s+" if separator is None else re.escape(separator)
         marked = re.sub(f'("[^"]*")|{mark}', lambda match: match[1] or "\n", line if separator else line.strip())
@@ -111,14 +111,14 @@ def trimmed(fields: list[str]) -> list[str]:
 
 
 def _filled_lines(text: str) -> Iterator[tuple[int, int, str]]:
-    """The number, offset and content of each line that has any."""
+    """Yield the number, offset and content of each line that has any."""
     for number, match in enumerate(re.finditer(r".*\n?", text), 1):
         if not BLANK.fullmatch(line := content(match[0])):
             yield number, match.start(), line
 
 
 def _without_nesting(text: str) -> str:
-    """A JSON list of lists with a row on each line, however it was laid out. Any other text stays as it is."""
+    """Return a JSON list of lists with a row on each line, however it was laid out. Any other text stays as it is."""
     if re.match(r"\s*\[\s*\[", text):
         with suppress(ValueError, TypeError, RecursionError):
             rows = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
@@ -128,7 +128,7 @@ def _without_nesting(text: str) -> str:
 
 
 def _body(text: str) -> str:
-    """The same lines without comments and ornaments. A large file is searched only for what it may hold."""
+    """Return the same lines without comments and ornaments. A large file is searched only for what it may hold."""
     text = plain(text)
     if any(mark in text for mark in f"#%!/{END_OF_FILE}"):
         text = re.sub(f"(?m)^.*[#%!/{END_OF_FILE}].*", lambda match: content(match[0]), text)
@@ -151,7 +151,7 @@ def _has_empty_corner(line: str, following: str) -> bool:
 
 
 def _is_numeric_heading(line: str, following: str, decimal_comma: bool) -> bool:
-    """Whether `line` is the heading that pandas gives an index and columns that have numbers for names."""
+    """Return whether `line` is the heading that pandas gives an index and columns that have numbers for names."""
     if decimal_comma and line.startswith(","):
         return line == ",0" and following.startswith("0,")
     return _has_empty_corner(line, following)
@@ -168,7 +168,7 @@ def _no_data(reader: FieldReader, titles: list[Line]) -> ValueError:
 
 
 def _labelled_forms(line: str) -> list[tuple[str | None, int]]:
-    """Each separator with which `line` is a label and then values, and the count of its fields."""
+    """Return each separator with which `line` is a label and then values, and the count of its fields."""
 
     def is_value(field: str) -> bool:
         return not field or field.lower() in _NOT_TITLES or parse_number(field.replace(",", ".")) is not None
@@ -185,7 +185,10 @@ def _labelled_forms(line: str) -> list[tuple[str | None, int]]:
 
 
 def _labelled_sheet(text: str) -> Sheet | None:
-    """The parts of a text whose rows have words for labels. Its last two lines tell, since they are no titles."""
+    """Return the parts of a text whose rows have words for labels.
+
+    Its last two lines tell, since they are no titles.
+    """
     end = len(text)
     last: list[str] = []
     while end > 0 and len(last) < 2:

@@ -59,12 +59,12 @@ def open_source(path: str) -> Iterator[io.BufferedReader]:
 
 
 def head(stream: io.BufferedReader) -> bytes:
-    """The first bytes of `stream`, which stay unread."""
+    """Return the first bytes of `stream`, which stay unread."""
     return stream.peek(HEAD_BYTES)[:HEAD_BYTES]
 
 
 def wide_encoding(start: bytes) -> str | None:
-    """The encoding of a text that begins with `start`, if it is UTF-16 or UTF-32."""
+    """Return the encoding of a text that begins with `start`, if it is UTF-16 or UTF-32."""
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding

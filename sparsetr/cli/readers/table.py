@@ -40,7 +40,7 @@ class Table:
         return Table(self.values[self.widths[0] :], self.widths[1:], self.lines[1:])
 
     def without_first_column(self) -> "Table":
-        """For rows of one width."""
+        """Return the table without its first column. All rows must have the same width."""
         return replace(self, values=self.values.reshape(self.widths.size, -1)[:, 1:].ravel(), widths=self.widths - 1)
 
 

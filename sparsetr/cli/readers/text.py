@@ -16,7 +16,7 @@ from sparsetr.cli.readers.table import Table, read_table
 
 
 def read_text_vector(text: str, reader: FieldReader, shape: tuple[int, ...], labels: Labels) -> Vector:
-    """The entries of an array of this shape, in the order of its rows."""
+    """Return the entries of an array of this shape, in the order of its rows."""
     size = math.prod(shape)
     sheet, table = _read(text, reader, square=False)
     if sheet.labels is not None:
@@ -39,7 +39,7 @@ def read_text_vector(text: str, reader: FieldReader, shape: tuple[int, ...], lab
 
 
 def read_text_matrix(text: str, reader: FieldReader, labels: Labels) -> NDArray[np.float64]:
-    """A square matrix, with or without labels for its rows and its columns."""
+    """Return a square matrix, with or without labels for its rows and its columns."""
     sheet, table = _read(text, reader, square=True)
     if sheet.labels is not None:
         table, names = _without_numeric_heading(sheet, table, int(table.widths[-1]))
@@ -60,7 +60,7 @@ def read_text_matrix(text: str, reader: FieldReader, labels: Labels) -> NDArray[
 
 
 def _require_same_numbers(sheet: Sheet, table: Table, reader: FieldReader) -> None:
-    """If numbers label the columns, they must be those of the rows, or count as those do."""
+    """Raise an error if numbers label the columns, but neither count them nor are the labels of the rows."""
     columns = [parse_number(name.replace(",", ".")) for name in sheet.heading[1:]]
     if len(columns) != table.widths[0] - 1 or None in columns or not columns:
         return
@@ -77,7 +77,7 @@ def _read(text: str, reader: FieldReader, *, square: bool) -> tuple[Sheet, Table
 
 
 def _without_numeric_heading(sheet: Sheet, table: Table, rows: int) -> tuple[Table, list[str]]:
-    """A heading such as "name,0,1" looks like one more labelled row. The labels of the others come back too."""
+    """Return the table and its labels without a heading such as "name,0,1", which looks like one more labelled row."""
     names = sheet.labels or []
     if table.widths.size == rows + 1 and not sheet.titles and table.values[0] == 0 and counts(table.first_row):
         return table.without_first_row(), names[1:]
@@ -126,7 +126,10 @@ def _column_without_numbers(sheet: Sheet, table: Table, reader: FieldReader, siz
 
 
 def _has_pandas_heading(sheet: Sheet) -> bool:
-    """A program that writes one whole number as 2.0 does not write another as 0, so that is no value."""
+    """Return whether the first line is the heading 0 that pandas writes above a column.
+
+    A program that writes one whole number as 2.0 does not write another as 0, so that is no value.
+    """
     if sheet.titles or not re.match(r'"?0"?[ ,;]*\n', sheet.body):
         return False
     return bool(re.search(r'\.0"?[ ,;]*\n', sheet.body)) and not re.search(r'\n"?-?\d+"?[ ,;]*\n', sheet.body)
@@ -149,7 +152,7 @@ def _require_one_column(reader: FieldReader, table: Table) -> None:
 
 
 def _require_no_hidden_gap(sheet: Sheet, table: Table, reader: FieldReader) -> None:
-    """A heading that is a number makes up for an empty cell, and the count of values comes out right."""
+    """Raise an error if a numeric heading may hide an empty cell, by making the count of values come out right."""
     one_gap = table.lines[-1] - table.lines[0] == table.lines.size
     if one_gap and re.match(rf'"?(0|{table.values.size})"?[,;]*\n', sheet.body) and not (sheet.labels or sheet.titles):
         gap = table.lines[np.argmax(np.diff(table.lines))] + 1
@@ -200,7 +203,7 @@ def _title_hint(sheet: Sheet) -> str:
 
 
 def _order(sheet: Sheet, table: Table, reader: FieldReader) -> int:
-    """The number of rows of the matrix. Fortran may wrap each of them, or all of them as one list."""
+    """Return the number of rows of the matrix. Fortran may wrap each of them, or all of them as one list."""
     widths, size = table.widths, math.isqrt(table.values.size)
     if table.width == widths.size:
         return size

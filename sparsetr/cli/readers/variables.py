@@ -10,7 +10,7 @@ USUAL_NAMES = {"H": ("H",), "c": ("c", "f"), "--lower": ("lower", "lb"), "--uppe
 
 
 def split_variable(text: str) -> tuple[str, str | None]:
-    """The two parts of FILE:NAME, unless there is a file with that whole name."""
+    """Return the two parts of FILE:NAME, unless there is a file with that whole name."""
     match = re.fullmatch(r"(.+):([A-Za-z_][\w.]*)", text)
     if match and not os.path.exists(text) and os.path.isfile(os.path.expanduser(match[1])):
         return os.path.expanduser(match[1]), match[2]
@@ -30,7 +30,7 @@ class Wanted:
         return cls(*split_variable(text), role)
 
     def among(self, names: Sequence[str]) -> str:
-        """The one to read, of the file's variables."""
+        """Return the name of the variable to read, among those of the file."""
         listed = ", ".join(names)
         if not names:
             raise ValueError(f"{self.path} holds no arrays")
@@ -44,6 +44,6 @@ class Wanted:
         return usual[0]
 
     def require_unnamed(self) -> None:
-        """For a format without variables."""
+        """Raise an error if a variable was named, for a format that has no variables."""
         if self.variable is not None:
             raise ValueError(f"{self.path} holds no named arrays, so leave out :{self.variable}")
