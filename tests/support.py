@@ -106,7 +106,7 @@ def solve(case, kind, **options):
 
 
 def assert_solved(result, solution, accuracy=1e-6):
-    """Success, with an error that is at most the share `accuracy` of the largest entry."""
+    """Success, with an error that is at most the fraction `accuracy` of the largest entry."""
     assert result.success, result.message
     error = np.abs(result.x - solution).max() / (np.abs(solution).max() or 1.0)
     assert error <= accuracy, f"error {error:.1e} after {result.nit} iterations. {result.message}"

@@ -83,7 +83,7 @@ def test_only_disp_prints(capsys):
     assert [int(line.split()[0]) for line in lines[1:-2]] == list(range(1, result.nit + 1))
 
 
-def test_each_form_of_callback_hears_every_iteration():
+def test_each_form_of_callback_is_called_at_every_iteration():
     points, results = [], []
     result = minimize(callback=points.append)
     minimize(callback=lambda intermediate_result: results.append(intermediate_result))

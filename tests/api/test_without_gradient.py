@@ -75,7 +75,7 @@ def test_many_variables_warn_once():
 @pytest.mark.parametrize(
     "route", [{}, {"hess": None}, {"hess": None, "hessp": None}], ids=["hess", "hessp", "gradient"]
 )
-def test_ftol_ends_sooner_and_leaves_no_more_than_that_share(ftol, route):
+def test_ftol_ends_sooner_and_leaves_no_more_than_that_fraction(ftol, route):
     problem = sparsetr.problems.get("minimal_surface", grid=25)
     rough, fine = problem.solve(ftol=ftol, **route), problem.solve(**route)
     assert rough.success and rough.njev + rough.nhev < fine.njev + fine.nhev

@@ -22,7 +22,7 @@ def test_a_bilinear_revenue_from_a_start_where_it_is_flat(unit):
 
 
 def test_indefinite_costs_in_random_polygons_end_at_a_stationary_point():
-    """A step may start uphill and gain by negative curvature, which a row on its way must not turn into a stall."""
+    """A step may start uphill and reduce f by negative curvature. A constraint on its way must not stall it."""
     for seed in range(150):
         rng = np.random.default_rng(seed)
         A, root, c = rng.standard_normal((4, 2)), rng.standard_normal((2, 2)), rng.standard_normal(2)

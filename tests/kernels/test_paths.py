@@ -93,7 +93,7 @@ def test_more_bounces_than_a_float_can_count_still_end_inside(seed, t):
     assert np.all((lower < point) & (point < upper))
 
 
-def test_kernel_writes_only_its_share():
+def test_kernel_writes_only_its_chunk():
     x, d, lower, upper = ray = random_ray(0)
     step = np.full(N, np.nan)
     paths.path_step(7, 19, x, d, 1.0, True, 0.0, lower, upper, step)

@@ -47,8 +47,8 @@ CALLBACKS = {
     "inverse": "user",
     "callback": "hessp",
 }
-SETBACKS = [(name, "evaluation") for name in CALLBACKS if name != "callback"]
-SETBACKS += [(name, "nan") for name in ("fun", "jac", "hessp", "matvec", "hess_approx", "inverse")]
+RECOVERABLE_FAULTS = [(name, "evaluation") for name in CALLBACKS if name != "callback"]
+RECOVERABLE_FAULTS += [(name, "nan") for name in ("fun", "jac", "hessp", "matvec", "hess_approx", "inverse")]
 MISSHAPEN = [name for name in CALLBACKS if name not in ("callback", "matvec")]
 # Options for the last rank alone, and a part of the message.
 BAD_INPUT = {
@@ -210,7 +210,7 @@ def all_cases(ranks):
     yield from ((solve, *case) for case in SOLVES)
     yield from ((saddle, method) for method in SADDLES)
     yield from ((case,) for case in (mixed_blocks, stop_and_error, no_time, lone_callback, verbose))
-    yield from ((fault, name, kind, 2) for name, kind in SETBACKS)
+    yield from ((fault, name, kind, 2) for name, kind in RECOVERABLE_FAULTS)
     yield from ((fault, name, "exception", call) for name in CALLBACKS for call in (1, 2))
     yield from ((fault, name, "shape", 2) for name in MISSHAPEN)
     yield from ((fault, name, kind, 1) for name in ("fun", "jac") for kind in ("nan", "evaluation"))

@@ -13,7 +13,7 @@ on_several = pytest.mark.parametrize("ranks", [2, 3])
 
 
 @on_all_counts
-@pytest.mark.parametrize(("name", "kind"), cases.SETBACKS)
+@pytest.mark.parametrize(("name", "kind"), cases.RECOVERABLE_FAULTS)
 def test_the_run_recovers_from_a_nan_or_an_evaluation_error(outcomes, name, kind, ranks):
     result = joined(outcomes(ranks, "fault", name, kind, 2))
     assert_minimum(result, Model())

@@ -17,7 +17,7 @@ def test_an_iteration_takes_the_published_number_of_reductions(outcomes, method,
         rest = reductions - per_step * steps
         assert np.median(rest) <= per_iteration
         assert rest.max() <= (CENTRED if method == "lowrank" else per_iteration)
-        # Most products follow one another within a solve. A stand-in adds as many that try candidate steps.
+        # Most products follow one another within a solve. `hess_approx` adds as many that try candidate steps.
         commonest = np.argsort(-np.bincount(outcome["products"]))
         assert per_step in commonest[: 2 if method == "jacobi" else 1]
 

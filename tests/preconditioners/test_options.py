@@ -79,7 +79,7 @@ def test_preconditioner_that_hides_half_the_variables_gives_no_false_success(kin
 
 @pytest.mark.parametrize("derivatives", [{"hess": None}, {"hess": None, "hessp": None}], ids=str)
 @pytest.mark.parametrize("as_function", [False, True])
-def test_sparse_stand_in_brings_multigrid_to_matrix_free_products(derivatives, as_function):
+def test_sparse_hess_approx_brings_multigrid_to_matrix_free_products(derivatives, as_function):
     problem = problems.get("torsion", grid=80)
     matrix = 1.3 * problem.quadratic[0]
     aided = problem.solve(hess_approx=(lambda x: matrix) if as_function else matrix, **derivatives)

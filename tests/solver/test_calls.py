@@ -34,7 +34,7 @@ def values_by_call(problem, solver):
 
 @matrix_free
 @pytest.mark.parametrize("name", ["emission_tomography", "poisson_control", "coefficient_inversion", "torsion"])
-def test_fewer_calls_than_lbfgsb_to_a_millionth_of_the_fall(name, kind):
+def test_fewer_calls_than_lbfgsb_to_a_millionth_of_the_decrease(name, kind):
     problem = problems.get(name, grid=32)
     ours, theirs = values_by_call(problem, kind), values_by_call(problem, "L-BFGS-B")
     goal = theirs.min() + 1e-6 * (theirs[0] - theirs.min())
@@ -64,12 +64,12 @@ def calls(result):
 
 
 @matrix_free
-@pytest.mark.parametrize("n, share", [(50, 1.1), (800, 0.5)])
-def test_regulariser_as_hess_approx_saves_calls(n, share, kind):
+@pytest.mark.parametrize("n, fraction", [(50, 1.1), (800, 0.5)])
+def test_regulariser_as_hess_approx_saves_calls(n, fraction, kind):
     case, regulariser = inversion(n)
     aided = solve(case, kind, hess_approx=regulariser)
     assert_solved(aided, solve(case, "sparse").x, 1e-5)
-    assert calls(aided) <= share * calls(solve(case, kind))
+    assert calls(aided) <= fraction * calls(solve(case, kind))
 
 
 @pytest.mark.parametrize("factor", [1e-3, 5.0, 1e3])

@@ -108,9 +108,9 @@ def test_resuming_may_change_the_kind_of_curvature(kind, tmp_path):
         assert_solved(solve(case, other, resume=tmp_path / other), case.solution)
 
 
-@pytest.mark.parametrize("share", [0.0, 0.01, 0.5, 0.999])
-def test_truncated_file_is_refused(saved, share):
-    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+@pytest.mark.parametrize("fraction", [0.0, 0.01, 0.5, 0.999])
+def test_truncated_file_is_refused(saved, fraction):
+    saved.write_bytes(saved.read_bytes()[: int(fraction * saved.stat().st_size)])
     assert_refused(saved, "truncated")
 
 

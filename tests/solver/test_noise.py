@@ -90,11 +90,11 @@ def control(solve_state, n=60, price=1e-5):
     return Case(fun, jac, lambda x: inverse @ inverse + price * np.eye(n), np.zeros(n), -1.5, 1.5)
 
 
-def assert_near_the_least_value(result, share):
+def assert_near_the_least_value(result, fraction):
     exact = control(None)
     least = solve(exact, "sparse").fun
     assert result.success, result.message
-    assert exact.fun(result.x) - least <= share * (exact.fun(exact.x0) - least)
+    assert exact.fun(result.x) - least <= fraction * (exact.fun(exact.x0) - least)
 
 
 @matrix_free

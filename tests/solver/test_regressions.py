@@ -24,7 +24,7 @@ def test_nist_set_reaches_its_certified_values(name, start, given):
         np.testing.assert_allclose(deviations, it.deviations, rtol=1e-2)
 
 
-def test_steps_bend_with_a_narrow_valley():
+def test_second_order_correction_follows_a_narrow_valley():
     """Straight steps take over a thousand iterations."""
     it = NIST["Bennett5"]
     assert sparsetr.least_squares(it.residuals, it.starts[0], it.jacobian).nit <= 30
@@ -49,7 +49,7 @@ def test_amplitude_may_start_next_to_zero(tiny):
     assert fit.success and np.abs(fit.x - [3, 1, 0]).max() <= 1e-6
 
 
-def test_single_precision_fit_mostly_ends_without_a_survey():
+def test_single_precision_fit_mostly_ends_without_a_noise_estimate():
     t, counts = np.linspace(0, 3, 60, dtype="f4"), []
     for seed in range(7):
         y = (2 * np.exp(-1.3 * t) + 0.4 + 0.02 * np.random.default_rng(seed).normal(size=60)).astype("f4")

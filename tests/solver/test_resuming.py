@@ -75,7 +75,7 @@ def test_regulariser_as_a_part_of_the_hessian(tmp_path):
     in_pieces(lambda **options: solve(case, "hessp", hess_approx=regulariser, **options), tmp_path / "run")
 
 
-def test_checks_of_the_units_keep_their_schedule(tmp_path):
+def test_checks_of_the_scaling_keep_their_schedule(tmp_path):
     case = valleys(12).rescaled(x=10 ** np.random.default_rng(1).uniform(-1, 1, 12))
     in_pieces(lambda **options: solve(case, "hessp", subproblem="subspace", **options), tmp_path / "run")
 
@@ -113,7 +113,7 @@ AWKWARD = {
 
 @every_kind
 @pytest.mark.parametrize("name", AWKWARD)
-def test_surveys_and_remedies(kind, name, tmp_path):
+def test_noise_estimates_and_restarts(kind, name, tmp_path):
     in_pieces(lambda **options: solve(AWKWARD[name], kind, **options), tmp_path / "run")
 
 

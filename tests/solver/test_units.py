@@ -55,7 +55,7 @@ def test_each_variable_in_its_own_unit_costs_little_more(kind, n, decades):
     assert cost <= (1.3 if kind in ("dense", "sparse") else 2.5) * plain_cost
 
 
-def test_units_are_found_from_a_start_of_zero_without_bounds(kind, n):
+def test_scaling_is_found_from_a_start_of_zero_without_bounds(kind, n):
     case, units = planted(n, multiplier=0.0), random_units(n, 12, 0)
     result = solve(case.but(x0=np.zeros(n), lower=-np.inf, upper=np.inf).rescaled(x=units), kind)
     assert result.success, result.message

@@ -37,14 +37,14 @@ def least_value(spectrum, g, radius):
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-@pytest.mark.parametrize("share", [1.0, 1e-8, 0.0], ids=["easy", "nearly_hard", "hard"])
+@pytest.mark.parametrize("fraction", [1.0, 1e-8, 0.0], ids=["easy", "nearly_hard", "hard"])
 @pytest.mark.parametrize("radius", [1e-3, 1.0, 100.0])
-def test_value_is_the_global_minimum(name, share, radius):
+def test_value_is_the_global_minimum(name, fraction, radius):
     spectrum = np.array(SPECTRA[name], dtype=float)
     for seed in range(5):
         rng = np.random.default_rng(seed)
         basis = np.linalg.qr(rng.standard_normal((6, 6)))[0] if seed else np.eye(6)
-        parts = rng.standard_normal(6) * np.where(spectrum == spectrum[0], share, 1.0)
+        parts = rng.standard_normal(6) * np.where(spectrum == spectrum[0], fraction, 1.0)
         matrix, g = basis * spectrum @ basis.T, basis @ parts
         s = minimise_in_ball(matrix, g, radius)
         assert np.linalg.norm(s) <= radius * (1 + 1e-12)

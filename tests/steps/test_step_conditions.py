@@ -18,7 +18,7 @@ def saddles(n):
 
 
 def ill_conditioned(n):
-    """Newton's direction is nearly orthogonal to the gradient, so a short piece of it gains little."""
+    """Newton's direction is nearly orthogonal to the gradient, so a short piece of it reduces f little."""
     return planted(n, quartic=0.01, matrix=chain(n, 2.0))
 
 

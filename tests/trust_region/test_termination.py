@@ -28,7 +28,7 @@ STUCK = Iteration(tried=True, stagnant=10, optimality=1e-3)
 
 
 def estimate(slope, curvature, slope_noise=0.0, bias=0.0, discontinuous=False):
-    """That of a line along which f can fall by slope^2 / (2 curvature)."""
+    """That of a line along which f can decrease by slope^2 / (2 curvature)."""
     return NoiseEstimate(slope, curvature, bias, 0.0, slope_noise, 0.0, np.inf, 1.0, 0.0, False, False, discontinuous)
 
 
@@ -44,7 +44,16 @@ def estimate(slope, curvature, slope_noise=0.0, bias=0.0, discontinuous=False):
         (replace(SHORT, decrement=1e-6), GOOD, None),
         (replace(SHORT, decrement=1e-6, bound_term=2e-6), GOOD, Ending.TOLERANCE),
     ],
-    ids=["converged", "long", "no Newton step", "singular", "H too large", "offset", "real gain", "closing on a bound"],
+    ids=[
+        "converged",
+        "long",
+        "no Newton step",
+        "singular",
+        "H too large",
+        "offset",
+        "real decrease",
+        "closing on a bound",
+    ],
 )
 def test_tol_needs_a_short_newton_step_that_behaves_as_at_a_minimum(newton, iteration, expected):
     assert check_termination(DEFAULT, SCALES, newton, iteration) is expected

@@ -1,4 +1,4 @@
-"""Points at which a short Newton step, or a huge x, could be taken for the end."""
+"""Points at which a short Newton step, or a huge x, could be mistaken for convergence."""
 
 import numpy as np
 import pytest
@@ -38,8 +38,8 @@ def test_offset_in_every_variable_does_not_end_a_valley_early(kind, n, offset):
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "hessp"])
-def test_variable_that_gains_little_is_settled_beside_one_that_gains_much(kind, n):
-    """The first variable makes x and the fall of f large. The others have all of their way to go."""
+def test_variable_that_reduces_f_little_converges_beside_one_that_reduces_it_much(kind, n):
+    """The first variable makes x and the decrease of f large. The others have all of their way to go."""
     weights, solution = np.r_[1e20, np.ones(n - 1)], np.full(n, 3.0)
     case = separable(
         lambda x: weights * 2 * np.sinh((x - solution) / 2) ** 2,
