@@ -109,7 +109,9 @@ class Options:
 
     # The last Newton step is taken after it has met this, so the error is usually far smaller.
     tol: float = _option(1e-8, _fraction, Flag(float, "TOL", "relative accuracy; 0 runs to the limit of round-off"))
-    ftol: float = _option(0.0, number, Flag(float, "FTOL", "also stop when f is within this share of its least value"))
+    ftol: float = _option(
+        0.0, number, Flag(float, "FTOL", "also stop when f is within this fraction of its least value")
+    )
     gtol: float | None = _option(
         None, number, Flag(float, "GTOL", "also stop when no projected gradient entry is larger")
     )

@@ -112,7 +112,7 @@ def _draw_active_fractions(axes: Any, mask: NDArray[Any]) -> None:
     axes.stairs(1 - upper, edges - 0.5, baseline=1, fill=True, color=UPPER)
     axes.set(title="active set", xlabel="variable", facecolor=FREE, xlim=(-0.5, mask.size - 0.5), ylim=(0, 1))
     if mask.size > MOST_POINTS:
-        axes.set_ylabel("share of neighbouring variables")
+        axes.set_ylabel("fraction of neighbouring variables")
     else:
         axes.set_yticks([])
     axes.locator_params(axis="x", integer=True, nbins=6)

@@ -10,6 +10,9 @@ NAMES_IN_VERSION_5 = {
     "counts.cg_niter": "work.iterations",
     "subproblem": "work.method",
     "preconditioner": "work.preconditioner",
+    "total_decrease": "fall",
+    "typical.size": "spans.size",
+    "typical.path_length": "spans.travel",
     "scaling.weights": "knowledge.units.weights",
     "scaling.hessian_norm": "knowledge.units.stiffness",
     "pairs.rows": "knowledge.memory.store.rows",
@@ -57,10 +60,10 @@ def _from_version_1(saved: Arrays, x: Vector, metric: Vector) -> Arrays:
     memory, secants = _section(saved, "solver.source.memory."), _section(saved, "solver.source.secants.")
     lasting = {
         "counts.cg_niter": entry("solver.stepper.planner.iterations"),
-        "fall": entry("solver.stopping.decrease"),
+        "total_decrease": entry("solver.stopping.decrease"),
         "least_fun": entry("fun"),
-        "spans.size": np.abs(x),
-        "spans.travel": np.abs(x),
+        "typical.size": np.abs(x),
+        "typical.path_length": np.abs(x),
         "scaling.weights": metric,
         "pairs.without_hess_approx": False,
         "quasi_newton.active": bool(secants),

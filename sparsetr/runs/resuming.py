@@ -104,7 +104,7 @@ def _state(assembly: Assembly, arrays: Arrays, point: Point) -> tuple[State, boo
     if cached:
         fields = Reader(lasting.joined(arrays))
     else:
-        typical = TypicalX(Reader(arrays).entry("spans.size"), Reader(arrays).entry("spans.travel"))
+        typical = TypicalX(Reader(arrays).entry("typical.size"), Reader(arrays).entry("typical.path_length"))
         fields = Reader(lasting.rebuilt(arrays, assembly.state_at(point, typical, assembly.first_persistent_state())))
     counts, history = assembly.objective.counts, Reader(arrays).entry("history").tolist()
     counts.add(*asdict(Reader(arrays).record(Counts, "counts")).values())
