@@ -12,6 +12,7 @@ The first corner satisfies (AS.3) and the second (AS.4), so the minimum along th
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.kernels.affine import TINY
 from sparsetr.steps.step import Step, predicted_reduction
 from sparsetr.subproblems.cg import ray_to_sphere
 from sparsetr.subproblems.model import ScaledModel, Subproblem
@@ -64,7 +65,8 @@ def _minimise_on_ray(model: ScaledModel, s: Vector, d: Vector, most: float, radi
 
 def _breakpoints(model: ScaledModel, s: Vector, d: Vector) -> Vector:
     """Return BR of (4.7): for each variable, the t at which x + s + t d meets a bound."""
-    room = np.where(d > 0, model.box.upper - model.x, model.box.lower - model.x) - s
+    # As in v, a variable that round-off has put on its bound keeps a tiny distance, or it would block every step.
+    room = np.where(d > 0, model.box.upper - model.x + TINY, model.box.lower - model.x - TINY) - s
     return np.divide(room, d, out=np.full(d.size, np.inf), where=d != 0).clip(0.0)
 
 

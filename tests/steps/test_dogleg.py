@@ -131,3 +131,9 @@ def test_fit_is_solved():
 def test_problem_outside_the_papers_scope_is_refused(kind, options, message):
     with pytest.raises(ValueError, match=f"dogleg.*{message}"):
         solve(planted(8).but(fun=lambda x: pytest.fail("f was called")), kind, subproblem="dogleg", **options)
+
+
+def test_variable_that_round_off_has_put_on_its_bound_blocks_no_step():
+    problem = problems.get("bvp_c", n=100)
+    result = problem.solve(subproblem="dogleg", maxiter=500)
+    assert result.success and result.fun == pytest.approx(problem.solve().fun, rel=1e-8)
