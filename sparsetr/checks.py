@@ -15,11 +15,18 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
-def number(value: Any, name: str) -> float:
-    """Return the value as a float, after checking that it is a number and at least zero."""
+def real_number(value: Any, name: str) -> float:
+    """Return the value as a float, after checking that it is a number."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not float(value) >= 0:
+    if value != value:
+        raise ValueError(f"{name} must be a number, not NaN")
+    return float(value)
+
+
+def number(value: Any, name: str) -> float:
+    """Return the value as a float, after checking that it is a number and at least zero."""
+    if real_number(value, name) < 0:
         raise ValueError(f"{name} must be at least 0, not {value}")
     return float(value)
 

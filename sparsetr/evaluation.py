@@ -89,6 +89,11 @@ class Counts:
     njev: int = 0
     nhev: int = 0
 
+    @property
+    def calls(self) -> int:
+        """The total, in which a value and a gradient count as one call if they can be paired."""
+        return max(self.nfev, self.njev) + self.nhev
+
     def add(self, values: int = 0, gradients: int = 0, hessians: int = 0) -> None:
         self.nfev += values
         self.njev += gradients

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, TypeVar
 
-from sparsetr.checks import count, file_name, function, is_operator, number, one_of, truth
+from sparsetr.checks import count, file_name, function, is_operator, number, one_of, real_number, truth
 
 SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact", "dogleg")
 DENSE_SUBPROBLEMS = ("exact", "dogleg")
@@ -73,7 +73,11 @@ class Options:
         Stop after a Newton step that is at most this fraction of x. The default is 1e-8, or 0 if `gtol` is
         given. With 0, the run goes on until round-off or something else stops it.
     ftol : float, optional
-        Also stop once the predicted further decrease of f is at most this fraction of both |f| and the decrease so far.
+        Also stop once the estimated further decrease of f is at most this fraction of both |f| and the decrease so far.
+    fatol : float, optional
+        Also stop once that further decrease is at most this, in the units of f. It serves where the least f is 0.
+    ftarget : float, optional
+        Also stop once f is at most this.
     gtol : float, optional
         Also stop when ``max |x - P(x - g)|`` is at most this, with P the projection onto the box.
     maxiter, maxfev : int, optional
@@ -112,6 +116,8 @@ class Options:
     ftol: float = _option(
         0.0, number, Flag(float, "FTOL", "also stop when f is within this fraction of its least value")
     )
+    fatol: float = _option(0.0, number, Flag(float, "FATOL", "also stop when f is within this of its least value"))
+    ftarget: float | None = _option(None, real_number, Flag(float, "F", "also stop when f is at most this"))
     gtol: float | None = _option(
         None, number, Flag(float, "GTOL", "also stop when no projected gradient entry is larger")
     )

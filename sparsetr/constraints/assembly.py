@@ -36,6 +36,7 @@ from sparsetr.trust_region.acceptance import StepAcceptance
 from sparsetr.trust_region.loop import Solver
 from sparsetr.trust_region.measures import StoppingTest
 from sparsetr.trust_region.method import default_method
+from sparsetr.trust_region.requested import RequestTest
 from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import State
 
@@ -131,7 +132,7 @@ class ConstrainedAssembly(Assembly):
         # Where the constraints are curved, a poor step is corrected and not shortened.
         corrector = Backtracking(newton_cg) if self._rows.linear else ConstraintCorrection(selection, feasibility)
         method = default_method(selection.step, (corrector,), StepAcceptance(sampler, state))
-        stopping = StoppingTest(self.tolerances, sampler, state)
+        stopping = StoppingTest(RequestTest(self.tolerances, state, feasibility.met), sampler, state)
         return Solver(state, iterates, method, stopping, MultiplierUpdate(iterates, state, selection, feasibility))
 
     def _first_duals(self, point: Point, size: Vector) -> Duals:

@@ -14,7 +14,7 @@ from sparsetr.constraints.sqp_control import FIRST_PATIENCE
 from sparsetr.correctors.search import VERY_SUCCESSFUL
 from sparsetr.subproblems.model import Subproblem
 from sparsetr.subproblems.newton_cg import most_iterations
-from sparsetr.termination.status import Ending, Status
+from sparsetr.termination.status import REQUESTED, Ending, Status
 from sparsetr.trust_region.acceptance import POOR, Outcome
 from sparsetr.trust_region.measures import Verdict
 from sparsetr.trust_region.restarts import Restarts
@@ -53,6 +53,8 @@ class MultiplierUpdate(Restarts):
                     self.iterates.harden()
             elif last is not None and outcome is not None and outcome.accepted:
                 self._after_step(self.selection.latest[0], last, outcome)
+        elif verdict.ending in REQUESTED and not (last is not None and _abandoned(last)):
+            super().settle(verdict, last)
         elif self._quietened(verdict):
             self.state.restart()
         elif verdict.ending.status is Status.CONVERGED and self.feasibility.met() and self._hemmed_in(verdict, last):

@@ -38,7 +38,7 @@ from sparsetr.scaling.variables import ScaledVariables
 from sparsetr.steps.selection import StepSelection
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.statistics import SolveStatistics
-from sparsetr.termination.criteria import Tolerances
+from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.stagnation import Stagnation
 from sparsetr.termination.status import Ending, Stop
 from sparsetr.trust_region.acceptance import StepAcceptance
@@ -46,6 +46,7 @@ from sparsetr.trust_region.iterates import Iterates
 from sparsetr.trust_region.loop import Solver
 from sparsetr.trust_region.measures import StoppingTest
 from sparsetr.trust_region.method import Method, default_method, published_method
+from sparsetr.trust_region.requested import RequestTest
 from sparsetr.trust_region.restarts import Restarts
 from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import PersistentState, State
@@ -72,7 +73,7 @@ class Assembly:
         self.objective = self.make_objective(context)
         self.user = UserCurvature(self.objective, problem.args, problem.needs_entries(options))
         self.plan = CurvaturePlan.of(problem, options, self.free, self.space, self.tiny)
-        self.tolerances = Tolerances(options.tol, options.ftol, options.gtol)
+        self.tolerances = Tolerances(options.tol, options.ftol, options.gtol, options.fatol, options.ftarget)
 
     def make_objective(self, context: CallContext) -> CountedObjective:
         """Return the objective that suits the way in which the user gives the gradient."""
@@ -167,7 +168,8 @@ class Assembly:
         iterates = Iterates(
             self.objective, parts.variables, provider, scaled_model, parts.newton_cg, self.tolerances, state
         )
-        return Solver(state, iterates, method, StoppingTest(self.tolerances, sampler, state), Restarts(iterates, state))
+        stopping = StoppingTest(RequestTest(self.tolerances, state), sampler, state)
+        return Solver(state, iterates, method, stopping, Restarts(iterates, state))
 
     def derivatives(self, state: State) -> Derivatives:
         """Return the gradient and the user's second derivatives, as functions of the free variables."""

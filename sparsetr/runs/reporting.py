@@ -69,7 +69,7 @@ class Reporter:
                 result.update(radius=float(row["radius"]), accepted=row["accepted"])
                 self._caller.call(self._listen, (result,), lambda answer: answer)
 
-    def summary(self, result: OptimizeResult) -> None:
+    def summary(self, result: OptimizeResult, state: State) -> None:
         if self._printing:
             print(result.message)
             violation = f", violation {result.constr_violation:.2e}" if "constr" in result else ""
@@ -78,6 +78,9 @@ class Reporter:
                 f"{result.nfev} values, {result.njev} gradients and {result.nhev} Hessian calls.",
                 flush=True,
             )
+            enough, calls = state.calls_to_suggested, state.counts.calls
+            if 0 < enough <= min(calls / 1.5, calls - 10):
+                print(f"ftol=1e-6 would have ended this run after {enough} of its {calls} calls.", flush=True)
 
     def _print(self, row: dict[str, Any]) -> None:
         if self._header_due:

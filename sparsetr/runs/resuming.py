@@ -27,6 +27,7 @@ class Terms:
     ftol: float = 0.0
     gtol: float | None = None
     route: str = ""
+    fatol: float = 0.0
 
     @classmethod
     def of(cls, assembly: Assembly) -> "Terms":
@@ -40,6 +41,7 @@ class Terms:
             options.ftol,
             options.gtol,
             " ".join([*given, options.subproblem, preconditioner, str(options.memory)]),
+            options.fatol,
         )
 
 
@@ -81,7 +83,7 @@ def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vect
             raise ValueError(f"resume: {path} is from a problem {'with' if constrained else 'without'} constraints")
         saved = Reader(arrays)
         f, gradient = saved.value(float, "fun"), saved.entry("jac")
-        terms = saved.record(Terms, "terms") if "terms.tol" in arrays else Terms()
+        terms = Reader(flattened(Terms(), "terms") | arrays).record(Terms, "terms")
         state, cached = _state(assembly, arrays, Point(x, f, assembly.free.restrict(gradient), gradient))
     state = replace(state, persistent=assembly.with_differences(state.persistent, state.typical.size))
     reuse = not goes_on or state.persistent.gradient_steps is not None
@@ -143,8 +145,10 @@ def _stands(state: State, ending: Ending, old: Terms, new: Terms) -> bool:
     """
     if ending is Ending.GRADIENT:
         return new.gtol is not None and state.optimality <= new.gtol
-    if ending is Ending.VALUE:
-        return new.ftol >= old.ftol
+    if ending is Ending.TARGET:
+        return False  # The loop tests that again before it does anything else.
+    if ending in (Ending.VALUE, Ending.VALUE_BY_DELAY):
+        return new.ftol >= old.ftol and new.fatol >= old.fatol
     if ending.status is Status.CONVERGED:
         return new.tol >= old.tol
     return new == old and ending not in WORTH_ANOTHER_TRY

@@ -66,7 +66,7 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
         raise
     assembly.space.release()
     result = shown(assembly.result(state, ending))
-    reporter.summary(result)
+    reporter.summary(result, state)
     return result
 
 

@@ -1,7 +1,7 @@
 """The stopping test, as pure functions of scalars. They call nothing and change nothing.
 
-A run has converged when it has taken a Newton step within `tol` that behaved as one near a minimum does, or when `ftol`
-or `gtol` is met. If instead it stagnates, the test asks for a probe, which estimates the noise along the Newton step.
+A run has converged when it has taken a Newton step within `tol` that behaved as one near a minimum does.
+If instead it stagnates, the test asks for a probe, which estimates the noise along the Newton step.
 The probe then tells a minimum that is blurred by noise from a failure. docs/method.md gives the reasons.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsetr.arrays import EPS, SINGLE_EPS
 from sparsetr.noise.estimation import NoiseEstimate
+from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.status import Ending
 
 # Newton's method cuts the residual to at most this fraction, even at a singular minimum, where it is 1/e at worst.
@@ -28,27 +29,6 @@ class Request(Enum):
     """What the test needs before it can decide."""
 
     PROBE = auto()
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """The options of these names."""
-
-    tol: float = 0.0
-    ftol: float = 0.0
-    gtol: float | None = None
-
-    @property
-    def step(self) -> float:
-        """The tolerance on the relative step, which is `tol` or as little as round-off allows."""
-        return max(self.tol, 4 * EPS)
-
-    def gradient_met(self, optimality: float) -> bool:
-        return self.gtol is not None and optimality <= self.gtol
-
-    def value_met(self, decrement: float, f: float, total_decrease: float) -> bool:
-        """Return whether twice the reduction that Newton's step predicts is within `ftol`."""
-        return bool(0 < 2 * decrement <= self.ftol * min(abs(f), total_decrease))
 
 
 @dataclass(frozen=True)
@@ -103,8 +83,6 @@ class Iteration:
     ----------
     tried, failed
         Whether a step was tried, and whether f or g failed at its end.
-    ratio
-        The ratio of a full Newton step, or NaN for any other.
     contraction
         The norm of the residual (4.2) after an accepted step, over that before it.
     stagnant, stagnated
@@ -115,20 +93,18 @@ class Iteration:
         Whether the scaled gradient is exactly zero.
     inconsistent
         Whether f has ever disagreed with the gradient over a short step.
-    optimality, rounding
-        The largest entry of the projected gradient, and the rounding error of f if that is known.
+    rounding
+        The rounding error of f, if that is known.
     """
 
     tried: bool = False
     failed: bool = False
-    ratio: float = np.nan
     contraction: float = np.inf
     stagnant: int = 0
     stagnated: bool = True
     failures: int = 0
     stationary: bool = False
     inconsistent: bool = False
-    optimality: float = np.inf
     rounding: float = 0.0
 
 
@@ -159,8 +135,6 @@ def check_termination(
     success = None if newton is None else _success(tolerances, scales, newton, iteration)
     if success is None and not iteration.stagnated:
         return None
-    if tolerances.gradient_met(iteration.optimality):
-        return Ending.GRADIENT
     if success is None:
         return _after_stagnation(scales, newton, iteration, probe)
     if not iteration.inconsistent:
@@ -188,12 +162,9 @@ def _success(tolerances: Tolerances, scales: Scales, newton: NewtonStep, iterati
     if newton.regularised:
         return None
     # A Hessian that is far too large gives short steps too, but they do not cut the residual.
-    if iteration.contraction <= CONTRACTION:
-        if newton.relative_size <= tolerances.step and _is_settled(tolerances.step, scales, newton):
-            return Ending.TOLERANCE if newton.relative_size <= tolerances.tol else Ending.ROUND_OFF
-        confirmed = abs(iteration.ratio - 1) <= 0.25
-        if confirmed and tolerances.value_met(newton.decrement, scales.f, scales.total_decrease):
-            return Ending.VALUE
+    short = newton.relative_size <= tolerances.step and iteration.contraction <= CONTRACTION
+    if short and _is_settled(tolerances.step, scales, newton):
+        return Ending.TOLERANCE if newton.relative_size <= tolerances.tol else Ending.ROUND_OFF
     if 0 < newton.decrement <= min(iteration.rounding, NEGLIGIBLE * scales.model_decrease):
         return Ending.ROUND_OFF
     return None

@@ -9,7 +9,7 @@ class Status(IntEnum):
     Attributes
     ----------
     CONVERGED
-        The point is a minimiser to within `tol`, `ftol` or `gtol`, or to within the noise of f and its gradient.
+        The point is a minimiser to within `tol` or the noise, or it meets `ftol`, `fatol`, `ftarget` or `gtol`.
     MAX_ITERATIONS, MAX_EVALUATIONS, MAX_TIME
         A budget ran out.
     UNBOUNDED
@@ -43,7 +43,12 @@ class Ending(Enum):
     """Each way to end, with its status and a message that says what happened and what to do."""
 
     TOLERANCE = Status.CONVERGED, "Converged: the Newton step is within tol."
-    VALUE = Status.CONVERGED, "Converged: the fall of f that is still to come is within ftol."
+    VALUE = Status.CONVERGED, "Converged: by Newton's estimate, the fall of f still to come is within ftol or fatol."
+    VALUE_BY_DELAY = (
+        Status.CONVERGED,
+        "Converged: by an estimate from the recent steps, the fall of f still to come is within ftol or fatol.",
+    )
+    TARGET = Status.CONVERGED, "Converged: f has reached ftarget."
     GRADIENT = Status.CONVERGED, "Converged: the projected gradient is within gtol."
     ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off and noise."
     ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."
@@ -90,6 +95,10 @@ class Ending(Enum):
 
     def __init__(self, status: Status, message: str) -> None:
         self.status, self.message = status, message
+
+
+# The endings that the user's own requests bring about.
+REQUESTED = (Ending.VALUE, Ending.VALUE_BY_DELAY, Ending.TARGET, Ending.GRADIENT)
 
 
 class Stop(Exception):

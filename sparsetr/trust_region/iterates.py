@@ -11,7 +11,7 @@ from sparsetr.scaling.typical import Norms
 from sparsetr.scaling.variables import ScaledVariables
 from sparsetr.subproblems.model import Curvature, ScaledModel, Subproblem
 from sparsetr.subproblems.newton_cg import NewtonCG
-from sparsetr.termination.criteria import Tolerances
+from sparsetr.termination.requests import Tolerances
 from sparsetr.trust_region.state import Retry, State
 
 
@@ -44,12 +44,8 @@ class Iterates:
             self.state.restart()
 
     def may_be_last(self, subproblem: Subproblem) -> bool:
-        """Return whether the Newton step is within `tol` or `ftol`."""
-        state, first = self.state, subproblem.first
-        if subproblem.relative_step <= self.tolerances.step:
-            return True
-        reliable = first.newton and not first.regularised
-        return reliable and self.tolerances.value_met(subproblem.decrement, state.point.f, state.total_decrease)
+        """Return whether the Newton step is within `tol`."""
+        return subproblem.relative_step <= self.tolerances.step
 
     def accept(self, model: ScaledModel, step: Vector, point: Point, reduction: float) -> None:
         """Move to the point at the end of this step, and learn from it."""

@@ -116,7 +116,7 @@ class Solver:
         noise = max(state.noise_level, state.noise.spurious_reduction)
         if search.first.evaluation.failed or not search.first.step.predicted > ABOVE_NOISE * noise:
             return
-        if self.iterates.may_be_last(subproblem):
+        if self.iterates.may_be_last(subproblem) or self.iterates.tolerances.target_met(search.first.evaluation.f):
             return
         try:
             for corrector in self.method.correctors:

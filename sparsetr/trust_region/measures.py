@@ -10,9 +10,10 @@ from sparsetr.kernels import affine
 from sparsetr.noise.estimation import NoiseEstimate
 from sparsetr.subproblems.model import ScaledModel, Subproblem
 from sparsetr.termination import criteria
-from sparsetr.termination.criteria import Iteration, NewtonStep, Probe, Request, Scales, Tolerances
+from sparsetr.termination.criteria import Iteration, NewtonStep, Probe, Request, Scales
 from sparsetr.termination.status import Ending
 from sparsetr.trust_region.acceptance import POOR, Outcome
+from sparsetr.trust_region.requested import RequestTest
 from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import State
 
@@ -29,7 +30,7 @@ class Verdict:
 class StoppingTest:
     """Connects the state to the pure functions of `termination/criteria.py`."""
 
-    tolerances: Tolerances
+    requests: RequestTest
     sampler: NoiseSampler
     state: State
 
@@ -40,7 +41,7 @@ class StoppingTest:
             return Verdict(Ending.ALL_FIXED)
         if f < 0 and criteria.is_unbounded(f, f + state.total_decrease, space.largest(state.point.x), state.x_limit):
             return Verdict(Ending.UNBOUNDED)
-        return Verdict(Ending.GRADIENT) if self.tolerances.gradient_met(self._optimality()) else None
+        return None if (ending := self.requests.at_point()) is None else Verdict(ending)
 
     def after_iteration(self, start: Point, subproblem: Subproblem, outcome: Outcome | None) -> Verdict | None:
         """Return the verdict on an iteration from `start`. There is no `outcome` if it found no step to try."""
@@ -50,15 +51,17 @@ class StoppingTest:
             iteration = Iteration(stagnant=state.stagnation.iterations, failures=state.stagnation.failures)
         else:
             iteration = self._counted(start, subproblem, outcome, scales)
+            if (requested := self.requests.after_step(subproblem, outcome)) is not None:
+                return Verdict(requested)
         if iteration.stagnated and not iteration.failed:
             iteration = replace(iteration, stationary=not model.space.any(model.descent()))
 
-        ending = criteria.check_termination(self.tolerances, scales, newton, iteration)
+        ending = criteria.check_termination(self.requests.tolerances, scales, newton, iteration)
         if not isinstance(ending, Request):
             return None if ending is None else Verdict(ending, iteration.rounding)
 
         probe = self._probe(start, subproblem, outcome, newton)
-        ending = criteria.check_termination(self.tolerances, self._scales(model), newton, iteration, probe)
+        ending = criteria.check_termination(self.requests.tolerances, self._scales(model), newton, iteration, probe)
         if not isinstance(ending, Ending):
             state.stagnation.wait_longer()
             return None
@@ -69,14 +72,10 @@ class StoppingTest:
             ending, max(criteria.remaining_reduction(newton, probe.estimate), hidden_by_bias, newton.decrement)
         )
 
-    def _optimality(self) -> float:
-        """Return the projected gradient, which does not count while the run has yet to leave a saddle."""
-        return np.inf if self.state.total_decrease == self.state.decrease_at_saddle else self.state.optimality
-
     def _scales(self, model: ScaledModel) -> Scales:
         state, norms = self.state, model.norms
         # Without a least move that counts, a singular minimum would be approached for ever.
-        fraction = min(max(1e-4 * self.tolerances.step, 2 * EPS), 1e-12)
+        fraction = min(max(1e-4 * self.requests.tolerances.step, 2 * EPS), 1e-12)
         least_move = max(2 * EPS * norms.x, fraction * norms.path)
         model_decrease, resolution = model.hessian_norm * norms.path**2, model.hessian_norm * least_move**2
         return Scales(state.point.f, state.total_decrease, model_decrease, state.noise_level, resolution)
@@ -86,7 +85,7 @@ class StoppingTest:
         if not first.newton:
             return None
         newton = NewtonStep(subproblem.relative_step, subproblem.decrement, first.regularised)
-        if not newton.relative_size <= self.tolerances.step:
+        if not newton.relative_size <= self.requests.tolerances.step:
             return newton
         # A variable that starts at its solution counts as having come this far.
         least_path = 1e-10 * model.norms.reference / np.sqrt(space.global_size)
@@ -108,13 +107,11 @@ class StoppingTest:
         contraction = self._count_move(start, model, outcome, scales) if outcome.accepted else np.inf
         return Iteration(
             tried=True,
-            ratio=outcome.ratio if step.full else np.nan,
             contraction=contraction,
             stagnant=stagnation.iterations,
             stagnated=self._has_stagnated(subproblem, outcome, scales),
             failures=stagnation.failures,
             inconsistent=state.noise.inconsistency > state.noise_level,
-            optimality=self._optimality(),
             rounding=rounding,
         )
 
@@ -137,7 +134,7 @@ class StoppingTest:
         if estimate is not None and estimate.insignificant and (stagnation.iterations or estimate.bias):
             return True
         negligible = outcome.step.predicted <= scales.resolution + self.state.noise.spurious_reduction
-        small = outcome.below_noise or negligible or subproblem.relative_step <= self.tolerances.step
+        small = outcome.below_noise or negligible or subproblem.relative_step <= self.requests.tolerances.step
         # Each step from an inaccurate Hessian gains less.
         patience = stagnation.patience * (1 + 4 * subproblem.model.hessian.error) if small else np.inf
         return stagnation.iterations >= min(patience, criteria.MOST_STAGNANT)

@@ -8,7 +8,7 @@ from sparsetr.correctors.search import Search
 from sparsetr.correctors.singular_bounds import leave_singular_bounds
 from sparsetr.noise.level import ASSUMED_NOISE
 from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
-from sparsetr.termination.status import Ending, Status
+from sparsetr.termination.status import REQUESTED, Ending, Status
 from sparsetr.trust_region.acceptance import Outcome
 from sparsetr.trust_region.iterates import Iterates
 from sparsetr.trust_region.measures import Verdict
@@ -29,10 +29,12 @@ class Restarts:
         """
         if verdict is None:
             return
-        if verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED) or not self.restart(verdict, last):
+        if verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED, Ending.TARGET) or not self.restart(verdict, last):
             self.state.end(verdict.ending)
 
     def restart(self, verdict: Verdict, last: Subproblem | None) -> bool:
+        if verdict.ending in REQUESTED and self.state.total_decrease:
+            return last is not None and self._request_is_premature(verdict.ending, last.model)
         model = self.iterates.model() if last is None else last.model
         return (
             self._refine_gradient(verdict, model, truncated=last is not None and last.truncated)
@@ -42,6 +44,12 @@ class Restarts:
             or self._reset_radius(verdict.ending, model)
             or self._leave_saddle(verdict.ending, model)
         )
+
+    def _request_is_premature(self, ending: Ending, model: ScaledModel) -> bool:
+        """Once a run has moved, a request ends it unless what is already known casts doubt on the point."""
+        if ending is not Ending.GRADIENT and self._leave_singular_bounds(model):
+            return True
+        return model.hessian.surrogate is model.hessian and self._leave_saddle(ending, model)
 
     def _refine_gradient(self, verdict: Verdict, model: ScaledModel, truncated: bool) -> bool:
         """Take better steps for a gradient from finite differences."""
@@ -77,7 +85,7 @@ class Restarts:
     def _restrict_scaling(self, ending: Ending) -> bool:
         """After stagnation, shorten the units that are vast for want of curvature."""
         state, persistent = self.state, self.state.persistent
-        if ending in (Ending.TOLERANCE, Ending.GRADIENT, Ending.VALUE):
+        if ending in (Ending.TOLERANCE, *REQUESTED):
             return False
         if not persistent.scaling.restrict(self.iterates.variables.at(state.point)):
             return False
@@ -108,8 +116,8 @@ class Restarts:
         gained = state.total_decrease - state.decrease_at_saddle
         if ending.status is not Status.CONVERGED or not gained > ASSUMED_NOISE * state.total_decrease:
             return False
-        # After a step within the tolerance, the Hessian from before that step will do for the search.
-        if model.x is not state.point.x and ending is not Ending.TOLERANCE:
+        # After a step that has met a tolerance, the Hessian from before that step will do for the search.
+        if model.x is not state.point.x and ending not in (Ending.TOLERANCE, *REQUESTED):
             model = self.iterates.model()
         if (direction := model.solver.negative_curvature(model)) is None:
             return False

@@ -1,6 +1,7 @@
 """All that a run carries from one iteration to the next, as plain data. Only a record's own file sets its fields."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -112,6 +113,8 @@ class State:
         The |x_i| from which the problem counts as unbounded. Bounds above 1e19 commonly stand for none.
     decrease_at_saddle
         The total decrease when negative curvature was last found.
+    calls_to_suggested
+        The calls after which `ftol=1e-6` would have ended the run, or zero.
     ending
         Why the run is over, once it is. A spent budget does not count, since the run can go on.
     """
@@ -129,6 +132,7 @@ class State:
     norms: Norms = field(default_factory=Norms)
     x_limit: float = 1e19
     decrease_at_saddle: float = -np.inf
+    calls_to_suggested: int = 0
     history: list[tuple[float, ...]] = field(default_factory=list)
     retry: Retry | None = None
     ending: Ending | None = None
@@ -204,6 +208,15 @@ class State:
 
     def note_saddle(self) -> None:
         self.decrease_at_saddle = self.total_decrease
+
+    def note_suggested_met(self) -> None:
+        self.calls_to_suggested = self.counts.calls
+
+    def accepted_values(self, count: int) -> list[float]:
+        """Return up to so many values of f after the latest accepted steps in the history, newest first."""
+        names = HISTORY.names or ()
+        fun, accepted = names.index("fun"), names.index("accepted")
+        return list(islice((row[fun] for row in reversed(self.history) if row[accepted]), count))
 
     def record(self, relative_step: float, radius: float, ratio: float, accepted: bool) -> None:
         """Add a row to the history."""
