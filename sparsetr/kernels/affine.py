@@ -9,6 +9,8 @@ from sparsetr.kernels.jit import kernel, summing_kernel
 UNRESOLVED = 1e-19
 # Nor does any count as less than this, so that C and D stay finite at a bound of zero.
 TINY = 1e-101
+# A bound that is this far away, and a million times |x|, stands for none, as 1e20 does in many codes.
+REMOTE = 1e19
 # No box counts as narrower than this fraction of |x|, because floats could not resolve a small part of it.
 NARROWEST = 1e-8
 # A variable that has not moved yet counts as having a path of this fraction of |x|. The rest of x may be an offset.
@@ -53,6 +55,7 @@ def affine_scaling(
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
         distance = below if g[i] >= 0.0 else above
+        distance = np.inf if distance > greater(REMOTE, 1e6 * abs(x[i])) else distance
         slope, weight, width = abs(g[i]), weights[i], below + above
         v = greater(distance, UNRESOLVED * abs(x[i]) + TINY)
         pinned = (slope > distance * diagonal[i]) & (diagonal[i] >= 0.0)

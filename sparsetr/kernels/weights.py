@@ -23,18 +23,28 @@ def greater(a: float, b: float) -> float:
 
 @summing_kernel
 def own_reductions(
-    start: int, stop: int, x: Vector, g: Vector, diagonal: Vector, lower: Vector, upper: Vector, ranges: Vector
+    start: int,
+    stop: int,
+    x: Vector,
+    g: Vector,
+    diagonal: Vector,
+    lower: Vector,
+    upper: Vector,
+    ranges: Vector,
+    remote: float,
 ) -> tuple[float, float]:
     """Return the sum and the number of the finite terms |g_i| min(|g_i / H_ii|, v_i, range_i).
 
-    Each is the reduction of f that one variable predicts if it moves on its own.
+    Each is the reduction of f that one variable predicts if it moves on its own. A `remote` bound acts as none.
     """
     x, g, diagonal, ranges = x[start:stop], g[start:stop], diagonal[start:stop], ranges[start:stop]
     lower, upper = lower[start:stop], upper[start:stop]
     total = count = 0.0
     for i in range(x.size):
         below, above = x[i] - lower[i], upper[i] - x[i]
-        term = abs(g[i]) * lesser(abs(g[i] / diagonal[i]), lesser(below if g[i] > 0.0 else above, ranges[i]))
+        distance = below if g[i] > 0.0 else above
+        distance = distance if distance < remote else np.inf
+        term = abs(g[i]) * lesser(abs(g[i] / diagonal[i]), lesser(distance, ranges[i]))
         total += term if term < np.inf else 0.0
         count += 1.0 if term < np.inf else 0.0
     return total, count
@@ -61,6 +71,7 @@ def raised_diagonal(
     largest_lag: float,
     reduction: float,
     trusted_size: float,
+    remote: float,
     ranges: Vector,
 ) -> None:
     """Replace each range r_i by the weight max(|H_ii|, kept * earlier_i, reduction / r_i^2).
@@ -74,7 +85,8 @@ def raised_diagonal(
         remembered = lesser(kept * earlier[i], largest_lag * curvature if curvature > 0.0 else np.inf)
         # A range over which the slope stays the same is no scale: a start of 1e-9 may mean zero.
         r = greater(abs(g[i]) / curvature if curvature > 0.0 and ranges[i] < trusted_size else 0.0, ranges[i])
-        r = lesser(r, upper[i] - lower[i])
+        width = upper[i] - lower[i]
+        r = lesser(r, width if width < remote else np.inf)
         ranges[i] = greater(reduction / (r * r), greater(remembered, curvature))
 
 

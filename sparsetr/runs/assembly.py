@@ -38,6 +38,7 @@ from sparsetr.scaling.variables import ScaledVariables
 from sparsetr.steps.selection import StepSelection
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.statistics import SolveStatistics
+from sparsetr.termination.drift import Drift
 from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.stagnation import Stagnation
 from sparsetr.termination.status import Ending, Stop
@@ -99,7 +100,7 @@ class Assembly:
                 space, free.box, point.x, point.f, point.g, lambda x: objective.evaluate(x).f
             )
         state = self.state_at(point, typical, persistent)
-        state.expect_sizes_of_start(space)
+        state.note_start(space, free.box)
         return state
 
     def first_persistent_state(self) -> PersistentState:
@@ -115,6 +116,7 @@ class Assembly:
             typical,
             point.f,
             Stagnation(point.f),
+            Drift(point.x),
             QuasiNewtonPhase(active=self.plan.quasi_newton_steps > 0),
             persistent,
             radius=self.options.initial_radius or np.inf,

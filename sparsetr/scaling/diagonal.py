@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsetr.arrays import Vector, same
 from sparsetr.kernels import weights as kernels
+from sparsetr.kernels.affine import REMOTE
 from sparsetr.linalg.space import Space
 from sparsetr.scaling.equilibration import LEAST_WEIGHT, log_spread
 from sparsetr.scaling.point import ScaledPoint
@@ -139,11 +140,11 @@ def weights_from_diagonal(
     space, g, lower, upper = point.space, point.g, point.box.lower, point.box.upper
     weights = space.vector()
     space.each(kernels.typical_ranges, point.typical.size, point.typical.path_length, weights)
-    total, count = space.sum(kernels.own_reductions, point.x, g, diagonal, lower, upper, weights)
+    total, count = space.sum(kernels.own_reductions, point.x, g, diagonal, lower, upper, weights, REMOTE)
     mean = total / count
     if not mean > 0:
         mean = 0.0 if kept or space.any(diagonal) else 1.0
-    limits = float(kept), LARGEST_LAG, 3.0 * mean, trusted_size
+    limits = float(kept), LARGEST_LAG, 3.0 * mean, trusted_size, REMOTE
     space.each(kernels.raised_diagonal, g, diagonal, lower, upper, space.weights, *limits, weights)
     any_flat, any_raised = space.sum(kernels.count_extremes, weights, diagonal, LEAST_WEIGHT, 2 * LARGEST_LAG) > 0
     if any_flat:
@@ -158,8 +159,8 @@ def weights_from_diagonal(
 
 def guessed_from_sizes(point: ScaledPoint) -> ScaledPoint:
     """Return the point with each variable's starting size as its unit, if that makes the slopes more alike."""
-    space, g, size = point.space, point.g, point.typical.size
-    size = np.where(size > 0, size, np.nan_to_num(point.box.upper - point.box.lower, posinf=0.0))
+    space, g, size, width = point.space, point.g, point.typical.size, point.box.upper - point.box.lower
+    size = np.where(size > 0, size, np.where(width < REMOTE, width, 0.0))
     known = size > 0
     if not log_spread(space, g * size) < log_spread(space, g * known * space.weights**-0.5) - 1:
         return point

@@ -48,7 +48,7 @@ class StepSelection:
         patience = JAMS_WITH_MULTIGRID if self.newton_cg.statistics.preconditioner == "amg" else JAMS_BEFORE_INTERIOR
         keeps_jamming = self.active_set.jammed and self.active_set.jams >= patience
         worthwhile = radius < np.inf and subproblem.relative_step > self.newton_cg.tol
-        if keeps_jamming and worthwhile and (direction.newton or model.hessian.convex):
+        if keeps_jamming and worthwhile and (direction.newton or subproblem.exact or model.hessian.convex):
             target = minimise_in_box(model, direction.vector, self.newton_cg)
             if target is not None:
                 # The target is already inside, so it needs far less stepping back than a point on a bound does.

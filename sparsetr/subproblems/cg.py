@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import EPS, Vector
 from sparsetr.hessians.operator import BadHessian
 from sparsetr.kernels.vectors import advance, shift_product
 from sparsetr.preconditioners.base import Inverse
@@ -54,7 +54,7 @@ class ConjugateGradients:
         self._rz = self._first_rz = self._last_rz = np.nan
         # These are s'D^2 s, p'D^2 p and s'D^2 p, and then s'(H + C)s.
         self._ss = self._pp = self._sp = np.float64(0.0)
-        self._energy = 0.0
+        self._energy, self._first_energy = 0.0, np.inf
         self._direction_due = True
 
     @property
@@ -97,10 +97,11 @@ class ConjugateGradients:
             self.curvature, self._pp, self._sp = terms
             if not np.isfinite(self.curvature):
                 raise BadHessian
-            if self.curvature <= 0:
+            alpha = self._rz / self.curvature
+            # The energy s'(H + C)s grows by at most the condition number, so beyond 1 / eps the curvature is zero.
+            if self.curvature <= 0 or EPS * alpha * self._rz > self._first_energy:
                 return Exit.NEGATIVE_CURVATURE
 
-            alpha = self._rz / self.curvature
             next_ss = self._ss + alpha * (2 * self._sp + alpha * self._pp)
             if not next_ss <= radius * radius and self.crossing is None:
                 if not self._past_radius or not np.isfinite(next_ss):
@@ -110,6 +111,7 @@ class ConjugateGradients:
             space.each(advance, alpha, self.p, product, self.s, self._r)  # The new residual overwrites `product`.
             self._r, self._ss, self._direction_due = product, next_ss, True
             self._energy += alpha * self._rz
+            self._first_energy = min(self._first_energy, self._energy)
             if self._keep_first and self.iterations == 1:
                 self.first_iterate = self.s.copy()
 

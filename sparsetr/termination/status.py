@@ -71,6 +71,11 @@ class Ending(Enum):
         "Stalled: neither f nor the gradient is falling, yet the point is not stationary. The likely causes "
         "are noise in the gradient, a wrong Hessian, or an f that is not smooth. Run sparsetr.check_derivatives.",
     )
+    DRIFTED = (
+        Status.STALLED,
+        "Stalled: x has grown so large that round-off hides the slope of f. The problem may be unbounded below, or "
+        "flat in some direction. Add bounds.",
+    )
     FAILED_TRIALS = (
         Status.EVALUATION_FAILED,
         "fun or jac failed (NaN, infinity or EvaluationError) at every trial point, however close to x. "

@@ -12,6 +12,7 @@ from sparsetr.termination.status import REQUESTED, Ending, Status
 from sparsetr.trust_region.acceptance import Outcome
 from sparsetr.trust_region.iterates import Iterates
 from sparsetr.trust_region.measures import Verdict
+from sparsetr.trust_region.runaway import Runaway
 from sparsetr.trust_region.state import Retry, State
 
 
@@ -27,10 +28,13 @@ class Restarts:
 
         `last` is the latest subproblem. Its `outcome` is for the subclass that updates the multipliers of constraints.
         """
+        runaway = Runaway(self.iterates, self.state)
         if verdict is None:
-            return
-        if verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED, Ending.TARGET) or not self.restart(verdict, last):
+            runaway.after_step()
+        elif verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED, Ending.TARGET):
             self.state.end(verdict.ending)
+        elif not self.restart(verdict, last) and (ending := runaway.vetted(verdict.ending)) is not None:
+            self.state.end(ending)
 
     def restart(self, verdict: Verdict, last: Subproblem | None) -> bool:
         if verdict.ending in REQUESTED and self.state.total_decrease:

@@ -13,7 +13,7 @@ from sparsetr.differences.gradient import GradientSteps
 from sparsetr.differences.hessian import ProductSteps
 from sparsetr.differences.jacobian import ColumnSteps
 from sparsetr.evaluation import Counts, Point
-from sparsetr.kernels.affine import largest_projected
+from sparsetr.kernels.affine import REMOTE, largest_projected
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 from sparsetr.noise.level import Noise
@@ -27,6 +27,7 @@ from sparsetr.steps.active_set import ActiveSetEstimate
 from sparsetr.subproblems.model import Direction
 from sparsetr.subproblems.statistics import SolveStatistics
 from sparsetr.subproblems.svd import Rank
+from sparsetr.termination.drift import Drift
 from sparsetr.termination.stagnation import Stagnation
 from sparsetr.termination.status import Ending
 
@@ -110,7 +111,7 @@ class State:
     norms
         The sizes of x at the latest model.
     x_limit
-        The |x_i| from which the problem counts as unbounded. Bounds above 1e19 commonly stand for none.
+        The |x_i| from which the problem counts as unbounded.
     decrease_at_saddle
         The total decrease when negative curvature was last found.
     calls_to_suggested
@@ -124,13 +125,14 @@ class State:
     typical: TypicalX
     least_f: float
     stagnation: Stagnation
+    drift: Drift
     quasi_newton: QuasiNewtonPhase
     persistent: PersistentState
     total_decrease: float = 0.0
     radius: float = np.inf
     optimality: float = np.inf
     norms: Norms = field(default_factory=Norms)
-    x_limit: float = 1e19
+    x_limit: float = REMOTE
     decrease_at_saddle: float = -np.inf
     calls_to_suggested: int = 0
     history: list[tuple[float, ...]] = field(default_factory=list)
@@ -194,12 +196,17 @@ class State:
         self.retry, self.ending, self.radius = None, None, radius
         self.stagnation.restart()
 
-    def expect_sizes_of_start(self, space: Space) -> None:
-        self.note_plausible_size(max(space.largest(self.point.x), space.largest(self.typical.size)))
+    def note_start(self, space: Space, box: Box) -> None:
+        """Record the sizes of x and of the projected gradient at the point from which the run starts."""
+        size = max(space.largest(self.point.x), space.largest(self.typical.size))
+        self.note_plausible_size(size)
+        self.update_optimality(space, box)
+        self.drift.note_start(size, self.optimality)
 
     def complete(self, metric: Space, box: Box) -> None:
         """Derive the rest of a state of which only the lasting part of a checkpoint is known."""
-        self.expect_sizes_of_start(metric)
+        self.note_start(metric, box)
+        self.drift.move_origin(self.point.x, self.total_decrease)
         self.update_norms(metric.weighted(self.persistent.scaling.weights), box)
 
     def note_plausible_size(self, size: float) -> None:

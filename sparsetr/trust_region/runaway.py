@@ -1,0 +1,65 @@
+"""Watches for a run whose x grows without limit, and vets the verdict of one that has drifted far from its start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetr.arrays import Vector
+from sparsetr.correctors.recession import follow_ray, round_off_at
+from sparsetr.termination.drift import is_credible
+from sparsetr.termination.status import REQUESTED, Ending, Status
+from sparsetr.trust_region.iterates import Iterates
+from sparsetr.trust_region.state import State
+
+
+@dataclass(frozen=True)
+class Runaway:
+    """Neither test calls the user's functions in a run that has stayed near the scale of its start."""
+
+    iterates: Iterates
+    state: State
+
+    def after_step(self) -> None:
+        """Follow the displacement of x further, if the decrease keeps growing and f has been linear along it."""
+        state, drift, point = self.state, self.state.drift, self.state.point
+        if not drift.is_due(state.total_decrease):
+            return
+        origin, decrease = drift.origin, state.total_decrease - drift.decrease
+        drift.move_origin(point.x, state.total_decrease)
+        if 0.5 < -self.iterates.variables.space.dot(point.g, point.x - origin) / decrease < 2:
+            self._follow(origin, point.x)
+            drift.look_again_at(2 * state.total_decrease)
+
+    def vetted(self, ending: Ending) -> Ending | None:
+        """Return the ending that holds in the place of this one, or None if the run has a lower point to go on from."""
+        state, point, variables = self.state, self.state.point, self.iterates.variables
+        space, box, size = variables.metric, variables.box, state.drift.first_size
+        if not state.drift.has_drifted(space.largest(point.x)):
+            return ending
+        origin = box.clip(np.clip(point.x, -size, size))
+        drift = point.x - origin
+        free_g = point.g * (box.room_downhill(point.x, point.g) > 1e-3 * np.abs(drift))
+        round_off = round_off_at(self.iterates.objective, space, box, point, drift)
+        credible = is_credible(state.total_decrease, space.dot(free_g, drift), round_off)
+        if credible and (ending in REQUESTED or state.optimality <= 1e-8 * state.drift.first_optimality):
+            return ending
+        # A slope may also be left in variables that have yet to move, because the huge |f| hides their part in it.
+        downhill = -free_g * state.total_decrease / space.dot(free_g, free_g) / 1e6
+        stalled = not credible or ending.status is not Status.CONVERGED
+        if self._follow(origin, point.x, stalled) or (credible and self._follow(point.x, point.x + downhill)):
+            return state.ending
+        return ending if credible or ending.status is not Status.CONVERGED else Ending.DRIFTED
+
+    def _follow(self, origin: Vector, through: Vector, stalled: bool = False) -> bool:
+        """Move out along this ray while f is linear, and end the run if that has no limit. Return whether either was so."""
+        state, iterates, old = self.state, self.iterates, self.state.point
+        space = iterates.variables.space
+        ray = follow_ray(iterates.objective, space, iterates.variables.box, origin, through, state.x_limit, stalled)
+        lower = ray.farthest is not None and ray.farthest.f < old.f - 2 * state.noise_level
+        point = ray.farthest.point() if ray.farthest is not None and lower else None
+        if point is not None:
+            iterates.go_to(point, old.f - point.f)
+            state.restart(max(state.radius, space.norm(point.x - old.x)))
+        if ray.unbounded:
+            state.end(Ending.UNBOUNDED)
+        return ray.unbounded or point is not None
