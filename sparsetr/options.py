@@ -17,7 +17,7 @@ NEED_ENTRIES = ("amg", "direct", "jacobi")
 # The names that SciPy's L-BFGS-B and TNC have for an option, with the factor from theirs to ours.
 ALIASES = {"maxfun": ("maxfev", 1), "maxcor": ("memory", 2), "xtol": ("tol", 1)}
 # Their options that have no meaning here.
-IGNORED = "iprint maxls workers scale offset mesg_num maxCGit eta stepmx accuracy minfev rescale"
+IGNORED = "iprint maxls scale offset mesg_num maxCGit eta stepmx accuracy minfev rescale"
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 

@@ -16,6 +16,8 @@ import sparsetr
 KINDS = ("plain", "units", "offsets", "float32", "noise")
 ROUTES = ("hess", "hessp", "gradient")
 FIT_ROUTES = ("jacobian", "differences")
+# These kinds print f, or the residuals, to so many digits. They are for the routes that have no derivatives.
+DIGITS = {"5 digits": 5, "7 digits": 7}
 DECADES = 12
 OFFSET = 1e4  # Times a variable's size at the start, and outright for f.
 NOISE = 1e-8  # Of each variable, as the model sees it; and a hundred times as much of f.
@@ -45,6 +47,9 @@ class Disguise:
         return self.original(y * (1 + NOISE * _erratic(y, y.size)) if self.kind == "noise" else y)
 
     def _rounded(self, value):
+        if self.kind in DIGITS:
+            printed = [float(f"{entry:.{DIGITS[self.kind] - 1}e}") for entry in np.ravel(value)]
+            return np.reshape(printed, np.shape(value))
         return np.asarray(value).astype(np.float32) if self.kind == "float32" else value
 
     def fun(self, y):
@@ -84,10 +89,10 @@ class Disguise:
         rounding = {"float32": 1e-7, "noise": NOISE}.get(self.kind, 2e-16)
         nearby = [np.clip(y * (1 + rounding * _erratic(y + k, y.size)), self.lower, self.upper) for k in range(8)]
         true = self.problem.fun(self.original(y)) + OFFSET * (self.kind == "offsets")
+        last_digit = 10.0 ** -DIGITS[self.kind] * abs(true) if self.kind in DIGITS else 0.0
         with np.errstate(all="ignore"):
-            return float(
-                np.nanmax([abs(float(self.fun(point)) - true) for point in nearby]) + 10 * np.spacing(abs(true))
-            )
+            stray = np.nanmax([abs(float(self.fun(point)) - true) for point in nearby])
+        return float(max(stray, last_digit) + 10 * np.spacing(abs(true)))
 
 
 def _erratic(y, size: int):

@@ -198,7 +198,9 @@ def statsmodels_smoothing() -> Job:
 
     series = sm.datasets.macrodata.load().data.realcons.to_numpy()
     model = sm.tsa.ExponentialSmoothing(series, trend="add", damped_trend=True)
-    return handed_over(lambda: model.fit(method="L-BFGS-B", use_brute=False), "statsmodels.tsa.holtwinters.model.minimize")
+    return handed_over(
+        lambda: model.fit(method="L-BFGS-B", use_brute=False), "statsmodels.tsa.holtwinters.model.minimize"
+    )
 
 
 def _spectrum(model, truth: dict, start: dict, t: np.ndarray, deviation: float) -> Job:

@@ -16,13 +16,14 @@ from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import SCHEMES, count, one_of
 from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.fitting.assembly import Fit, FitAssembly
+from sparsetr.fitting.complex_step import complex_step_jacobian
 from sparsetr.fitting.losses import Loss
-from sparsetr.fitting.model import Bound, complex_step_jacobian, mapping
 from sparsetr.inputs.problem import PROBLEM_ARGUMENTS, read_problem
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, positive_vector, real_array, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.objectives.base import BadStart
+from sparsetr.objectives.workers import Bound, mapping
 from sparsetr.options import Options, with_fixed_paths
 from sparsetr.runs.reporting import compiling_shown, listener
 from sparsetr.runs.run import run

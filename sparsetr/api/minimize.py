@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from sparsetr.constraints.assembly import ConstrainedAssembly
-from sparsetr.inputs.problem import read_problem
+from sparsetr.inputs.problem import UserProblem, read_problem
 from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.objectives.base import BadStart
+from sparsetr.objectives.workers import Map, can_be_sent, mapping, uses_processes
 from sparsetr.options import OPTION_NAMES, Options, showing_options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import compiling_shown
@@ -39,6 +42,7 @@ def minimize(
     metric: Any = None,
     x_scale: ArrayLike | None = None,
     comm: Any = None,
+    workers: int | Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
     """Minimise a smooth function within bounds and constraints, by an interior trust-region reflective method.
@@ -83,6 +87,9 @@ def minimize(
         needed: the solver finds the units by itself.
     comm : mpi4py communicator, optional
         Every vector is then this rank's slice, and `fun` returns the global value.
+    workers : int or callable, optional
+        Without `jac`: the number of processes for the differences, -1 for one a core, or a function like ``map``.
+        The result is the same as without.
     **options
         The option names of SciPy's L-BFGS-B and TNC work too. Any other gives an ``OptimizeWarning``.
 
@@ -122,13 +129,25 @@ def minimize(
     if isinstance(problem.jac, str) and (n := problem.metric.size) > RUINOUS:
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
     try:
-        with compiling_shown(options, ranks.rank):
+        with _mapping(problem, workers) as mapper, compiling_shown(options, ranks.rank):
+            problem = replace(problem, mapper=mapper)
             return run(problem, checked, ranks, ConstrainedAssembly if problem.constraints else Assembly)
     except BadStart as error:
         if constraints is not None and "callback" in options:  # SciPy always passes both.
             return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.
         plain = ValueError(str(error)).with_traceback(error.__traceback__)
         raise plain from error.__cause__
+
+
+def _mapping(problem: UserProblem, workers: Any) -> AbstractContextManager[Map | None]:
+    """Return the `map` for the differences, or None if they are to be evaluated one by one."""
+    if workers is None or not isinstance(problem.jac, str):
+        return nullcontext()
+    if uses_processes(workers) and not can_be_sent((problem.fun, problem.args)):
+        message = "workers is ignored, since fun or args cannot be pickled. Define fun at the top level of a module."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        return nullcontext()
+    return mapping(workers)
 
 
 # scipy.optimize.shgo takes its local method for a string, and looks up by this name which arguments to pass it.

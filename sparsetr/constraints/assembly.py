@@ -145,7 +145,9 @@ class ConstrainedAssembly(Assembly):
     def _of_lagrangian(self, lagrangian: Lagrangian, state: State) -> Derivatives:
         """The derivatives of f + y'c, for the estimate y of the multipliers."""
         of_f, rows = self.derivatives(state), self._rows
-        derivatives = replace(of_f, gradient=lambda x: lagrangian.gradient(x, lagrangian.duals.estimate))
+        derivatives = replace(
+            of_f, gradient=lambda x: lagrangian.gradient(x, lagrangian.duals.estimate), differences=None
+        )
         if of_f.hessian is None or rows.linear:
             return derivatives
         curvature = ConstraintCurvature(of_f.hessian, lagrangian, self.variables(state), state.persistent.product_steps)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsetr.arrays import Indices, Vector
 from sparsetr.constraints.sqp_control import SqpControl
-from sparsetr.differences.jacobian import ColumnSteps
+from sparsetr.differences.jacobian import JacobianSteps
 
 Sides: TypeAlias = tuple[Vector, Vector]
 
@@ -56,7 +56,7 @@ class Duals:
     energies: list[float] = field(default_factory=list)
     least: float = np.inf
     stuck: int = 0
-    columns: list[ColumnSteps] = field(default_factory=list)
+    columns: list[JacobianSteps] = field(default_factory=list)
 
     @classmethod
     def first(cls, reach: Vector, violations: Vector, change: float, linear: bool) -> "Duals":
@@ -129,5 +129,5 @@ class Duals:
     def know(self, noise: Vector) -> None:
         self.noise = noise
 
-    def keep(self, columns: list[ColumnSteps]) -> None:
+    def keep(self, columns: list[JacobianSteps]) -> None:
         self.columns = columns

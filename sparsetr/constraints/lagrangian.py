@@ -99,16 +99,12 @@ class Lagrangian:
         for differences in self.rows.differenced:
             differences.set_iterate(self.rows.calls.free.point(point.x))
 
-    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> ConstrainedPoint | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> ConstrainedPoint | None:
         """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
         assert isinstance(point, ConstrainedPoint)
-        rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, noise)
+        rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, failed, noise)
         parts = zip(rows.blocks, rows.slices, strict=True)
-        sharper = [
-            block.refine_steps(point.x, point.values[own], self.duals.sizes[own])
-            for block, own in parts
-            if point.y[own].any()
-        ]
+        sharper = [block.refine_steps(point.x, point.values[own]) for block, own in parts if point.y[own].any()]
         jacobian = rows.jacobian(point.x, point.values) if any(sharper) else None
         if plain is None and jacobian is None:
             return None

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array, issparse
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import is_operator
 from sparsetr.constraints.jacobian import ConstraintJacobian, Implicit, Invertible, local_product
-from sparsetr.differences.jacobian import ColumnSteps, DifferencedJacobian
-from sparsetr.fitting.model import Bound, complex_step_jacobian
+from sparsetr.differences.jacobian import DifferencedJacobian, JacobianSteps
+from sparsetr.fitting.complex_step import complex_step_jacobian
 from sparsetr.inputs.constraints import Constraint
 from sparsetr.inputs.matrices import as_rows, entries
 from sparsetr.inputs.vectors import as_vector, real_array
@@ -21,6 +21,7 @@ from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.objectives.base import CountedObjective
 from sparsetr.objectives.caller import Caller
+from sparsetr.objectives.workers import Bound
 from sparsetr.preconditioners.base import Inverse
 
 # An operator is made a matrix if that takes no more products than this, or than a solve by CG has taken.
@@ -90,14 +91,12 @@ class ConstraintBlock:
         failed = matrix is None or not (isinstance(matrix, Implicit) or np.isfinite(entries(matrix)).all())
         return None if self._calls.space.any(failed) else matrix
 
-    def refine_steps(self, x: Vector, values: Vector, sizes: Vector) -> bool:
+    def refine_steps(self, x: Vector, values: Vector) -> bool:
         """Whether differences have found better steps."""
         if self.differences is None:
             return False
         self._at = None
-        return self.differences.refine_steps(
-            self._probed, self._calls.free.point(x), values, True, float(np.linalg.norm(sizes))
-        )
+        return self.differences.refine(self._probed, self._calls.free.point(x), values, error_matters=True)
 
     def return_to(self, x: Vector) -> None:
         """Put a stateful model back at x."""
@@ -237,7 +236,7 @@ class ConstraintSet:
         for block in self.blocks:
             block.afford(products)
 
-    def resume(self, steps: list[ColumnSteps]) -> None:
+    def resume(self, steps: list[JacobianSteps]) -> None:
         """Go on with the differences of a checkpoint, if they are for the same constraints."""
         for differences, saved in zip(self.differenced, steps, strict=False):
             differences.resume(saved)

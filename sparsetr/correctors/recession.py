@@ -70,7 +70,7 @@ def round_off_at(objective: Objective, space: Space, box: Box, start: Point, d: 
 
 
 def _has_room(space: Space, box: Box, x: Vector, d: Vector, limit: float) -> bool:
-    """Return whether the ray has nothing but negligible parts that are still on their way to a finite bound."""
+    """Return whether the ray has no more than small parts that are still on their way to a finite bound."""
     ahead = np.where(d > 0, box.upper, box.lower)
     blocked = (np.abs(ahead) < limit) & (x != ahead)
-    return bool(space.norm(d * blocked) <= 1e-6 * space.norm(d))
+    return bool(space.norm(d * blocked) <= 0.1 * space.norm(d))

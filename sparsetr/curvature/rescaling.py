@@ -4,8 +4,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sparsetr.arrays import Vector
 from sparsetr.curvature.true_hessian import TrueHessian
+from sparsetr.differences.hessian import MixedDifferences
 from sparsetr.evaluation import Counts, Point
 from sparsetr.hessians.operator import BadHessian
 from sparsetr.linalg.space import Space
@@ -52,7 +55,7 @@ class Rescaling:
         first = scaling.unchecked and not self.schedule.due
         guess = guessed_from_sizes(scaled) if first else scaled
         self.schedule.due = work + LEAST_INTERVAL
-        if first and guess is scaled and not _uneven(scaled):
+        if first and guess is scaled and not _uneven(scaled) and not isinstance(self.hessian.steps, MixedDifferences):
             return False
         weights = self._measured(point, guess, first)
         if weights is None and guess is not scaled:
@@ -80,12 +83,16 @@ class Rescaling:
             return self.hessian.operator(point, replace(guess, space=space)).product
 
         try:
-            if self.hessian.colouring is None:
+            if isinstance(steps := self.hessian.steps, MixedDifferences):  # The central differences have the diagonal.
+                diagonal = np.abs(steps.differences.steps.curvature)
+                weights = np.maximum(diagonal, weights_from_diagonal(guess, diagonal)[0] / 30)
+            elif self.hessian.colouring is not None:
+                matrix = self.hessian.colouring.recover(product_in(guess.space), guess.inward())
+                weights, _ = weights_from_diagonal(guess, matrix.diagonal().copy())
+            else:
                 return equilibrate(guess.space, product_in, guess.g)
-            matrix = self.hessian.colouring.recover(product_in(guess.space), guess.inward())
         except BadHessian:
             return None
-        weights, _ = weights_from_diagonal(guess, matrix.diagonal().copy())
         return weights if first or log_spread(guess.space, weights / guess.space.weights) >= 1.0 else None
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sparsetr.arrays import Matrix
 from sparsetr.differences.colouring import Colouring
-from sparsetr.differences.hessian import Gradient, ProductSteps
+from sparsetr.differences.hessian import Gradient, MixedDifferences, ProductSteps
 from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import assembled
 from sparsetr.hessians.operator import Hessian
@@ -44,7 +44,7 @@ class TrueHessian:
     given: Callable[[Point], Hessian] | None
     gradient: Gradient
     colouring: Colouring | None
-    steps: ProductSteps
+    steps: ProductSteps | MixedDifferences
     state: HessianState
 
     @property

@@ -1,168 +1,125 @@
-"""The gradient by finite differences of f, which is evaluated only inside the bounds.
+"""The gradient by finite differences of f.
 
-A central difference also estimates the second derivative along its variable. That and the noise level of f set the next
-step (Gill, Murray, Saunders and Wright, 1983), so the scaling of the variables does not matter. Forward differences
-cost half as much, and are used until their error is no longer small beside the gradient.
+The first one is central, and gives the second derivatives from which the steps follow. One-sided differences then
+cost half as much, and are used until the gradient is no longer large beside their error.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
-from sparsetr.differences.hessian import ROOM_USED
+from sparsetr.differences.quotients import Batch, Quotients
+from sparsetr.differences.steps import DifferenceSteps, Differencing
 from sparsetr.linalg.box import Box
 
-# A change of f is significant if it is at least this many times the noise level.
-ABOVE_NOISE = 100.0
-# Forward differences are used while some free variable's step changes f by more than this many times the noise level.
-FORWARD_UNTIL = 1e4
-# A central difference is repeated if its step differs from the estimated best one by this factor or more.
-MISFIT = 30.0
-# The most central differences that are tried for one variable at one point.
-MOST_REFITS = 12
-# A step is not lengthened beyond this fraction of the variable's size.
-LONGEST_FRACTION = 0.01
-# If the change of f is below the noise, the step may grow to this multiple of the variable's size instead.
-LONGEST_BELOW_NOISE = 100.0
+# One-sided differences are given up when no free variable's step changes f by this many times its noise.
+ONE_SIDED_UNTIL = 300.0
+# The second derivatives from one point still hold to the accuracy of a central difference within this many steps of it.
+NEARBY = 10.0
 # The complex step, as a fraction of the variable's size. Its square vanishes beside any real part.
 IMAGINARY = 1e-30
 
 
-@dataclass(slots=True)
-class GradientSteps:
-    """The finite-difference steps of the gradient, and the estimates from which they are chosen.
+def first_steps(size: Vector, step: Vector | None, central: bool) -> DifferenceSteps:
+    """Return the steps of a new run. A size of zero counts as 1, and the default step is eps^(1/3) times the size."""
+    size = np.where(size > 0, size, 1.0)
+    return DifferenceSteps.first(size, central, EPS ** (1 / 3) * size if step is None else step)
 
-    Attributes
-    ----------
-    size, step, curvature
-        For each variable: a typical size, the central step, and the estimate of |f_ii| from that step.
-    central
-        Whether forward differences have been given up.
-    rounding, noise
-        The relative precision of f, and the absolute noise level that the solver has measured in it.
-    largest_f
-        The larger of |f| at the start and the largest -f since, which sets a floor on the noise level. Large positive
-        values are left out, since they may come from rejected trial points.
-    """
 
-    size: Vector
-    step: Vector
-    curvature: Vector
-    central: bool
-    rounding: float = EPS
-    noise: float = 0.0
-    largest_f: float = 0.0
+class DifferencedGradient:
+    """`fun` gives each value of f as a vector of length 1."""
 
-    @classmethod
-    def first(cls, size: Vector, step: Vector | None, central: bool) -> "GradientSteps":
-        """Return the initial state. A size of zero counts as 1, and the default step is eps^(1/3) times the size."""
-        size = np.where(size > 0, size, 1.0)
-        return cls(size, EPS ** (1 / 3) * size if step is None else step, np.zeros(size.size), central)
+    def __init__(self, box: Box, steps: DifferenceSteps, fun: Batch) -> None:
+        self.steps, self._quotients, self._fun = steps, Quotients(box), fun
 
-    def gradient(self, fun: Callable[[Vector], float], box: Box, x: Vector, f: float) -> Vector:
-        """Return the gradient at x, where `fun` has the value f, and update the steps.
+    def at(self, x: Vector, f: float) -> Vector:
+        """Return the gradient at x, where the value is f."""
+        steps, here = self.steps, self._differencing(x, f)
+        distance, size = np.abs(x - steps.fitted_at), np.minimum(steps.size(x), steps.size(steps.fitted_at))
+        # The second derivatives are measured again once a variable has moved by several times its size.
+        if not steps.central and np.all(distance <= 5 * size) and (g := self._one_sided(here, x)) is not None:
+            return g
+        if steps.central and np.all(distance <= NEARBY * steps.step) and self.product_error() < 1e-3:
+            g = self._corrected(here, x, steps.step)
+            if not here.knows_noise(g[None]):
+                steps.forget_fit()
+            return g
+        return here.fit_all(self._next_central(here))[0]
 
-        The first gradient always uses central differences, since the forward steps depend on their second derivatives.
+    def near(self, x: Vector, f: float) -> Vector:
+        """Return the gradient at a probe beside the iterate, for a Hessian product. This changes no step."""
+        return self._corrected(self._differencing(x, f), x, self.steps.step)
+
+    def refine(self, x: Vector, f: float, g: Vector, failed: bool, noise: float) -> bool:
+        """Prepare a better gradient before the run stops, and return whether there is one.
+
+        `noise` is the standard deviation that the solver has found in f, and `failed` asks for a search for more.
         """
-        self.largest_f = max(self.largest_f, -f) if self.curvature.any() else abs(f)
-        if not self.central and self.curvature.any():
-            if (derivatives := self._forward(fun, box, x, f)) is not None:
-                return derivatives
-            self.central = True
-        self.step, self.curvature = self.step.copy(), self.curvature.copy()
-        return np.array([self._central(_along(fun, box, x, i), box, x, f, i) for i in range(x.size)])
+        steps = self.steps
+        here = self._differencing(x, f)
+        if not steps.central or (steps.is_coarse and not here.knows_noise(g[None], within=4.0)):
+            self._go_central()
+            return True
+        better = (
+            ((failed or steps.is_coarse) and here.shorten_for_truncation())
+            or (failed and steps.raise_noise(np.array([noise])))
+            or here.search_far(g[None], for_noise=failed)
+        )
+        if better:
+            steps.forget_fit()
+        return better
 
-    def refine_steps(self, noise: float) -> bool:
-        """Switch to central differences, and adopt this measured noise level if it is far above the one in use.
+    def noise(self, x: Vector, f: float, g: Vector) -> float:
+        """Return the standard deviation of the noise in f."""
+        return self.steps.noise_at(np.array([abs(f) + np.abs(g) @ np.abs(x)]))[0]
 
-        The solver calls this before it stops. Returns whether anything changed, so that a new gradient may be better.
-        """
-        forward, noisier = not self.central, noise > ABOVE_NOISE * self.noise
-        self.central, self.noise = True, noise if noisier else self.noise
-        return forward or noisier
+    def product_error(self) -> float:
+        """Return the relative error of a second difference with the central steps, for a typical variable."""
+        steps = self.steps
+        changes = (np.abs(steps.curvature) * steps.step**2)[steps.curvature != 0]
+        if steps.noise is None or not changes.size:
+            return 1.0
+        return 4 * max(steps.noise[0], EPS * steps.magnitude) / np.median(changes)
 
-    def _forward(self, fun: Callable[[Vector], float], box: Box, x: Vector, f: float) -> Vector | None:
-        """Return one-sided differences, or None if the gradient has become too small for their accuracy.
+    def _next_central(self, here: Differencing) -> Vector:
+        """Return the steps that the last central differences call for, at the present size of x."""
+        steps = self.steps
+        best = here.columns(np.zeros((1, steps.step.size)), np.abs(steps.curvature)).best_step(central=True)
+        return np.where(steps.curvature != 0, np.clip(best, steps.step, 30 * steps.step), steps.step)
 
-        The step 2 sqrt(noise / |f_ii|) minimises the sum of the truncation error and the error from noise.
-        """
-        noise = self._noise(f)
-        step = np.fmin(2 * np.sqrt(noise / self.curvature), self.step)
-        step = np.maximum(step, ABOVE_NOISE * self.rounding * np.abs(x) + 1e-300)
-        above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
-        step = np.where((above >= step) | (above >= below), np.minimum(step, above), -np.minimum(step, below))
-        moves, values = np.transpose([_along(fun, box, x, i)(step[i]) for i in range(x.size)])
-        derivatives = np.divide(values - f, moves, out=np.zeros(x.size), where=moves != 0)
-        # The derivative of a variable at an active bound stays large, so it is left out of the test of accuracy.
-        free_changes = np.abs(values - f)[np.where(derivatives > 0, below, above) > np.abs(step)]
-        return derivatives if free_changes.max(initial=0.0) > FORWARD_UNTIL * noise else None
+    def _one_sided(self, here: Differencing, x: Vector) -> Vector | None:
+        """Return one-sided differences, or None if the gradient has become too small for them to be of use."""
+        step, box = self._one_sided_step(here), self._quotients.box
+        g = self._corrected(here, x, step)
+        if not here.knows_noise(g[None]):
+            self.steps.forget_fit()
+        # The derivative of a variable at an active bound stays large, so it says nothing about the accuracy.
+        columns = here.columns(g[None], np.abs(self.steps.curvature))
+        signal = np.max(columns.slope * step / columns.noise, initial=0.0, where=box.room_downhill(x, g) > step)
+        if not signal > ONE_SIDED_UNTIL:
+            self._go_central()
+        return g if signal > ONE_SIDED_UNTIL / 30 else None
 
-    def _central(self, at: Callable[[float], tuple[float, float]], box: Box, x: Vector, f: float, i: int) -> float:
-        """Return the derivative by x_i from the parabola through three values of f, and update that variable's step.
+    def _one_sided_step(self, here: Differencing) -> Vector:
+        steps = self.steps
+        best = here.columns(steps.slope[None] * (steps.curvature == 0), np.abs(steps.curvature)).best_step(
+            central=False
+        )
+        return here.allowed(np.minimum(best, steps.step))
 
-        The two new points lie on either side of x, or both on one side near a bound. The difference is repeated until
-        the step is within a factor `MISFIT` of the best one that the parabola's curvature implies.
-        """
-        above, below = ROOM_USED * (box.upper[i] - x[i]), ROOM_USED * (x[i] - box.lower[i])
-        size, most = max(abs(x[i]), self.size[i]), max(above, below) / 2
-        step = last = min(max(self.step[i], self._least(x[i])), most)
-        slope, short, long = np.nan, 0.0, np.inf
-        for _ in range(MOST_REFITS):
-            inward = step if above >= below else -step
-            (a, fa), (b, fb) = at(inward), at(-inward if min(above, below) >= step else 2 * inward)
-            if a == 0 or a == b or b == 0:  # The interval holds too few floats for three distinct points.
-                return (fa - f) / a if a else 0.0
-            first, second = (fa - f) / a, (fb - f) / b
-            half_curvature = (first - second) / (a - b)
-            if np.isfinite(slope) and not np.isfinite(half_curvature):  # A longer step has left the model's domain.
-                self.step[i] = last
-                break
-            slope, last = first - half_curvature * a, step
-            self._notice_rounding(f, fa, fb)
-            noise = self._noise(f) + self.rounding * abs(np.nan_to_num(slope * x[i]))
-            # Truncation error and noise balance if the second-order change of f is about noise^(2/3) |f|^(1/3).
-            wanted_change = noise * np.cbrt(max(abs(f), self.rounding * self.largest_f, noise) / noise) * ABOVE_NOISE
-            below_noise = max(abs(fa - f), abs(fb - f)) < ABOVE_NOISE * noise
-            best = np.sqrt(wanted_change / abs(half_curvature)) if np.isfinite(slope) else 0.0
-            best = min(np.clip(np.nan_to_num(best, nan=np.inf), 1e-3 * step, 1e3 * step), most)
-            longest = LONGEST_BELOW_NOISE * size if below_noise else max(LONGEST_FRACTION * size, self.step[i])
-            best = max(min(best, longest), min(self._least(x[i]), most))
-            short, long = (step, long) if best > step else (short, step)
-            # If f is far from quadratic, as x^6 is at zero, the estimates oscillate. Bisect their bracket instead.
-            if short and long < np.inf and not 2 * short < best < long / 2:
-                best = np.sqrt(short * long)
-            self.step[i], self.curvature[i] = best, max(2 * abs(np.nan_to_num(half_curvature)), noise / step**2)
-            if step / MISFIT < best < step * MISFIT:
-                break
-            step = best
-        return slope
+    def _corrected(self, here: Differencing, x: Vector, step: Vector) -> Vector:
+        """Return (f(x + h) - f(x)) / h - h f''/2, with the second derivatives from the last central differences."""
+        step = here.allowed(step)
+        g = here.one_sided(step)
+        lost = here.columns(g, np.abs(self.steps.curvature)).is_lost(step)
+        return np.where(lost & self.steps.flat, 0.0, g[0] - self.steps.curvature * self._quotients.inward(x, step) / 2)
 
-    def _least(self, x: float) -> float:
-        """Return the shortest step of which three digits survive the rounding of x + step."""
-        return 1e3 * self.rounding * abs(x)
+    def _go_central(self) -> None:
+        self.steps.go_central()
+        self.steps.forget_noise()
+        self.steps.forget_fit()
 
-    def _noise(self, f: float) -> float:
-        """Return the absolute noise level of a value f: the larger of its rounding error and the measured noise."""
-        return max(self.rounding * abs(f), self.noise, self.rounding**2 * self.largest_f, 1e-290)
-
-    def _notice_rounding(self, *values: float) -> None:
-        """Assume single precision from now on if all values fit in 24 bits, and none is so round as to fit in 16."""
-        fractions = np.frexp(values)[0]
-        if not np.any(fractions * 2**24 % 1) and np.all(fractions * 2**16 % 1):
-            self.rounding, self.central = float(np.finfo(np.float32).eps), True
-
-
-def _along(fun: Callable[[Vector], float], box: Box, x: Vector, i: int) -> Callable[[float], tuple[float, float]]:
-    """Return a function of a step in x_i, which gives the step after rounding and clipping, and f at that point."""
-
-    def at(move: float) -> tuple[float, float]:
-        probe = x.copy()
-        probe[i] = min(max(x[i] + move, box.lower[i]), box.upper[i])
-        return probe[i] - x[i], fun(probe)
-
-    return at
+    def _differencing(self, x: Vector, f: float) -> Differencing:
+        return Differencing(self._quotients, self.steps, self._fun, x, np.array([f]))
 
 
 def imaginary_steps(x: Vector) -> Vector:

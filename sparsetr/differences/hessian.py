@@ -1,13 +1,15 @@
 """Hessian products from finite differences of the gradient: Hv = (g(x + tv) - g(x)) / t."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Vector, same
+from sparsetr.differences.gradient import DifferencedGradient
+from sparsetr.differences.quotients import ROOM_USED
 from sparsetr.linalg.space import Space
 from sparsetr.scaling.point import ScaledPoint
 
@@ -19,8 +21,6 @@ EXACT_POWER = -7
 AGREEMENT = 1e-3
 # No product counts as having a larger relative error than this.
 WORST_ERROR = 0.3
-# A probe uses at most this fraction of a variable's distance to a bound, because f may be singular there.
-ROOM_USED = 0.5
 
 
 @dataclass(slots=True)
@@ -43,7 +43,7 @@ class ProductSteps:
 
     def product(self, point: ScaledPoint, gradient: Gradient) -> Callable[[Vector], Vector]:
         """Return the product with H at this point. Until a step is chosen, it has one that tolerates some noise."""
-        return partial(self._product, point, gradient, point.difference_lengths(), self.step or 1e-5)
+        return partial(_product, point, gradient, point.difference_lengths(), self.step or 1e-5, self.error)
 
     def note_quantum(self, point: ScaledPoint, move: Vector) -> None:
         """Record that the user's model ignores moves from this point that are shorter than this one."""
@@ -76,7 +76,7 @@ class ProductSteps:
             for stale in [k for k in products if k not in pair][:-4]:  # This limits the memory.
                 del products[stale]
             for k in pair - products.keys():
-                products[k] = self._product(point, gradient, lengths, 10.0**k, v)
+                products[k] = _product(point, gradient, lengths, 10.0**k, self.error, v)
             error = space.dual_norm(products[power] - products[power + 1]) / space.dual_norm(products[power + 1])
             return error if 0 <= error < 1 else 1.0
 
@@ -91,23 +91,58 @@ class ProductSteps:
                 break
         self.step, self.error = 10.0**best, min(disagreement(best), WORST_ERROR)
 
-    def _product(self, point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, v: Vector) -> Vector:
-        """Compute Hv by a forward difference, or by a backward one if a bound is in the way.
 
-        If bounds block both, the entries that have room go forward and the others back, which takes two gradients.
-        """
-        space, box, x, g = point.space, point.box, point.x, point.g
-        relative_size = space.largest(v / lengths)
-        if relative_size == 0.0:
-            return np.zeros_like(v)
-        above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
-        t = min(step / relative_size, 1.0 / space.largest(v / np.maximum(above, below)))
-        move = t * v
-        blocked = (move > above) | (-move > below)
-        forward = box.clip(x + np.where(blocked, 0.0, move))
-        # Blocked entries that are within the error of the product, as those of active variables are, may be left out.
-        if space.largest(move * blocked / lengths) <= np.clip(self.error, 1e-5, 1e-2) * t * relative_size:
-            return (gradient(forward) - g) / t
-        if not space.any((-move > above) | (move > below)):
-            return (g - gradient(box.clip(x - move))) / t
-        return (gradient(forward) - gradient(box.clip(x - np.where(blocked, move, 0.0)))) / t
+@dataclass(frozen=True)
+class MixedDifferences:
+    """The products of a gradient that is itself from differences. They take its central steps, and need no search.
+
+    Each entry is then the mixed second difference (f(x + tv + h) - f(x + tv) - f(x + h) + f(x)) / th.
+    """
+
+    differences: DifferencedGradient
+
+    @property
+    def error(self) -> float:
+        return min(self.differences.product_error(), WORST_ERROR)
+
+    def product(self, point: ScaledPoint, gradient: Gradient) -> Callable[[Vector], Vector]:
+        steps = self.differences.steps
+
+        @cache
+        def base() -> ScaledPoint:
+            """Return the point with a gradient by the same formula as at the probes, so that their errors cancel."""
+            consistent = steps.central or same(point.x, steps.fitted_at)
+            return point if consistent else replace(point, g=gradient(point.x))
+
+        return lambda v: _product(base(), gradient, steps.step, 1.0, self.error, v)
+
+    def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
+        pass
+
+    def note_weights(self, old: Space, weights: Vector) -> None:
+        pass
+
+    def forget(self) -> None:
+        pass
+
+
+def _product(point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector) -> Vector:
+    """Compute Hv by a forward difference, or by a backward one if a bound is in the way.
+
+    If bounds block both, the entries that have room go forward and the others back, which takes two gradients.
+    """
+    space, box, x, g = point.space, point.box, point.x, point.g
+    relative_size = space.largest(v / lengths)
+    if relative_size == 0.0:
+        return np.zeros_like(v)
+    above, below = ROOM_USED * (box.upper - x), ROOM_USED * (x - box.lower)
+    t = min(step / relative_size, 1.0 / space.largest(v / np.maximum(above, below)))
+    move = t * v
+    blocked = (move > above) | (-move > below)
+    forward = box.clip(x + np.where(blocked, 0.0, move))
+    # Blocked entries that are within the error of the product, as those of active variables are, may be left out.
+    if space.largest(move * blocked / lengths) <= np.clip(error, 1e-5, 1e-2) * t * relative_size:
+        return (gradient(forward) - g) / t
+    if not space.any((-move > above) | (move > below)):
+        return (g - gradient(box.clip(x - move))) / t
+    return (gradient(forward) - gradient(box.clip(x - np.where(blocked, move, 0.0)))) / t

@@ -12,7 +12,6 @@ from sparsetr.curvature.provider import Provider
 from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.fitting.gauss_newton import GaussNewton, GeodesicAcceleration, LevenbergMarquardtCG
 from sparsetr.fitting.losses import Loss
-from sparsetr.fitting.model import Map
 from sparsetr.fitting.normal_matrix import NormalMatrix, dense_rows
 from sparsetr.fitting.objective import FitPoint, LeastSquaresObjective
 from sparsetr.inputs.problem import UserProblem
@@ -20,6 +19,7 @@ from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.base import CallContext
 from sparsetr.objectives.caller import Caller
 from sparsetr.objectives.hessians import remembering_last
+from sparsetr.objectives.workers import Map
 from sparsetr.options import NEED_ENTRIES, Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.curvature import CurvatureParts, Derivatives

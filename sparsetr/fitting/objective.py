@@ -14,9 +14,10 @@ from sparsetr.checks import is_operator
 from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.evaluation import Point
 from sparsetr.fitting.losses import Loss, LossTerms
-from sparsetr.fitting.model import Map
 from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.noise.estimation import DEVIATIONS
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
+from sparsetr.objectives.workers import Map
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class FitPoint(Point):
     residuals: Vector
     loss_terms: LossTerms
     jacobian: Matrix | LinearOperator
+    differences: DifferencedJacobian | None = None
 
     def weighted_jacobian(self, reported: bool = False) -> Matrix | LinearOperator:
         """Return the Jacobian with the factors that a robust loss puts on its rows."""
@@ -46,11 +48,14 @@ class FitPoint(Point):
         return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.full_x)
 
     def known_rounding(self) -> float:
-        """Return the noise level of f if the residuals are in single precision, and otherwise zero."""
-        if isinstance(self.jacobian, LinearOperator) or not is_single(self.residuals):
+        """Return the noise level of f if that of the residuals has been measured or is known, or else zero."""
+        if self.differences is not None:
+            deviations = self.differences.noise(self.magnitudes())
+        elif is_single(self.residuals) and not isinstance(self.jacobian, LinearOperator):
+            deviations = SINGLE_EPS / 3 * self.magnitudes()
+        else:
             return 0.0
-        # The standard deviation of a residual is about a third of its last digit, and the level is six deviations.
-        return 2 * SINGLE_EPS * float(np.linalg.norm(self.loss_terms.slopes * self.magnitudes()))
+        return DEVIATIONS * float(np.linalg.norm(self.loss_terms.slopes * deviations))
 
 
 class FitEvaluation(CountedEvaluation):
@@ -94,14 +99,14 @@ class LeastSquaresObjective(CountedObjective):
         if self.differences is not None:
             self.differences.set_iterate(self.free.point(point.x))
 
-    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
         assert isinstance(point, FitPoint)
         if self.differences is None:
             return None
         self.caller.check_time()
         # The search for a step may well overflow in the user's code, so that is not reported.
-        refine = np.errstate(all="ignore")(self.differences.refine_steps)
-        if not self.caller.call(refine, (self._probed, point.full_x, point.residuals, error_matters), bool):
+        refine = np.errstate(all="ignore")(self.differences.refine)
+        if not self.caller.call(refine, (self._probed, point.full_x, point.residuals, error_matters, failed), bool):
             return None
         return FitEvaluation(self, point.x, point.residuals, point.loss_terms).point()
 
@@ -111,7 +116,7 @@ class LeastSquaresObjective(CountedObjective):
         sizes = sizes.toarray() if issparse(sizes) else sizes
         errors = EPS * sizes
         if self.differences is not None:
-            rounding = (SINGLE_EPS if is_single(point.residuals) else EPS) * point.magnitudes()
+            rounding = 2 * self.differences.noise(point.magnitudes())
             magnification, truncation = self.differences.errors(point.full_x)
             errors = errors + (np.outer(rounding, magnification) * (sizes > 0) + sizes * truncation)
         weights = np.stack([np.ones(len(sizes)) if factors is None else factors, point.loss_terms.slopes])
@@ -141,7 +146,7 @@ class LeastSquaresObjective(CountedObjective):
                 gradient = jacobian.T @ loss_terms.slopes
         gradient = as_vector(gradient, "jac", x.size)
         g = self.free.restrict(gradient)
-        return FitPoint(evaluation.x, evaluation.f, g, gradient, x, residuals, loss_terms, jacobian)
+        return FitPoint(evaluation.x, evaluation.f, g, gradient, x, residuals, loss_terms, jacobian, self.differences)
 
     def _probed(self, points: Iterable[Vector], errors: Mapping[str, Any] | None = None) -> Iterator[Vector]:
         """Yield the residuals at each point. The user's code runs under these floating-point settings."""

@@ -27,6 +27,7 @@ class UserProblem:
     """`minimize` documents each field. `jac` is None if `fun` returns the gradient too, or one of `SCHEMES`.
 
     `x0` is still the user's own object, since a copy would stay in memory for the whole run.
+    `mapper` is the `map` that `workers` asks for, if that has any use.
     """
 
     fun: Callable[..., Any]
@@ -43,6 +44,7 @@ class UserProblem:
     shape: Shape | None
     constraints: tuple[Constraint, ...]
     bounded: bool
+    mapper: Callable[..., Any] | None = None
 
     def shown(self, result: OptimizeResult) -> OptimizeResult:
         """Return the result, in the shape of the user's x."""

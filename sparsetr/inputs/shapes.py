@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from math import prod
 from typing import Any
 
@@ -21,6 +21,10 @@ def converted(result: OptimizeResult, convert: Callable[[Any], Any]) -> Optimize
     """Convert each field of `result` that has an entry for each variable, in place, and return the result."""
     result.update({name: convert(result[name]) for name in PER_VARIABLE if name in result})
     return result
+
+
+def _call_with_shape(function: Any, lengths: tuple[int, ...], x: Any, *rest: Any) -> Any:
+    return function(x.reshape(lengths), *rest)
 
 
 @dataclass(frozen=True)
@@ -64,11 +68,12 @@ class Shape:
     def result(self, result: OptimizeResult) -> OptimizeResult:
         return converted(result, lambda values: values.reshape(self.lengths))
 
-    def of_x(self, function: Any, name: str, read: Callable[[Any, str], Any] = lambda answer, name: answer) -> Any:
+    def of_x(self, function: Any, name: str, read: Callable[[Any, str], Any] | None = None) -> Any:
         """Wrap a function of the shaped x and further arguments as a function of the flat vector."""
         if not callable(function) or is_operator(function):
             return function
-        return lambda x, *rest: read(function(x.reshape(self.lengths), *rest), name)
+        shaped = partial(_call_with_shape, function, self.lengths)  # Unlike a closure, it can go to another process.
+        return shaped if read is None else lambda x, *rest: read(shaped(x, *rest), name)
 
     def _gradient(self, jac: Any, name: str) -> Any:
         return self.of_x(jac, name, self.flat)

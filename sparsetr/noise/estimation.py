@@ -204,7 +204,7 @@ class NoiseEstimator:
 
         slope_changes, discrepancies, values = [0.0], [0.0], [start.f]
         previous, gradient_noise = start, np.zeros(space.size)
-        contrast = _residual_rows(ABSCISSAE, degree=2).sum(axis=0) / 2
+        contrast = residual_rows(ABSCISSAE, degree=2).sum(axis=0) / 2
         for abscissa, weight in zip(ABSCISSAE[1:], contrast[1:], strict=True):
             if (point := self._point_at(abscissa * t, direction)) is None:
                 return None
@@ -278,12 +278,12 @@ def _outlying_jump(discrepancies: list[float], f: float) -> float:
     return jumps.max() if jumps.max() > max(OUTLIER * np.median(jumps), 1e-6 * abs(f)) else 0.0
 
 
-def _residual_rows(abscissae: Vector, degree: int) -> Vector:
+def residual_rows(abscissae: Vector, degree: int) -> Vector:
     """Return orthonormal rows that annihilate the polynomials of this degree on these abscissae."""
     return np.linalg.qr(np.vander(abscissae, degree + 1), mode="complete")[0][:, degree + 1 :].T
 
 
 def _scatter(abscissae: Vector, values: list[float], degree: int) -> float:
     """Return the standard deviation of the values about their least-squares polynomial of this degree."""
-    residuals = _residual_rows(abscissae, degree) @ values
+    residuals = residual_rows(abscissae, degree) @ values
     return float(np.hypot.reduce(residuals) / np.sqrt(residuals.size))

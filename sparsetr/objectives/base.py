@@ -85,7 +85,7 @@ class CountedObjective:
     def accept(self, point: Point) -> None:
         pass
 
-    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
         return None
 
     def start(self, x: Vector, saved: tuple[float, Vector] | None = None) -> Point:

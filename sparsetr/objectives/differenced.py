@@ -1,60 +1,119 @@
 """The objective of a user who gives no gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.differences.gradient import GradientSteps, imaginary_steps
-from sparsetr.evaluation import Counts, Point
+from sparsetr.differences.gradient import DifferencedGradient, imaginary_steps
+from sparsetr.differences.steps import DifferenceSteps
+from sparsetr.errors import EvaluationError
+from sparsetr.evaluation import Evaluation, Point
 from sparsetr.inputs.vectors import imaginary_part
+from sparsetr.noise.estimation import DEVIATIONS
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
-from sparsetr.objectives.user import call_for_value
+from sparsetr.objectives.user import call_for_value, read_value
+from sparsetr.objectives.workers import Bound, Map
+from sparsetr.termination.status import Stop
+
+
+@dataclass(frozen=True)
+class DifferencedPoint(Point):
+    """A point at which the differences have measured the noise level of f."""
+
+    noise_level: float
+
+    def known_rounding(self) -> float:
+        return self.noise_level
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A function whose failure gives NaN, so that it spoils no other probe of its batch."""
+
+    fun: Bound
+
+    def __call__(self, x: Vector) -> Any:
+        try:
+            return self.fun(x)
+        except EvaluationError:
+            return np.nan
 
 
 class DifferencedObjective(CountedObjective):
-    """Takes the gradient from finite differences of f. Each probe counts as a value, and against the budgets."""
+    """Takes the gradient from finite differences of f. Each probe counts as a value, and against the budgets.
 
-    steps: GradientSteps
+    `mapper` is the `map` that evaluates the probes in parallel, or None.
+    """
 
-    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], context: CallContext) -> None:
+    differences: DifferencedGradient
+
+    def __init__(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], mapper: Map | None, context: CallContext
+    ) -> None:
         super().__init__(context)
-        self._fun, self._args = fun, args
-        self._started = False
+        self._fun, self._args, self._map = fun, args, mapper
+        self._maxfev, self._budgeted = context.maxfev, False
 
-    def use_steps(self, steps: GradientSteps) -> None:
-        self.steps = steps
+    def use_steps(self, steps: DifferenceSteps) -> None:
+        self.differences = DifferencedGradient(self.free.box, steps, self._probed)
 
     def call(self, x: Vector) -> CountedEvaluation:
         return CountedEvaluation(self, x, call_for_value(self, self._fun, x, self._args))
 
     def differentiate(self, evaluation: CountedEvaluation) -> Point:
         self.counts.add(gradients=1)
-        probe = self.evaluate if self._started else self.call  # A budget cannot end a run that has no point yet.
-        g = self.steps.gradient(lambda x: probe(x).f, self.free.box, evaluation.x, evaluation.f)
-        return self.point_from(evaluation, self.free.extend(g))
+        return self.point_from(evaluation, self.free.extend(self.differences.at(evaluation.x, evaluation.f)))
+
+    def gradient(self, x: Vector) -> Vector:
+        if (evaluation := self.evaluate(x)).failed:
+            return np.full_like(x, np.nan)
+        self.counts.add(gradients=1)
+        return self.differences.near(x, evaluation.f)
+
+    def point_from(self, evaluation: Evaluation, gradient: Vector | None) -> Point:
+        point = super().point_from(evaluation, gradient)
+        level = DEVIATIONS * self.differences.noise(point.x, point.f, point.g)
+        return DifferencedPoint(point.x, point.f, point.g, point.full_gradient, level)
 
     def start(self, x: Vector, saved: tuple[float, Vector] | None = None) -> Point:
         point = super().start(x, saved)
-        self._started = True
+        self._budgeted = True  # A budget cannot end a run that has no point yet.
         self._model_at = None  # The probes have moved it.
         return point
 
-    def refine_gradient(self, point: Point, error_matters: bool, noise: float) -> Point | None:
-        return CountedEvaluation(self, point.x, point.f).point() if self.steps.refine_steps(noise) else None
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
+        self._model_at = None
+        better = self.differences.refine(point.x, point.f, point.g, failed, noise)
+        return CountedEvaluation(self, point.x, point.f).point() if better else None
+
+    def _probed(self, points: Iterable[Vector]) -> list[Vector]:
+        if self._map is None:
+            return [np.array([(self.evaluate if self._budgeted else self.call)(x).f]) for x in points]
+        batch = [self.free.point(x) for x in points]
+        affordable = len(batch)
+        if self._budgeted:
+            self.caller.check_time()
+            if self._maxfev is not None:
+                affordable = min(affordable, max(self._maxfev - self.counts.nfev, 0))
+        self.counts.add(values=affordable)
+        self._model_at = None
+        mapper, fun = self._map, _Guarded(Bound(self._fun, self._args, {}))
+        answers = self.caller.call(lambda: list(mapper(fun, batch[:affordable])), (), lambda answers: answers)
+        if affordable < len(batch):
+            raise Stop("EVALUATIONS")
+        return [np.array([read_value(answer)]) for answer in answers or [np.nan] * len(batch)]
 
 
-def complex_step_gradient(fun: Callable[..., Any], counts: Counts) -> Callable[..., Vector]:
+def complex_step_gradient(fun: Callable[..., Any], mapper: Map | None, context: CallContext) -> Callable[..., Vector]:
     """Return a `jac` for a `fun` that is analytic in complex x. Entry i is Im f(x + ih e_i) / h."""
 
     def jac(x: Vector, *args: Any) -> Vector:
-        gradient = np.empty(x.size)
-        for i, step in enumerate(imaginary_steps(x)):
-            probe = x.astype(complex)
-            probe[i] += 1j * step
-            counts.add(values=1)
-            gradient[i] = imaginary_part(fun(probe, *args)).item() / step
-        return gradient
+        steps = imaginary_steps(x)
+        probes = (x + 1j * steps * (np.arange(x.size) == i) for i in range(x.size))
+        context.counts.add(values=x.size)
+        return np.array([imaginary_part(f).item() for f in (mapper or map)(Bound(fun, args, {}), probes)]) / steps
 
     return jac

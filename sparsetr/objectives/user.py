@@ -113,7 +113,7 @@ def with_gradient(
 def call_for_value(objective: CountedObjective, fun: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> float:
     """Call and count a `fun` that returns f alone. The result is NaN if it fails."""
     objective.counts.add(values=1)
-    return _agreed_value(objective, objective.caller.call(fun, (objective.free.point(x), *args), _read_value))
+    return _agreed_value(objective, objective.caller.call(fun, (objective.free.point(x), *args), read_value))
 
 
 def _agreed_value(objective: CountedObjective, f: float | None) -> float:
@@ -123,7 +123,7 @@ def _agreed_value(objective: CountedObjective, f: float | None) -> float:
     return ranks.sum(f if ranks.rank == 0 or not np.isfinite(f) else 0.0)
 
 
-def _read_value(answer: Any) -> float:
+def read_value(answer: Any) -> float:
     if isinstance(answer, tuple) and len(answer) == 2:
         raise TypeError("fun: it returned a pair; pass jac=True if that is (value, gradient)")
     return _one_number(answer)

@@ -12,7 +12,7 @@ from sparsetr.correctors.extrapolation import Extrapolation
 from sparsetr.correctors.line_search import Backtracking
 from sparsetr.curvature.provider import Provider
 from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
-from sparsetr.differences.gradient import GradientSteps
+from sparsetr.differences.gradient import first_steps
 from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import assembled
 from sparsetr.inputs.problem import UserProblem
@@ -84,8 +84,8 @@ class Assembly:
         if not isinstance(jac, str):
             return with_gradient(fun, jac, args, context)
         if jac == "cs":
-            return with_gradient(fun, complex_step_gradient(fun, context.counts), args, context)
-        return DifferencedObjective(fun, args, context)
+            return with_gradient(fun, complex_step_gradient(fun, self.problem.mapper, context), args, context)
+        return DifferencedObjective(fun, args, self.problem.mapper, context)
 
     def first_state(self) -> State:
         """Evaluate f at the start, moved inside the bounds, and return the state there."""
@@ -138,7 +138,7 @@ class Assembly:
             step = self.free.restrict(absolute)
         if (relative := positive_vector(options.finite_diff_rel_step, "finite_diff_rel_step", n)) is not None:
             step = self.free.restrict(relative) * np.where(size > 0, size, 1.0)
-        steps = persistent.gradient_steps or GradientSteps.first(size, step, central=self.problem.jac == "3-point")
+        steps = persistent.gradient_steps or first_steps(size, step, central=self.problem.jac == "3-point")
         self.objective.use_steps(steps)
         return replace(persistent, gradient_steps=steps)
 
@@ -181,7 +181,8 @@ class Assembly:
         elif problem.hessp is not None:
             hessian = self.user.from_hessp(problem.hessp)
         hess_approx = None if problem.hess_approx is None else self.user.from_hess_approx(problem.hess_approx)
-        return Derivatives(self.objective.gradient, hessian, hess_approx)
+        differences = self.objective.differences if isinstance(self.objective, DifferencedObjective) else None
+        return Derivatives(self.objective.gradient, hessian, hess_approx, differences)
 
     def curvature_parts(self, derivatives: Derivatives, state: State) -> CurvatureParts:
         """Adapt the state to the plan, which may differ in a resumed run, and return the parts of the providers."""

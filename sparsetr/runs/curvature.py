@@ -12,7 +12,8 @@ from sparsetr.curvature.quasi_newton import QuasiNewton
 from sparsetr.curvature.rescaling import Rescaling
 from sparsetr.curvature.true_hessian import TrueHessian
 from sparsetr.differences.colouring import Colouring, full_colouring
-from sparsetr.differences.hessian import Gradient
+from sparsetr.differences.gradient import DifferencedGradient
+from sparsetr.differences.hessian import Gradient, MixedDifferences
 from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.operator import Hessian
@@ -36,11 +37,15 @@ KEPT_FOR_NEWTON = 200
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The gradient, and the user's Hessian and `hess_approx` if there are any, on the free variables."""
+    """The gradient, and the user's Hessian and `hess_approx` if there are any, on the free variables.
+
+    `differences` is the source of the gradient, if that is finite differences of f and nothing else.
+    """
 
     gradient: Gradient
     hessian: Callable[[Point], Hessian] | None
     hess_approx: Callable[[Point], AssembledHessian | None] | None
+    differences: DifferencedGradient | None = None
 
 
 @dataclass(frozen=True)
@@ -103,9 +108,9 @@ class CurvatureParts:
         persistent = state.persistent
         self._plan, self._state, self.variables, self.newton_cg = plan, state, variables, newton_cg
         self.exact = ExactSolver(newton_cg.tol, state.statistics) if plan.exact else None
-        self._hessian = TrueHessian(
-            derivatives.hessian, derivatives.gradient, plan.colouring, persistent.product_steps, state.hessian
-        )
+        differences = derivatives.differences
+        steps = persistent.product_steps if differences is None else MixedDifferences(differences)
+        self._hessian = TrueHessian(derivatives.hessian, derivatives.gradient, plan.colouring, steps, state.hessian)
         self._rescaling = Rescaling(
             variables, self._hessian, state.counts, lambda: state.nit + state.statistics.iterations, state.rescaling
         )

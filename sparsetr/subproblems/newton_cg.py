@@ -121,7 +121,7 @@ class NewtonCG:
         else:  # With no solve to go by, allow what an unpreconditioned solve takes on a 2-D mesh.
             budget = 2 * self.statistics.longest or 3 * root_n
         cg = ConjugateGradients(replace(model, hessian=model.hessian.unrecorded()), self.inverse(model), b)
-        reason = cg.run(0.01 / root_n, np.inf, max(CURVATURE_ITERATIONS, int(budget)))
+        reason = cg.run(max(0.01 / root_n, model.hessian.noise), np.inf, max(CURVATURE_ITERATIONS, int(budget)))
         self.statistics.count(cg.iterations)
         return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < 0 else None
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsetr.arrays import EPS, SINGLE_EPS
 from sparsetr.noise.estimation import NoiseEstimate
+from sparsetr.noise.level import ASSUMED_NOISE
 from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.status import Ending
 
@@ -19,6 +20,8 @@ from sparsetr.termination.status import Ending
 CONTRACTION = 0.4
 # Noise may hide this fraction of the total decrease in a success.
 NEGLIGIBLE = 1e-5
+# Rounding that is known, and so not in doubt, may hide this fraction.
+COARSEST = 1e-3
 # A run is given up after this many iterations without progress.
 MOST_STAGNANT = 50
 # The user's functions are blamed after they have failed at this many trial points.
@@ -165,9 +168,11 @@ def _success(tolerances: Tolerances, scales: Scales, newton: NewtonStep, iterati
     short = newton.relative_size <= tolerances.step and iteration.contraction <= CONTRACTION
     if short and _is_settled(tolerances.step, scales, newton):
         return Ending.TOLERANCE if newton.relative_size <= tolerances.tol else Ending.ROUND_OFF
-    if 0 < newton.decrement <= min(iteration.rounding, NEGLIGIBLE * scales.model_decrease):
-        return Ending.ROUND_OFF
-    return None
+    # A known noise level needs no probe. A run that has stopped making progress is held to twelve digits at most.
+    level = iteration.rounding / 3
+    if level and iteration.stagnant:
+        level = max(iteration.rounding, ASSUMED_NOISE * min(abs(scales.f), scales.total_decrease))
+    return Ending.ROUND_OFF if 0 < newton.decrement <= min(level, COARSEST * scales.model_decrease) else None
 
 
 def _is_settled(tol: float, scales: Scales, newton: NewtonStep) -> bool:

@@ -100,8 +100,7 @@ class StoppingTest:
         if outcome.failed:
             futile = step.length <= 1e-9 * model.typical_radius()  # A still shorter step would fail too.
             return Iteration(tried=True, failed=True, stagnated=futile, failures=stagnation.failures)
-        # Only near the minimum is the rounding of f worth computing, and likely to stay as it is.
-        rounding = state.point.known_rounding() if subproblem.relative_step <= 0.01 else 0.0
+        rounding = state.point.known_rounding()
         if rounding:
             state.noise.add_rounding(rounding, state.point.f)
         contraction = self._count_move(start, model, outcome, scales) if outcome.accepted else np.inf

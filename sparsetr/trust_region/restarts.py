@@ -60,7 +60,7 @@ class Restarts:
         state = self.state
         failed = verdict.ending.status is not Status.CONVERGED
         error_matters = failed or truncated or verdict.remaining > 1e-10 * abs(state.point.f)
-        point = self.iterates.objective.refine_gradient(state.point, error_matters, state.noise.deviation)
+        point = self.iterates.objective.refine_gradient(state.point, error_matters, failed, state.noise.deviation)
         if point is None:
             return False
         self.iterates.go_to(point, 0.0)

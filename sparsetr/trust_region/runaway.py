@@ -51,7 +51,7 @@ class Runaway:
         return ending if credible or ending.status is not Status.CONVERGED else Ending.DRIFTED
 
     def _follow(self, origin: Vector, through: Vector, stalled: bool = False) -> bool:
-        """Move out along this ray while f is linear, and end the run if that has no limit. Return whether either was so."""
+        """Move out along this ray while f is linear, and end the run if that has no limit. Return whether so."""
         state, iterates, old = self.state, self.iterates, self.state.point
         space = iterates.variables.space
         ray = follow_ray(iterates.objective, space, iterates.variables.box, origin, through, state.x_limit, stalled)

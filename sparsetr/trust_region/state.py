@@ -9,9 +9,9 @@ from sparsetr.arrays import Vector
 from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
 from sparsetr.curvature.rescaling import Schedule
 from sparsetr.curvature.true_hessian import HessianState
-from sparsetr.differences.gradient import GradientSteps
 from sparsetr.differences.hessian import ProductSteps
-from sparsetr.differences.jacobian import ColumnSteps
+from sparsetr.differences.jacobian import JacobianSteps
+from sparsetr.differences.steps import DifferenceSteps
 from sparsetr.evaluation import Counts, Point
 from sparsetr.kernels.affine import REMOTE, largest_projected
 from sparsetr.linalg.box import Box
@@ -68,8 +68,8 @@ class PersistentState:
     preconditioner: Selection = field(default_factory=Selection)
     residual_term: ResidualTerm = field(default_factory=ResidualTerm)
     product_steps: ProductSteps = field(default_factory=ProductSteps)
-    gradient_steps: GradientSteps | None = None
-    jacobian_steps: ColumnSteps | None = None
+    gradient_steps: DifferenceSteps | None = None
+    jacobian_steps: JacobianSteps | None = None
 
     def resize_memory(self, capacity: int) -> None:
         """Give the memory room for this many pairs. A resumed run may ask for another size, or for none."""

@@ -1,11 +1,6 @@
-"""The user's function of residuals: called at one point or at many, and differentiated by complex steps."""
+"""The Jacobian of the user's residuals by complex steps."""
 
-import multiprocessing
-import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,34 +9,7 @@ from sparsetr.arrays import Matrix, Vector
 from sparsetr.differences.colouring import colour_columns
 from sparsetr.differences.gradient import imaginary_steps
 from sparsetr.inputs.vectors import imaginary_part
-
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-
-@dataclass(frozen=True)
-class Bound:
-    """A function with its further arguments. Unlike a closure, it can be sent to another process."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: Mapping[str, Any]
-
-    def __call__(self, x: Any) -> Any:
-        return self.function(x, *self.args, **self.kwargs)
-
-
-@contextmanager
-def mapping(workers: Any) -> Iterator[Map]:
-    """Yield the `map` that `workers` asks for: the user's own, or that of so many processes (-1 for all cores)."""
-    if callable(workers):
-        yield workers
-    elif workers is not None and (not isinstance(workers, numbers.Integral) or not (workers == -1 or int(workers) > 0)):
-        raise ValueError(f"workers must be a function like map, a number of processes, or -1, not {workers!r:.60}")
-    elif workers is None or workers == 1:
-        yield map
-    else:
-        with multiprocessing.Pool(None if workers == -1 else int(workers)) as pool:
-            yield pool.map
+from sparsetr.objectives.workers import Bound, Map
 
 
 def complex_step_jacobian(fun: Bound, mapper: Map, pattern: Matrix | None) -> Callable[[Vector], Matrix]:

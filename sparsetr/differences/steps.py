@@ -1,0 +1,294 @@
+"""The one rule for the step of a finite difference, and the estimates that it needs (Moré and Wild, 2012).
+
+Let e be the noise in a function F, and L a length over which F is nonlinear in one variable. The errors from noise and
+from truncation balance at
+
+    h = 2 sqrt(e / |F''|)  for a one-sided difference,      h = (3 e L / |F''|)^(1/3)  for a central one.
+
+A central difference also estimates F'', so it is repeated until its step is about the one that it calls for.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsetr.arrays import EPS, Indices, Vector
+from sparsetr.differences.noise import measure_noise, noise_on_long_line
+from sparsetr.differences.quotients import ROOM_USED, Batch, Quotients
+
+# A change is lost in the noise unless it is this many standard deviations of that.
+SIGNIFICANT = 10.0
+# No step is longer than this fraction of its variable's size, unless nothing shorter has any effect.
+LONGEST = 0.25
+# A step changes by at most this factor from one trial to the next.
+LARGEST_CHANGE = 1e3
+MOST_TRIALS = 12
+# Measured noise is out of date once the magnitude of F has changed by this factor.
+OUTDATED = 1e3
+
+
+class Columns(NamedTuple):
+    """For each variable: the norms of F', of F'', of the noise and of the magnitude of F, and the variable's size.
+
+    `longest_central` is the limit that a measured third derivative puts on a central step.
+    """
+
+    slope: Vector
+    curvature: Vector
+    noise: Vector
+    magnitude: Vector
+    size: Vector
+    longest_central: Vector
+
+    def best_step(self, central: bool) -> Vector:
+        """Apply the rule. L is the variable's size, or less if F changes by its own magnitude sooner."""
+        # F may be zero by chance, so its magnitude counts as at least its change on the way to the vertex.
+        to_vertex = np.minimum(self.slope / self.curvature, self.size)
+        magnitude = np.maximum(self.magnitude, np.where(self.curvature > 0, self.slope * to_vertex, 0.0))
+        noise = np.maximum(self.noise, EPS / 2 * magnitude)
+        length = np.fmin(self.size, np.fmin(magnitude / self.slope, np.sqrt(magnitude / self.curvature)))
+        # Where F'' is not resolved, it is taken to change the slope, or at least F by its noise, over that length.
+        curvature = np.maximum(np.maximum(self.curvature, self.slope / length), noise / length**2)
+        step = np.cbrt(3 * noise / curvature * length) if central else 2 * np.sqrt(noise / curvature)
+        return np.fmin(step, np.minimum(LONGEST * self.size, self.longest_central))
+
+    def is_lost(self, step: Vector) -> Indices:
+        """Return the mask of the variables whose step changes F by no more than noise does."""
+        return (self.slope * step <= SIGNIFICANT * self.noise) & (self.curvature == 0)
+
+    def suits(self, step: Vector, best: Vector) -> Indices:
+        """Return the mask of the steps that are near enough to the best. The fewer digits F has, the nearer that is."""
+        factor = np.clip((self.magnitude / self.noise) ** 0.1, 2.0, 30.0)
+        return (step < factor * best) & (best < factor * step)
+
+
+@dataclass(slots=True)
+class DifferenceSteps:
+    """What is known of a function for the choice of its steps.
+
+    Attributes
+    ----------
+    least_size
+        The size of each variable is |x| or this, whichever is larger.
+    central
+        Whether one-sided differences have been given up.
+    step, slope, curvature
+        For each variable: the step for the next difference, and |F'| and |F''| from its last central one.
+        The curvature is zero if noise hides it. For a scalar function it keeps its sign.
+    third
+        The norms |F'''|, where a check has shown them to matter, and otherwise zero.
+    flat
+        The mask of the variables that no step has shown to have any effect.
+    noise, magnitude, largest_magnitude
+        The noise in each value; and the norm of |F| + |F'||x| where that was measured, and the largest such.
+    fitted_at, checked_at, searched_at
+        The points of the last central differences in all variables, of that check, and of a search with long steps.
+    """
+
+    least_size: Vector
+    central: bool
+    step: Vector
+    slope: Vector
+    curvature: Vector
+    third: Vector
+    flat: Indices
+    fitted_at: Vector
+    checked_at: Vector
+    searched_at: Vector
+    noise: Vector | None = None
+    magnitude: float = 0.0
+    largest_magnitude: float = 0.0
+
+    @classmethod
+    def first(cls, size: Vector, central: bool, step: Vector) -> "DifferenceSteps":
+        zeros, nowhere = np.zeros(size.size), np.full(size.size, np.inf)
+        return cls(size, central, step, zeros, zeros, zeros, np.zeros(size.size, bool), nowhere, nowhere, nowhere)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the values have at least three digits fewer than a double."""
+        return self.noise is not None and _norm(self.noise) > 1e3 * EPS * self.magnitude
+
+    def size(self, x: Vector) -> Vector:
+        return np.maximum(np.abs(x), self.least_size)
+
+    def noise_at(self, magnitudes: Vector) -> Vector:
+        """Return the least noise to expect in values of these magnitudes. It may have shrunk with them."""
+        if self.noise is None:
+            return EPS / 2 * magnitudes
+        return np.maximum(self.noise * min(1.0, _norm(magnitudes) / self.magnitude), EPS / 2 * magnitudes)
+
+    def go_central(self) -> None:
+        self.central = True
+
+    def forget_fit(self) -> None:
+        self.fitted_at = np.full(self.step.size, np.inf)
+
+    def forget_noise(self) -> None:
+        self.noise = None
+
+    def raise_noise(self, noise: Vector) -> bool:
+        """Adopt this noise if it is far above that in use, and return whether it is."""
+        if self.noise is None or not _norm(noise) > SIGNIFICANT * max(_norm(self.noise), EPS * self.magnitude):
+            return False
+        self.noise = np.maximum(self.noise, noise)
+        return True
+
+
+class Differencing:
+    """The differences of `fun` at one point x, where it has these `values`. They update the `steps`."""
+
+    def __init__(self, quotients: Quotients, steps: DifferenceSteps, fun: Batch, x: Vector, values: Vector) -> None:
+        self._quotients, self._steps, self._fun, self._x, self._values = quotients, steps, fun, x, values
+        self._scalar = values.size == 1 and quotients.pattern is None
+        self.free = quotients.box.lower < quotients.box.upper
+
+    def allowed(self, step: Vector) -> Vector:
+        """Return the nearest steps that fit within the bounds, and of which two digits survive in x + step."""
+        return self._quotients.fitted(self._x, np.maximum(step, 100 * EPS * np.abs(self._x) + 1e-150))
+
+    def one_sided(self, step: Vector) -> Vector:
+        return self._quotients.one_sided(self._fun, self._x, self._values, step * self.free)
+
+    def magnitudes(self, entries: Vector) -> Vector:
+        """Return |F| + |F'||x|, which is how large the numbers are from which each value is computed."""
+        finite = np.nan_to_num(np.abs(entries), posinf=0.0)
+        return np.abs(self._values) + self._quotients.matrix(finite) @ np.abs(self._x)
+
+    def columns(self, entries: Vector, curvature: Vector) -> Columns:
+        """Return what the rule needs, for these first derivatives and these norms of the second."""
+        quotients, steps, magnitudes = self._quotients, self._steps, self.magnitudes(entries)
+        per_row = np.maximum(EPS / 2 * magnitudes, 0.0 if steps.noise is None else steps.noise)
+        noise = np.maximum(quotients.over_rows(per_row, entries), 1e-290)
+        # Where F tends to zero by cancellation, its noise tells how large its terms still are.
+        magnitude = np.maximum(
+            quotients.over_rows(magnitudes, entries), np.minimum(noise / EPS, steps.largest_magnitude)
+        )
+        magnitude = np.maximum(magnitude, 1e3 * noise)
+        longest = np.cbrt(3 * noise / steps.third)
+        return Columns(quotients.norms(entries), curvature, noise, magnitude, steps.size(self._x), longest)
+
+    def knows_noise(self, entries: Vector, within: float = OUTDATED) -> bool:
+        """Return whether the noise has been measured for values whose magnitude is within this factor."""
+        steps, magnitude = self._steps, max(_norm(self.magnitudes(entries)), 1e-290)
+        return steps.noise is not None and bool(magnitude / within <= steps.magnitude <= within * magnitude)
+
+    def update_noise(self, entries: Vector, curvature: Vector) -> None:
+        """Measure the noise, unless it is known."""
+        if self.knows_noise(entries):
+            return
+        steps, magnitude = self._steps, _norm(self.magnitudes(entries))
+        steps.noise, steps.largest_magnitude = None, max(steps.largest_magnitude, magnitude)
+        # Over steps that suit exact values, any function is a parabola to within its round-off.
+        exact = self.columns(entries, curvature)
+        step = np.minimum(exact.best_step(central=False), 4 * np.sqrt(EPS) * exact.size)
+        line = self._line(10 * self.allowed(np.where(np.isfinite(exact.slope + curvature), step, 0.0)))
+        longest = np.min(np.abs(self._line(LONGEST * exact.size) / line), initial=1e9, where=line != 0)
+        steps.noise = measure_noise(self._fun, self._quotients.box, self._x, self._values, line, longest)
+        steps.magnitude = max(magnitude, 1e-290)
+
+    def fit(self, entries: Vector | None, which: Indices, step: Vector, longest: Vector | None = None) -> Vector:
+        """Take central differences in the variables of this mask until their steps suit, and put them in `entries`.
+
+        A step of no effect is lengthened up to `longest`. Beyond the usual limit it counts only if F is linear there,
+        since so distant a probe says nothing else about the slope at x.
+        """
+        quotients, steps, active = self._quotients, self._steps, which & self.free
+        usual = self.allowed(LONGEST * steps.size(self._x))
+        longest = usual if longest is None else self.allowed(longest)
+        step = used = self.allowed(step)
+        curvature, found = steps.curvature, np.zeros(step.size, bool)
+        too_short, too_long = np.zeros(step.size), np.full(step.size, np.inf)
+        for _ in range(MOST_TRIALS):
+            first, second = quotients.central(self._fun, self._x, self._values, step * active)
+            slope, bend = quotients.norms(first), quotients.norms(second)
+            valid = active & np.isfinite(slope + bend) & ((step <= usual) | (bend * step <= 0.2 * slope) | ~found)
+            taken = quotients.spread(valid | (active & ~found))
+            entries = first if entries is None else np.where(taken, first, entries)
+            self.update_noise(entries, np.where(active, bend, np.abs(curvature)))
+            noise = np.maximum(self.columns(entries, bend).noise, EPS * slope * step)
+            signed = second.ravel() if self._scalar else bend
+            curvature = np.where(valid, signed * (bend * step**2 > SIGNIFICANT * noise), curvature)
+            used, found = np.where(valid, step, used), found | valid
+
+            columns = self.columns(entries, np.abs(curvature))
+            lost, best = columns.is_lost(used), columns.best_step(central=True)
+            if self._scalar:  # The solver also needs f'', and noise that hides it makes a longer step worth its while.
+                hidden = (curvature == 0) & (columns.noise > 1e-6 * columns.slope * used)
+                best = np.where(
+                    hidden, np.maximum(best, np.minimum(4 * step, np.minimum(usual, columns.longest_central))), best
+                )
+            # A step that has no effect goes first to what the noise calls for, and then on by large factors.
+            expected = columns.size * np.cbrt(3 * columns.noise / columns.magnitude)
+            onward = np.where(expected > 2 * step, expected, LARGEST_CHANGE * step)
+            best = np.where(lost, np.minimum(onward, longest), np.where(step > usual, step, best))
+            best = self.allowed(np.maximum(np.where(valid, best, 0.0), step / LARGEST_CHANGE))
+            # If F is far from a parabola, as x^6 is at zero, the estimates oscillate. Their bracket is then bisected.
+            too_short, too_long = np.where(best > step, step, too_short), np.where(best < step, step, too_long)
+            outside = (too_short > 0) & (too_long < np.inf) & ~((2 * too_short < best) & (best < too_long / 2))
+            best = np.where(outside, np.sqrt(too_short * too_long), best)
+            suits = np.where(curvature == 0, best < 2 * step, True) if self._scalar else ~lost | (best < 2 * step)
+            suits &= lost | columns.suits(step, best)
+            active = active & ~(suits & valid) & (too_long > 4 * too_short) & (best != step)
+            step = np.where(active, best, step)
+            if not active.any():
+                break
+        assert entries is not None
+        steps.flat = np.where(which, lost, steps.flat)
+        steps.slope, steps.curvature = np.where(which, columns.slope, steps.slope), curvature
+        steps.step = np.where(which, used, steps.step)
+        # What is lost in the noise would only make its variable wander.
+        return np.where(quotients.spread(which & lost), 0.0, entries)
+
+    def fit_all(self, step: Vector) -> Vector:
+        entries = self.fit(None, self.free, step)
+        self._steps.fitted_at = self._x
+        return entries
+
+    def shorten_for_truncation(self) -> bool:
+        """Measure F''' by halving the central steps, once in each place. Return whether any has proved too long."""
+        quotients, steps, x = self._quotients, self._steps, self._x
+        if np.all(np.abs(x - steps.checked_at) <= 10 * steps.step):
+            return False
+        steps.checked_at, step = x, self.allowed(steps.step) * self.free
+        whole, half = (quotients.central(self._fun, x, self._values, it)[0] for it in (step, step / 2))
+        change, noise = quotients.norms(whole - half), self.columns(whole, np.abs(steps.curvature)).noise
+        too_long = change * step > 5 * noise
+        steps.third = np.where(too_long, 8 * change / step**2, steps.third)
+        steps.step = np.where(too_long, np.cbrt(3 * noise / steps.third), steps.step)
+        return bool(too_long.any())
+
+    def search_far(self, entries: Vector, for_noise: bool) -> bool:
+        """Look with long steps for what short ones may have missed, once in each place. Return whether any is found.
+
+        That is the effect of a flat variable whose size is a mere guess, and if asked for, coarser noise.
+        """
+        steps, x, size = self._steps, self._x, self._steps.size(self._x)
+        hidden = steps.flat & self.free & ((np.abs(x) < 1e-9) | steps.is_coarse | steps.flat[self.free].all())
+        if not (for_noise or hidden.any()) or np.all(np.abs(x - steps.searched_at) <= 0.01 * size):
+            return False
+        steps.searched_at, found = x, False
+        if for_noise:
+            lines = (self._line(np.minimum(factor * steps.step, LONGEST * size)) for factor in (1e3, 30.0))
+            box = self._quotients.box
+            found = any(steps.raise_noise(noise_on_long_line(self._fun, box, x, self._values, it)) for it in lines)
+        if hidden.any():
+            before = steps.step
+            self.fit(entries, hidden, LARGEST_CHANGE * before, longest=1e16 * np.maximum(size, 1.0))
+            revealed = hidden & ~steps.flat
+            steps.least_size = np.where(revealed, np.maximum(steps.least_size, steps.step / LONGEST), steps.least_size)
+            steps.step = np.where(hidden & ~revealed, before, steps.step)
+            found |= bool(revealed.any())
+        return found
+
+    def _line(self, lengths: Vector) -> Vector:
+        """Return a direction into the box, whose entries are uneven fractions of these lengths."""
+        box, x = self._quotients.box, self._x
+        lengths = np.minimum(lengths, ROOM_USED * np.maximum(box.upper - x, x - box.lower))
+        lengths = lengths * np.random.default_rng(8).uniform(0.3, 1.0, x.size)
+        return self._quotients.inward(x, lengths)
+
+
+def _norm(a: Vector) -> float:
+    return np.hypot.reduce(np.abs(a), initial=0.0)
