@@ -73,11 +73,10 @@ class Objective(Protocol):
     def accept(self, point: Point) -> None:
         """Record that this point has become the iterate."""
 
-    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> Point | None:
         """Return the point with a more accurate finite-difference gradient, or None if there is none to be had.
 
         Central differences are paid for if the `error_matters`, and a search for coarser noise if the run has `failed`.
-        `noise` is the standard deviation that has been measured in f, or zero.
         """
 
 

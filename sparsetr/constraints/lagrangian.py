@@ -99,10 +99,10 @@ class Lagrangian:
         for differences in self.rows.differenced:
             differences.set_iterate(self.rows.calls.free.point(point.x))
 
-    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> ConstrainedPoint | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> ConstrainedPoint | None:
         """Always to central differences: the gradients of f and the rows cancel, and their errors do not."""
         assert isinstance(point, ConstrainedPoint)
-        rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, failed, noise)
+        rows, plain = self.rows, self._objective.refine_gradient(point.plain, True, failed)
         parts = zip(rows.blocks, rows.slices, strict=True)
         sharper = [block.refine_steps(point.x, point.values[own]) for block, own in parts if point.y[own].any()]
         jacobian = rows.jacobian(point.x, point.values) if any(sharper) else None

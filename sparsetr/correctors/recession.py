@@ -12,10 +12,11 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.evaluation import Evaluation, Objective, Point
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
-from sparsetr.termination.drift import SWAMPED
 
 # f counts as linear while it falls by this fraction of what the slope at the start of the ray predicts.
 LINEAR = 0.75
+# Where round-off in f is this fraction of the fall, f can show nothing more about the slope.
+SWAMPED = 0.02
 # A stall within this factor of where round-off swamps f is put down to round-off.
 STALLED_SHORT = 1e4
 # Each trial is this many times as far out as the last.
@@ -47,12 +48,12 @@ def follow_ray(
         last = min(last, 1.0)
     t, farthest = min(EXPANSION, last / EXPANSION), None
     while t > 0:
-        x = box.clip(origin + t * d)
-        trial = objective.evaluate(x)
+        trial = objective.evaluate(box.clip(origin + t * d))
         if trial.failed or not trial.f - start.f <= LINEAR * t * slope:
             break
         if t >= last:
-            return RayTest(_has_room(space, box, x, d, limit), trial)
+            concave = trial.f - start.f < 4 * t * slope  # As beside a saddle. That says nothing of the far field.
+            return RayTest(trial.f < 0 and not concave and _has_room(space, box, d, limit), trial)
         t, farthest = min(EXPANSION * t, last), trial
     return RayTest(False, farthest)
 
@@ -69,8 +70,7 @@ def round_off_at(objective: Objective, space: Space, box: Box, start: Point, d: 
     return EPS * curvature if np.isfinite(curvature) else np.float64(0.0)
 
 
-def _has_room(space: Space, box: Box, x: Vector, d: Vector, limit: float) -> bool:
-    """Return whether the ray has no more than small parts that are still on their way to a finite bound."""
-    ahead = np.where(d > 0, box.upper, box.lower)
-    blocked = (np.abs(ahead) < limit) & (x != ahead)
+def _has_room(space: Space, box: Box, d: Vector, limit: float) -> bool:
+    """Return whether no more than a small part of d points at a finite bound."""
+    blocked = np.abs(np.where(d > 0, box.upper, box.lower)) < limit
     return bool(space.norm(d * blocked) <= 0.1 * space.norm(d))

@@ -35,36 +35,37 @@ class DifferencedGradient:
         """Return the gradient at x, where the value is f."""
         steps, here = self.steps, self._differencing(x, f)
         distance, size = np.abs(x - steps.fitted_at), np.minimum(steps.size(x), steps.size(steps.fitted_at))
+        g = None
         # The second derivatives are measured again once a variable has moved by several times its size.
-        if not steps.central and np.all(distance <= 5 * size) and (g := self._one_sided(here, x)) is not None:
-            return g
-        if steps.central and np.all(distance <= NEARBY * steps.step) and self.product_error() < 1e-3:
+        if not steps.central and np.all(distance <= 5 * size):
+            g = self._one_sided(here, x)
+        elif (
+            steps.central
+            and np.all(distance <= np.minimum(NEARBY * steps.step, size / 100))
+            and self.product_error() < 1e-3
+        ):
             g = self._corrected(here, x, steps.step)
-            if not here.knows_noise(g[None]):
-                steps.forget_fit()
-            return g
-        return here.fit_all(self._next_central(here))[0]
+        if g is not None and not here.knows_noise(g[None]):
+            steps.forget_fit()
+            # Steps that were chosen for far larger values are still usable. Those for far smaller ones are not.
+            g = g if here.magnitudes(g[None])[0] < steps.magnitude else None
+        return here.fit_all(self._next_central(here))[0] if g is None else g
 
     def near(self, x: Vector, f: float) -> Vector:
         """Return the gradient at a probe beside the iterate, for a Hessian product. This changes no step."""
         return self._corrected(self._differencing(x, f), x, self.steps.step)
 
-    def refine(self, x: Vector, f: float, g: Vector, failed: bool, noise: float) -> bool:
+    def refine(self, x: Vector, f: float, g: Vector, failed: bool) -> bool:
         """Prepare a better gradient before the run stops, and return whether there is one.
 
-        `noise` is the standard deviation that the solver has found in f, and `failed` asks for a search for more.
+        A run that has `failed` is worth a search for its cause.
         """
-        steps = self.steps
-        here = self._differencing(x, f)
+        steps, here = self.steps, self._differencing(x, f)
         if not steps.central or (steps.is_coarse and not here.knows_noise(g[None], within=4.0)):
             self._go_central()
             return True
-        better = (
-            ((failed or steps.is_coarse) and here.shorten_for_truncation())
-            or (failed and steps.raise_noise(np.array([noise])))
-            or here.search_far(g[None], for_noise=failed)
-        )
-        if better:
+        too_long = (failed or steps.is_coarse) and here.shorten_for_truncation()
+        if better := too_long or here.search_far(g[None], for_noise=failed):
             steps.forget_fit()
         return better
 
@@ -90,8 +91,6 @@ class DifferencedGradient:
         """Return one-sided differences, or None if the gradient has become too small for them to be of use."""
         step, box = self._one_sided_step(here), self._quotients.box
         g = self._corrected(here, x, step)
-        if not here.knows_noise(g[None]):
-            self.steps.forget_fit()
         # The derivative of a variable at an active bound stays large, so it says nothing about the accuracy.
         columns = here.columns(g[None], np.abs(self.steps.curvature))
         signal = np.max(columns.slope * step / columns.noise, initial=0.0, where=box.room_downhill(x, g) > step)

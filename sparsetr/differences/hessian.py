@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sparsetr.arrays import Vector, same
+from sparsetr.arrays import EPS, Vector, same
 from sparsetr.differences.gradient import DifferencedGradient
 from sparsetr.differences.quotients import ROOM_USED
 from sparsetr.linalg.space import Space
@@ -114,7 +114,12 @@ class MixedDifferences:
             consistent = steps.central or same(point.x, steps.fitted_at)
             return point if consistent else replace(point, g=gradient(point.x))
 
-        return lambda v: _product(base(), gradient, steps.step, 1.0, self.error, v)
+        def probed(x: Vector) -> Vector:
+            """Return the gradient, without changes that are too small to have come from any change of f."""
+            g, before = gradient(x), base().g
+            return np.where(np.abs(g - before) * steps.step < 0.01 * EPS * steps.magnitude, before, g)
+
+        return lambda v: _product(base(), probed, steps.step, 1.0, self.error, v)
 
     def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
         pass

@@ -115,6 +115,7 @@ class DifferencedJacobian:
             here.update_noise(entries, np.zeros(x.size))
             columns = here.columns(entries, self._curvature(entries))
             best, lost = here.allowed(columns.best_step(central=False)), columns.is_lost(step)
+            known.note_lost(lost)
             unsuited = np.where(lost, ~known.flat, ~columns.suits(step, best)) | ~np.isfinite(columns.slope)
             doubtful = first & (columns.slope * step > LARGE_CHANGE * np.linalg.norm(values))
             if (again := here.free & (unsuited | doubtful)).any():

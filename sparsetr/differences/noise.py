@@ -1,12 +1,16 @@
 """The noise in each value of a function, from its scatter about a parabola along a short line (Moré and Wild, 2011)."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsetr.arrays import Vector
 from sparsetr.differences.quotients import Batch
 from sparsetr.linalg.box import Box
-from sparsetr.noise.estimation import ABSCISSAE, residual_rows
 
+# The abscissae of the samples. Their spacing is uneven, so that no period in f can hide between them.
+ABSCISSAE = np.array([0.0, 0.14, 0.33, 0.46, 0.67, 0.81, 0.98])
 # A line on which the values do not change is lengthened by this factor at a time.
 LENGTHENING = 20.0
 # With this many values at each point, one degree of freedom for each is enough.
@@ -27,7 +31,7 @@ def measure_noise(fun: Batch, box: Box, x: Vector, values: Vector, line: Vector,
             break
         t = min(LENGTHENING * t, longest)
     changes = np.array([values, first, *fun(box.clip(x + t * a * line) for a in abscissae[2:])]) - values
-    deviation = _scatter(abscissae, changes, degree=2)
+    deviation = scatter(abscissae, changes, degree=2)
     if t > 1:  # The line may now be long enough to curve, but no rounding is coarser than the first change.
         deviation = np.minimum(deviation, np.where(changes[1] != 0, np.abs(changes[1]), np.inf))
     return np.nan_to_num(deviation, nan=0.0, posinf=0.0)
@@ -39,10 +43,16 @@ def noise_on_long_line(fun: Batch, box: Box, x: Vector, values: Vector, line: Ve
     The scatter of a smooth function falls quickly with the degree of the polynomial. Then the result is zero.
     """
     changes = np.array([values, *fun(box.clip(x + a * line) for a in ABSCISSAE[1:])]) - values
-    coarse, fine = (np.nan_to_num(_scatter(ABSCISSAE, changes, degree), posinf=0.0) for degree in (2, 4))
+    coarse, fine = (np.nan_to_num(scatter(ABSCISSAE, changes, degree), posinf=0.0) for degree in (2, 4))
     return coarse if np.linalg.norm(coarse) < 4 * np.linalg.norm(fine) else np.zeros(values.size)
 
 
-def _scatter(abscissae: Vector, changes: Vector, degree: int) -> Vector:
-    residuals = residual_rows(abscissae, degree) @ changes
+def scatter(abscissae: Vector, values: ArrayLike, degree: int) -> Any:
+    """Return the standard deviation of the values, or of each column, about the least-squares polynomial."""
+    residuals = residual_rows(abscissae, degree) @ np.asarray(values)
     return np.hypot.reduce(np.abs(residuals), axis=0) / np.sqrt(len(residuals))
+
+
+def residual_rows(abscissae: Vector, degree: int) -> Vector:
+    """Return orthonormal rows that annihilate the polynomials of this degree on these abscissae."""
+    return np.linalg.qr(np.vander(abscissae, degree + 1), mode="complete")[0][:, degree + 1 :].T

@@ -24,6 +24,8 @@ LONGEST = 0.25
 # A step changes by at most this factor from one trial to the next.
 LARGEST_CHANGE = 1e3
 MOST_TRIALS = 12
+# No noise is believed to exceed this fraction of the largest value.
+COARSEST = 0.01
 # Measured noise is out of date once the magnitude of F has changed by this factor.
 OUTDATED = 1e3
 
@@ -80,8 +82,8 @@ class DifferenceSteps:
         The norms |F'''|, where a check has shown them to matter, and otherwise zero.
     flat
         The mask of the variables that no step has shown to have any effect.
-    noise, magnitude, largest_magnitude
-        The noise in each value; and the norm of |F| + |F'||x| where that was measured, and the largest such.
+    noise, magnitude, largest_value
+        The noise in each value; and the norm of |F| + |F'||x| where that was measured; and the largest |F| at such a point.
     fitted_at, checked_at, searched_at
         The points of the last central differences in all variables, of that check, and of a search with long steps.
     """
@@ -98,7 +100,7 @@ class DifferenceSteps:
     searched_at: Vector
     noise: Vector | None = None
     magnitude: float = 0.0
-    largest_magnitude: float = 0.0
+    largest_value: float = 0.0
 
     @classmethod
     def first(cls, size: Vector, central: bool, step: Vector) -> "DifferenceSteps":
@@ -122,6 +124,9 @@ class DifferenceSteps:
     def go_central(self) -> None:
         self.central = True
 
+    def note_lost(self, lost: Indices) -> None:
+        self.flat = self.flat & lost
+
     def forget_fit(self) -> None:
         self.fitted_at = np.full(self.step.size, np.inf)
 
@@ -130,6 +135,7 @@ class DifferenceSteps:
 
     def raise_noise(self, noise: Vector) -> bool:
         """Adopt this noise if it is far above that in use, and return whether it is."""
+        noise = np.minimum(noise, COARSEST * self.largest_value)
         if self.noise is None or not _norm(noise) > SIGNIFICANT * max(_norm(self.noise), EPS * self.magnitude):
             return False
         self.noise = np.maximum(self.noise, noise)
@@ -162,9 +168,7 @@ class Differencing:
         per_row = np.maximum(EPS / 2 * magnitudes, 0.0 if steps.noise is None else steps.noise)
         noise = np.maximum(quotients.over_rows(per_row, entries), 1e-290)
         # Where F tends to zero by cancellation, its noise tells how large its terms still are.
-        magnitude = np.maximum(
-            quotients.over_rows(magnitudes, entries), np.minimum(noise / EPS, steps.largest_magnitude)
-        )
+        magnitude = np.maximum(quotients.over_rows(magnitudes, entries), np.minimum(noise / EPS, steps.largest_value))
         magnitude = np.maximum(magnitude, 1e3 * noise)
         longest = np.cbrt(3 * noise / steps.third)
         return Columns(quotients.norms(entries), curvature, noise, magnitude, steps.size(self._x), longest)
@@ -178,14 +182,18 @@ class Differencing:
         """Measure the noise, unless it is known."""
         if self.knows_noise(entries):
             return
-        steps, magnitude = self._steps, _norm(self.magnitudes(entries))
-        steps.noise, steps.largest_magnitude = None, max(steps.largest_magnitude, magnitude)
+        steps, box, magnitude = self._steps, self._quotients.box, _norm(self.magnitudes(entries))
+        steps.noise, steps.largest_value = None, max(steps.largest_value, _norm(self._values))
         # Over steps that suit exact values, any function is a parabola to within its round-off.
         exact = self.columns(entries, curvature)
         step = np.minimum(exact.best_step(central=False), 4 * np.sqrt(EPS) * exact.size)
         line = self._line(10 * self.allowed(np.where(np.isfinite(exact.slope + curvature), step, 0.0)))
         longest = np.min(np.abs(self._line(LONGEST * exact.size) / line), initial=1e9, where=line != 0)
-        steps.noise = measure_noise(self._fun, self._quotients.box, self._x, self._values, line, longest)
+        for shortening in (1.0, LARGEST_CHANGE):  # A scatter as large as the values means a line that is far too long.
+            noise = measure_noise(self._fun, box, self._x, self._values, line / shortening, longest * shortening)
+            if not _norm(noise) > COARSEST * steps.largest_value > 0:
+                break
+        steps.noise = np.minimum(noise, COARSEST * steps.largest_value)
         steps.magnitude = max(magnitude, 1e-290)
 
     def fit(self, entries: Vector | None, which: Indices, step: Vector, longest: Vector | None = None) -> Vector:
@@ -214,6 +222,7 @@ class Differencing:
 
             columns = self.columns(entries, np.abs(curvature))
             lost, best = columns.is_lost(used), columns.best_step(central=True)
+            steps.third = np.where(lost & active, 0.0, steps.third)
             if self._scalar:  # The solver also needs f'', and noise that hides it makes a longer step worth its while.
                 hidden = (curvature == 0) & (columns.noise > 1e-6 * columns.slope * used)
                 best = np.where(

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Vector
@@ -24,6 +26,7 @@ from sparsetr.options import NEED_ENTRIES, Options
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.curvature import CurvatureParts, Derivatives
 from sparsetr.scaling.typical import NEARLY_ZERO
+from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.svd import SvdSolver
 from sparsetr.trust_region.acceptance import Outcome, StepAcceptance
 from sparsetr.trust_region.method import Method
@@ -71,6 +74,10 @@ class FitAssembly(Assembly):
         if wants_matrix and dense_rows(state.point).size:
             return replace(derivatives, hess_approx=remembering_last(normal.of_sparse_rows))
         return derivatives
+
+    def scaled_model(self, state: State) -> Callable[..., ScaledModel]:
+        """A parameter of little effect has its whole range short beside x, and D would freeze it for its far bounds."""
+        return partial(state.active_set.model, steps=10.0 if self.plan.exact else np.inf)
 
     def provider(self, parts: CurvatureParts, state: State) -> Provider:
         # J'J cannot tell a parameter whose effect has died away from one that starts far too small.

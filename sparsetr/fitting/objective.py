@@ -99,7 +99,7 @@ class LeastSquaresObjective(CountedObjective):
         if self.differences is not None:
             self.differences.set_iterate(self.free.point(point.x))
 
-    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> Point | None:
         assert isinstance(point, FitPoint)
         if self.differences is None:
             return None

@@ -11,13 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
+from sparsetr.differences.noise import ABSCISSAE, residual_rows, scatter
 from sparsetr.evaluation import Objective, Point
 from sparsetr.kernels.paths import first_breakpoint
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.space import Space
 
-# The abscissae of the samples. Their spacing is uneven, so that no period in f can hide between them.
-ABSCISSAE = np.array([0.0, 0.14, 0.33, 0.46, 0.67, 0.81, 0.98])
 # Two values of f can differ by this many standard deviations of their noise.
 DEVIATIONS = 6.0
 # A slope is significant if it is this many times its noise.
@@ -218,9 +217,9 @@ class NoiseEstimator:
 
         # The step was chosen from the noise in the first slope, so that slope is tested against a fit to the others.
         curvature, intercept = np.polyfit(ABSCISSAE[1:], slope_changes[1:], 1)
-        slope_noise = max(_scatter(ABSCISSAE[1:], slope_changes[1:], degree=1), abs(intercept))
+        slope_noise = max(scatter(ABSCISSAE[1:], slope_changes[1:], degree=1), abs(intercept))
         rounding = EPS * abs(start.f) / 2
-        f_noise = max(_scatter(ABSCISSAE, discrepancies, degree=2), rounding)
+        f_noise = max(scatter(ABSCISSAE, discrepancies, degree=2), rounding)
         bias = np.polyfit(ABSCISSAE, discrepancies, 1)[0] / t
         explained = 2 * DEVIATIONS * f_noise / abs(t) + SIGNIFICANT * slope_noise
         if abs(bias) <= explained + 0.1 * abs(space.dot(start.g, direction)):
@@ -276,14 +275,3 @@ def _outlying_jump(discrepancies: list[float], f: float) -> float:
     """Return the height of a jump that stands out from the others and from single precision, or else zero."""
     jumps = np.abs(np.diff(discrepancies))
     return jumps.max() if jumps.max() > max(OUTLIER * np.median(jumps), 1e-6 * abs(f)) else 0.0
-
-
-def residual_rows(abscissae: Vector, degree: int) -> Vector:
-    """Return orthonormal rows that annihilate the polynomials of this degree on these abscissae."""
-    return np.linalg.qr(np.vander(abscissae, degree + 1), mode="complete")[0][:, degree + 1 :].T
-
-
-def _scatter(abscissae: Vector, values: list[float], degree: int) -> float:
-    """Return the standard deviation of the values about their least-squares polynomial of this degree."""
-    residuals = residual_rows(abscissae, degree) @ values
-    return float(np.hypot.reduce(residuals) / np.sqrt(residuals.size))

@@ -20,6 +20,14 @@ class BadStart(ValueError):
         super().__init__(message)
         self.x, self.f = x, f
 
+    def after_move(self, given: Vector, moved: Vector) -> "BadStart":
+        """Return this error, with the remark that the solver had moved the `given` start, if it had."""
+        if np.array_equal(given, moved):
+            return self
+        i = int(np.argmax(np.abs(moved - given)))
+        remark = f"That is after x0 was moved inside the bounds: entry {i} went from {given[i]:g} to {moved[i]:g}"
+        return BadStart(f"{self}. {remark}", self.x, self.f)
+
 
 @dataclass(frozen=True)
 class CallContext:
@@ -85,7 +93,7 @@ class CountedObjective:
     def accept(self, point: Point) -> None:
         pass
 
-    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> Point | None:
         return None
 
     def start(self, x: Vector, saved: tuple[float, Vector] | None = None) -> Point:

@@ -84,9 +84,9 @@ class DifferencedObjective(CountedObjective):
         self._model_at = None  # The probes have moved it.
         return point
 
-    def refine_gradient(self, point: Point, error_matters: bool, failed: bool, noise: float) -> Point | None:
+    def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> Point | None:
         self._model_at = None
-        better = self.differences.refine(point.x, point.f, point.g, failed, noise)
+        better = self.differences.refine(point.x, point.f, point.g, failed)
         return CountedEvaluation(self, point.x, point.f).point() if better else None
 
     def _probed(self, points: Iterable[Vector]) -> list[Vector]:

@@ -1,5 +1,6 @@
 """Puts a solver together from a checked problem and its options."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from sparsetr.inputs.vectors import as_vector, positive_vector
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.threads import ThreadPool
-from sparsetr.objectives.base import CallContext, CountedObjective
+from sparsetr.objectives.base import BadStart, CallContext, CountedObjective
 from sparsetr.objectives.caller import Caller
 from sparsetr.objectives.differenced import DifferencedObjective, complex_step_gradient
 from sparsetr.objectives.hessians import Constant, UserCurvature
@@ -93,7 +94,11 @@ class Assembly:
         x0 = free.restrict(as_vector(problem.x0, "x0"))
         typical = TypicalX.at_start(free.box, x0, None if problem.x_scale is None else free.restrict(problem.x_scale))
         persistent = self.with_differences(self.first_persistent_state(), typical.size)
-        point = self.start(free.box.moved_inside(x0, typical.filled_in(space).size))
+        inside = free.box.moved_inside(x0, typical.filled_in(space).size)
+        try:
+            point = self.start(inside)
+        except BadStart as error:
+            raise error.after_move(as_vector(problem.x0, "x0"), free.point(inside)) from error.__cause__
         objective.accept(point)
         with suppress(Stop):  # If a budget runs out here, the main loop will report it.
             typical = typical.without_negligible(
@@ -164,7 +169,7 @@ class Assembly:
         if self.options.subproblem == "dogleg":
             scaled_model, method = ScaledModel.as_published, published_method(state)
         else:
-            scaled_model = state.active_set.model
+            scaled_model = self.scaled_model(state)
             method = self.default_method(parts, StepAcceptance(sampler, state), state)
         provider = self.provider(parts, state)
         iterates = Iterates(
@@ -172,6 +177,9 @@ class Assembly:
         )
         stopping = StoppingTest(RequestTest(self.tolerances, state), sampler, state)
         return Solver(state, iterates, method, stopping, Restarts(iterates, state))
+
+    def scaled_model(self, state: State) -> Callable[..., ScaledModel]:
+        return state.active_set.model
 
     def derivatives(self, state: State) -> Derivatives:
         """Return the gradient and the user's second derivatives, as functions of the free variables."""

@@ -55,9 +55,15 @@ class ActiveSetEstimate:
     steps_since_jam: int = 0
     multipliers: Vector | None = None
 
-    def model(self, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float) -> ScaledModel:
-        """Build the model with the slack, and add to C the multipliers that the gradient no longer shows."""
-        model, z = ScaledModel.at(point, curvature, norms, hessian_norm, self.slack), self.multipliers
+    def model(
+        self, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float, steps: float = np.inf
+    ) -> ScaledModel:
+        """Build the model with the slack, and add to C the multipliers that the gradient no longer shows.
+
+        D ignores a bound that is further away than so many `steps` like the last.
+        """
+        longest = steps * self.last_step if self.last_step else np.inf
+        model, z = ScaledModel.at(point, curvature, norms, hessian_norm, self.slack, longest), self.multipliers
         if z is None:
             return model
         distance = np.maximum(model.box.room_downhill(model.x, z), UNRESOLVED * np.abs(model.x) + TINY)

@@ -97,12 +97,14 @@ class ConjugateGradients:
             self.curvature, self._pp, self._sp = terms
             if not np.isfinite(self.curvature):
                 raise BadHessian
-            alpha = self._rz / self.curvature
-            # The energy s'(H + C)s grows by at most the condition number, so beyond 1 / eps the curvature is zero.
-            if self.curvature <= 0 or EPS * alpha * self._rz > self._first_energy:
+            if self.curvature <= 0:
                 return Exit.NEGATIVE_CURVATURE
 
+            alpha = self._rz / self.curvature
             next_ss = self._ss + alpha * (2 * self._sp + alpha * self._pp)
+            # The energy s'(H + C)s grows by at most the condition number. Beyond 1 / eps, a vast step means no curvature.
+            if EPS * alpha * self._rz > self._first_energy and EPS * next_ss > model.typical_radius() ** 2:
+                return Exit.NEGATIVE_CURVATURE
             if not next_ss <= radius * radius and self.crossing is None:
                 if not self._past_radius or not np.isfinite(next_ss):
                     return Exit.RADIUS

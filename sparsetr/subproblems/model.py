@@ -88,12 +88,18 @@ class ScaledModel:
 
     @classmethod
     def at(
-        cls, point: ScaledPoint, curvature: Curvature, norms: Norms, hessian_norm: float, slack: float = 0.0
+        cls,
+        point: ScaledPoint,
+        curvature: Curvature,
+        norms: Norms,
+        hessian_norm: float,
+        slack: float = 0.0,
+        longest: float = np.inf,
     ) -> "ScaledModel":
-        """Build the default model. `ActiveSetEstimate` explains the `slack`."""
+        """Build the default model. `ActiveSetEstimate` explains the `slack`. L is at most `longest`."""
         space, box, hessian = point.space, point.box, curvature.hessian
         d_squared, c, rhs = space.vector(), space.vector(), space.vector()
-        inputs = point.x, point.g, box.lower, box.upper, space.weights, float(norms.typical_entry)
+        inputs = point.x, point.g, box.lower, box.upper, space.weights, float(min(norms.typical_entry, longest))
         space.each(affine_scaling, *inputs, float(slack), hessian.diagonal, d_squared, c, rhs)
 
         def descent() -> Vector:

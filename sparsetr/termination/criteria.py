@@ -219,7 +219,10 @@ def _after_stagnation(
     # Along a valley that is flatter than the noise, the minimum may be far away and much lower.
     significant = max(0.01 * abs(scales.f), 10 * scales.noise_level, 1e-12 * scales.model_decrease)
     distant = abs(scales.f) > 10 * scales.noise_level and probe.distant_reduction > significant
-    return Ending.NOISE if hidden or distant else Ending.ROUND_OFF
+    if hidden or distant:
+        return Ending.NOISE
+    inexact = not iteration.rounding and probe.estimate.bias and probe.estimate.true_reduction > 10 * worthless
+    return Ending.INEXACT_GRADIENT if inexact else Ending.ROUND_OFF
 
 
 def _is_biased(scales: Scales, estimate: NoiseEstimate) -> bool:

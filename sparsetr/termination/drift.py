@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.correctors.recession import SWAMPED
 
 # x has drifted if its largest entry is this many times that of the start, which counts as at least 1.
 DRIFT = 1e6
 # The displacement is looked at each time that the total decrease has grown by this factor.
 GROWTH = 30.0
-# Where round-off in f is this fraction of the decrease, f can show nothing more about the slope.
-SWAMPED = 0.02
 
 
 @dataclass(slots=True)

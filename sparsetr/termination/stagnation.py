@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsetr.termination.criteria import NEGLIGIBLE
+
+# After this many iterations of negligible gain, a poor step is searched for a kink.
+CRAWL = 10
+
 
 @dataclass(slots=True)
 class Stagnation:
@@ -19,6 +24,11 @@ class Stagnation:
         The iterations since the last progress, and how many of them call for a probe of the noise.
     restricted
         Whether the radius has restricted the step in every one of those iterations.
+    crawl, crawl_patience, crawl_start, crawl_residual
+        The iterations since the residual last halved or f fell by a real part of the total decrease;
+        how many of them call for a search for kinks; and the total decrease and the residual before them.
+    kink
+        Whether a search has found one.
     poor_steps
         The number of consecutive steps whose ratio was poor.
     failures
@@ -31,6 +41,11 @@ class Stagnation:
     iterations: int = 0
     patience: int = 2
     restricted: bool = True
+    crawl: int = 0
+    crawl_patience: int = CRAWL
+    crawl_start: float = 0.0
+    crawl_residual: float = np.inf
+    kink: bool = False
     poor_steps: int = 0
     failures: int = 0
 
@@ -40,6 +55,7 @@ class Stagnation:
     def count_trial(self, poor: bool, failed: bool, full: bool) -> None:
         """Count an iteration as one without progress, until `count_move` shows otherwise."""
         self.iterations += 1
+        self.crawl += 1
         self.poor_steps = self.poor_steps + 1 if poor else 0
         if failed:
             self.failures += 1
@@ -56,6 +72,17 @@ class Stagnation:
         if halved or (min(self.reference_f - f, self.decrease) > noise_level and self.decrease > spurious):
             self.iterations, self.restricted = 0, True
             self.reference_f, self.decrease = min(self.reference_f, f), 0.0
+
+    def count_gain(self, f: float, total_decrease: float, residual: float) -> None:
+        """End the crawl if the residual has halved since it began, or if the decrease is no longer negligible."""
+        real = total_decrease - self.crawl_start > NEGLIGIBLE * min(abs(f), total_decrease)
+        if real or residual < self.crawl_residual / 2:
+            self.crawl, self.crawl_start, self.crawl_residual = 0, total_decrease, residual
+
+    def note_search(self, found_kink: bool) -> None:
+        """Record the result of a search for a kink. A vain one doubles the patience."""
+        self.kink = found_kink
+        self.crawl_patience = CRAWL if found_kink else 2 * max(self.crawl, self.crawl_patience)
 
     def halves_residual(self, before: float, after: float) -> bool:
         """Record the residual before a step, and return whether the one after it is half of the least so far."""

@@ -51,6 +51,11 @@ class Ending(Enum):
     TARGET = Status.CONVERGED, "Converged: f has reached ftarget."
     GRADIENT = Status.CONVERGED, "Converged: the projected gradient is within gtol."
     ROUND_OFF = Status.CONVERGED, "Converged: the point is stationary to within round-off and noise."
+    INEXACT_GRADIENT = (
+        Status.CONVERGED,
+        "Converged as far as the gradient allows: jac is inexact, and no longer says where f falls. "
+        "Run sparsetr.check_derivatives.",
+    )
     ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."
     ITERATIONS = Status.MAX_ITERATIONS, "Reached maxiter before converging. Raise it, or go on from x."
     EVALUATIONS = Status.MAX_EVALUATIONS, "Reached maxfev before converging. Raise it, or go on from x."
@@ -70,6 +75,11 @@ class Ending(Enum):
         Status.STALLED,
         "Stalled: neither f nor the gradient is falling, yet the point is not stationary. The likely causes "
         "are noise in the gradient, a wrong Hessian, or an f that is not smooth. Run sparsetr.check_derivatives.",
+    )
+    KINK = (
+        Status.STALLED,
+        "Stalled: f has a kink here, as abs or max has, and the steps gain next to nothing. "
+        "Smooth the kink, or give each such term a variable of its own with bounds.",
     )
     DRIFTED = (
         Status.STALLED,

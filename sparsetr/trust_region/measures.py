@@ -45,6 +45,15 @@ class StoppingTest:
 
     def after_iteration(self, start: Point, subproblem: Subproblem, outcome: Outcome | None) -> Verdict | None:
         """Return the verdict on an iteration from `start`. There is no `outcome` if it found no step to try."""
+        verdict, stagnation = self._by_criteria(start, subproblem, outcome), self.state.stagnation
+        stalled = verdict is not None and verdict.ending in (Ending.NOISE, Ending.NO_PROGRESS, Ending.WRONG_GRADIENT)
+        if not (stalled or (verdict is None and stagnation.crawl >= stagnation.crawl_patience)):
+            return verdict
+        if not stagnation.kink and outcome is not None and not outcome.failed and outcome.ratio < POOR:
+            stagnation.note_search(self.sampler.finds_kink(subproblem.model, start, outcome.step.vector))
+        return Verdict(Ending.KINK) if stagnation.kink else verdict
+
+    def _by_criteria(self, start: Point, subproblem: Subproblem, outcome: Outcome | None) -> Verdict | None:
         state, model = self.state, subproblem.model
         scales, newton = self._scales(model), self._newton_step(subproblem)
         if outcome is None:
@@ -125,6 +134,7 @@ class StoppingTest:
         halved = state.stagnation.halves_residual(before, after) and above_round_off
         level, spurious = scales.noise_level + scales.resolution, state.noise.spurious_reduction
         state.stagnation.count_move(point.f, outcome.reduction, level, spurious, halved)
+        state.stagnation.count_gain(point.f, state.total_decrease, after)
         return after / before if after else 0.0
 
     def _has_stagnated(self, subproblem: Subproblem, outcome: Outcome, scales: Scales) -> bool:

@@ -31,7 +31,7 @@ class Restarts:
         runaway = Runaway(self.iterates, self.state)
         if verdict is None:
             runaway.after_step()
-        elif verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED, Ending.TARGET):
+        elif verdict.ending in (Ending.UNBOUNDED, Ending.ALL_FIXED, Ending.TARGET, Ending.KINK):
             self.state.end(verdict.ending)
         elif not self.restart(verdict, last) and (ending := runaway.vetted(verdict.ending)) is not None:
             self.state.end(ending)
@@ -60,12 +60,13 @@ class Restarts:
         state = self.state
         failed = verdict.ending.status is not Status.CONVERGED
         error_matters = failed or truncated or verdict.remaining > 1e-10 * abs(state.point.f)
-        point = self.iterates.objective.refine_gradient(state.point, error_matters, failed, state.noise.deviation)
+        point = self.iterates.objective.refine_gradient(state.point, error_matters, failed)
         if point is None:
             return False
+        radius = max(state.radius, model.typical_radius()) if state.optimality else np.inf
         self.iterates.go_to(point, 0.0)
         state.noise.forget_gradient()
-        state.restart(max(state.radius, model.typical_radius()))
+        state.restart(radius)
         return True
 
     def _leave_singular_bounds(self, model: ScaledModel) -> bool:
@@ -101,8 +102,13 @@ class Restarts:
         return True
 
     def _refine_hessian(self, ending: Ending) -> bool:
-        """Change to the true Hessian or to a fresh scaling. A step within the tolerance has already had both."""
+        """Change to the true Hessian or to a fresh scaling. A step within the tolerance has already had both.
+
+        Neither gives better steps if the gradient is wrong, though the search for a saddle needs the true Hessian.
+        """
         if ending is Ending.TOLERANCE or not self.iterates.provider.refine(self.state.point):
+            return False
+        if ending in (Ending.INEXACT_GRADIENT, Ending.WRONG_GRADIENT):
             return False
         self.state.restart()
         return True
@@ -121,7 +127,9 @@ class Restarts:
         if ending.status is not Status.CONVERGED or not gained > ASSUMED_NOISE * state.total_decrease:
             return False
         # After a step that has met a tolerance, the Hessian from before that step will do for the search.
-        if model.x is not state.point.x and ending not in (Ending.TOLERANCE, *REQUESTED):
+        if ending is Ending.INEXACT_GRADIENT or (
+            model.x is not state.point.x and ending not in (Ending.TOLERANCE, *REQUESTED)
+        ):
             model = self.iterates.model()
         if (direction := model.solver.negative_curvature(model)) is None:
             return False

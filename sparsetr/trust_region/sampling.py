@@ -1,10 +1,13 @@
 """A noise estimate at the iterate, and its record in the state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.evaluation import Objective, Point
 from sparsetr.noise.estimation import NoiseEstimate, NoiseEstimator
+from sparsetr.noise.kinks import has_kink
 from sparsetr.scaling.variables import ScaledVariables
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.trust_region.state import State
@@ -33,7 +36,18 @@ class NoiseSampler:
             total_decrease=state.total_decrease,
         ).estimate()
         if estimate is not None and not estimate.bias and not estimate.discontinuous:
-            state.noise.add_estimate(estimate, start.f)
+            # Differences have measured the noise from values alone, which their own errors cannot spoil.
+            known = start.known_rounding() or np.inf
+            state.noise.add_estimate(replace(estimate, f_noise=min(estimate.f_noise, known)), start.f)
             if estimate.quantum:
                 state.persistent.product_steps.note_quantum(self.variables.at(start), estimate.quantum * step)
         return estimate
+
+    def finds_kink(self, model: ScaledModel, start: Point, step: Vector) -> bool:
+        """Return whether f has a kink along this step from the model's point."""
+        slope, level = model.space.dot(start.g, step), self.state.noise_level
+
+        def f(t: float) -> float:
+            return self.objective.evaluate(model.box.clip(start.x + t * step)).f if t else start.f
+
+        return bool(-slope > 100 * level) and has_kink(f, slope, level)

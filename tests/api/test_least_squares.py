@@ -134,7 +134,7 @@ def test_x_scale_and_diff_step_size_the_differences():
 def test_a_tridiagonal_pattern_costs_three_calls_a_jacobian():
     fun = recorded(broyden)
     result = sparsetr.least_squares(fun, START, bounds=BOUNDS, jac_sparsity=broyden_jac(START))
-    assert len(fun.points) == result.nfev + 3 * result.njev
+    assert len(fun.points) == result.nfev + 3 * result.njev + 3  # The last three measure the noise.
     assert sp.issparse(result.jac)
 
 

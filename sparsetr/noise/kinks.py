@@ -1,0 +1,36 @@
+"""The search for a kink of f along a step, from values alone.
+
+The second difference over an interval, divided by half its length, is the change of the slope there.
+For a smooth f that shrinks with the interval. Around a kink it stays as large as the jump of the slope.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# A kink matters if the slope jumps by at least this fraction of the slope at the start.
+LEAST_JUMP = 0.1
+# The jump must keep its size over the last so many halvings.
+STEADY_HALVINGS = 6
+MOST_HALVINGS = 30
+
+
+def has_kink(f: Callable[[float], float], slope: float, noise_level: float) -> bool:
+    """Return whether f(t), whose slope at 0 is given, has a kink for 0 <= t <= 1.
+
+    Each round keeps the half of the interval that has the largest second difference, until that is near the noise.
+    """
+    t, values, jumps = 0.0, [f(0.0), f(0.5), f(1.0)], []
+    for halvings in range(1, MOST_HALVINGS + 1):
+        spacing = 0.5 ** (halvings + 1)
+        five = [values[0], f(t + spacing), values[1], f(t + 3 * spacing), values[2]]
+        bends = np.diff(five, 2)
+        k = int(np.argmax(bends))
+        jumps.append(bends[k] / spacing)
+        if not jumps[-1] >= LEAST_JUMP * abs(slope):
+            return False
+        if bends[k] <= 100 * noise_level:
+            break
+        t, values = t + k * spacing, five[k : k + 3]
+    # Over these halvings a smooth f would shrink the jump greatly, and noise would enlarge it as much.
+    return len(jumps) > STEADY_HALVINGS and bool(1 / 3 < jumps[-1] / jumps[-1 - STEADY_HALVINGS] < 3)
