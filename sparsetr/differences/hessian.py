@@ -9,16 +9,20 @@ import numpy as np
 
 from sparsetr.arrays import EPS, Vector, same
 from sparsetr.differences.gradient import DifferencedGradient
+from sparsetr.differences.noise import ABSCISSAE, scatter
 from sparsetr.differences.quotients import ROOM_USED
+from sparsetr.differences.steps import LARGEST_CHANGE, SIGNIFICANT, Columns
 from sparsetr.linalg.space import Space
 from sparsetr.scaling.point import ScaledPoint
 
 Gradient: TypeAlias = Callable[[Vector], Vector]
 
-# The relative step is a power of ten. The search for it starts from this one, which suits an exact gradient.
-EXACT_POWER = -7
-# The step is right if one ten times as long gives the same product to this relative accuracy.
-AGREEMENT = 1e-3
+# This relative step suits an exact gradient, and is tried first.
+EXACT_STEP = 1e-7
+LONGEST_STEP = 0.01
+MOST_TRIALS = 6
+# A step is kept if its product has this relative error or less.
+ACCURATE_ENOUGH = 1e-4
 # No product counts as having a larger relative error than this.
 WORST_ERROR = 0.3
 
@@ -60,36 +64,19 @@ class ProductSteps:
         self.step = 0.0
 
     def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
-        """Choose the step that agrees best with one ten times as long, unless it is known. That takes a few gradients.
-
-        Noise spoils the agreement of short steps, and truncation that of long ones.
-        """
+        """Choose the step from samples of g along a random line, unless it is known. An exact g takes two samples."""
         if self.step:
             return
         space, lengths = point.space, point.difference_lengths()
         v = point.inward() * (0.5 + space.random(seed=4))
-        products: dict[int, Vector] = {}
-
-        @cache
-        def disagreement(power: int) -> float:
-            pair = {power, power + 1}
-            for stale in [k for k in products if k not in pair][:-4]:  # This limits the memory.
-                del products[stale]
-            for k in pair - products.keys():
-                products[k] = _product(point, gradient, lengths, 10.0**k, self.error, v)
-            error = space.dual_norm(products[power] - products[power + 1]) / space.dual_norm(products[power + 1])
-            return error if 0 <= error < 1 else 1.0
-
-        best = first = int(np.clip(np.ceil(np.log10(self.quantum)), EXACT_POWER, -2))
-        # Try longer steps first. If that only makes matters worse, the first was too long.
-        for powers in (range(first + 1, -1), range(first - 1, -14, -1)):
-            for power in powers:
-                if disagreement(best) <= AGREEMENT or disagreement(power) > 5 * disagreement(best):
-                    break
-                best = min(best, power, key=disagreement)
-            if best != first and disagreement(best) < WORST_ERROR:
+        step, error = min(max(EXACT_STEP, self.quantum), LONGEST_STEP), 0.0
+        for _ in range(MOST_TRIALS):
+            error, best = _judged(space, lambda t: t * _product(point, gradient, lengths, t, self.error, v), step)
+            best = float(np.clip(best, max(step / LARGEST_CHANGE, min(self.quantum, step)), LONGEST_STEP))
+            if step / 3 < best < 3 * step:
                 break
-        self.step, self.error = 10.0**best, min(disagreement(best), WORST_ERROR)
+            step = best
+        self.step, self.error = step, error if error < WORST_ERROR else WORST_ERROR
 
 
 @dataclass(frozen=True)
@@ -129,6 +116,28 @@ class MixedDifferences:
 
     def forget(self) -> None:
         pass
+
+
+def _judged(space: Space, change: Callable[[float], Vector], step: float) -> tuple[float, float]:
+    """Return the relative error of a difference with this step, and the step that the rule of `Columns` calls for.
+
+    `change(t)` is the change of g over a step t.
+    """
+    whole = change(step)
+    if not space.finite(whole):
+        return np.inf, 0.0
+    if not space.any(whole):  # That may be rounding. If it lasts up to the longest step, the product is exactly zero.
+        return 0.0, 100 * step
+    abscissae = ABSCISSAE[:4] / ABSCISSAE[3]
+    inner = change(step * abscissae[1])
+    if (error := space.dual_norm(inner / abscissae[1] - whole) / space.dual_norm(whole)) <= ACCURATE_ENOUGH:
+        return error, step
+    changes = np.array([0 * whole, inner, change(step * abscissae[2]), whole])
+    noise = space.dual_norm(scatter(abscissae, changes, degree=2))
+    bend, rise = (space.dual_norm(row) for row in np.linalg.pinv(np.vander(abscissae, 3))[:2] @ changes)
+    bend *= bend > 3 * SIGNIFICANT * noise  # The fit magnifies the noise in that coefficient.
+    columns = Columns(*np.array([[rise / step], [2 * bend / step**2], [noise], [np.inf], [1.0], [np.inf]]))
+    return (2 * noise + bend) / rise, np.nan_to_num(columns.best_step(central=False)[0])
 
 
 def _product(point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector) -> Vector:

@@ -48,7 +48,7 @@ class Columns(NamedTuple):
         # F may be zero by chance, so its magnitude counts as at least its change on the way to the vertex.
         to_vertex = np.minimum(self.slope / self.curvature, self.size)
         magnitude = np.maximum(self.magnitude, np.where(self.curvature > 0, self.slope * to_vertex, 0.0))
-        noise = np.maximum(self.noise, EPS / 2 * magnitude)
+        noise = np.maximum(self.noise, np.nan_to_num(EPS / 2 * magnitude, posinf=0.0))
         length = np.fmin(self.size, np.fmin(magnitude / self.slope, np.sqrt(magnitude / self.curvature)))
         # Where F'' is not resolved, it is taken to change the slope, or at least F by its noise, over that length.
         curvature = np.maximum(np.maximum(self.curvature, self.slope / length), noise / length**2)

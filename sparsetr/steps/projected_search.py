@@ -20,6 +20,8 @@ AMPLE = 0.75
 SUFFICIENT = 0.1
 # It then multiplies t by this factor each time.
 BACKTRACK = 0.4
+# A projection that moves p by less than this fraction of its norm leaves its prediction as it is.
+UNCHANGED = 0.01
 # The constant beta_0 of (AS.3), by which a step may exceed the radius.
 BETA_0 = 1.2
 
@@ -68,6 +70,14 @@ class ProjectedSearch:
         if best is straight and self._blocked:  # Only now is its vector worth forming.
             best = Step(self._model.space.combine(t, self._p, 0.0, self._p), best.predicted, best.length)
         return self._relaxed(best)
+
+    def projected(self) -> Step | None:
+        """Return the projection of p with the reduction that p itself predicts, if the bounds hardly change p."""
+        model, space = self._model, self._model.space
+        s = model.path_step(self._p, 1.0, self._margin)
+        if space.norm(space.combine(1.0, s, -1.0, self._p)) > UNCHANGED * space.norm(self._p):
+            return None
+        return Step(s, predicted_reduction(self._slope, self._curvature), self._length)
 
     def candidate(self, s: Vector, length: float) -> Step:
         """Return s with its predicted reduction."""

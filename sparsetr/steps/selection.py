@@ -42,7 +42,9 @@ class StepSelection:
         margin = subproblem.margin() if direction.newton else MARGIN
         # A quarter of the costly products that the solve took may be spent again on candidates.
         search = ProjectedSearch(model, direction, radius, margin, spare_products=1 + subproblem.first.iterations // 4)
-        step = search.best(subproblem.exact)
+        # A surrogate prefers its own minimiser to any other step, though it is no match for a solve with the true H.
+        step = search.projected() if direction.newton and model.hessian.surrogate is not model.hessian else None
+        step = step or search.best(subproblem.exact)
         self.active_set.note_step(step.predicted, search.unconstrained)
 
         patience = JAMS_WITH_MULTIGRID if self.newton_cg.statistics.preconditioner == "amg" else JAMS_BEFORE_INTERIOR

@@ -123,7 +123,9 @@ class NewtonCG:
         cg = ConjugateGradients(replace(model, hessian=model.hessian.unrecorded()), self.inverse(model), b)
         reason = cg.run(max(0.01 / root_n, model.hessian.noise), np.inf, max(CURVATURE_ITERATIONS, int(budget)))
         self.statistics.count(cg.iterations)
-        return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < 0 else None
+        # Along a flat direction, such as a rigid motion, the error of the products gives the curvature either sign.
+        error = np.nan_to_num(model.hessian.noise * model.hessian_norm * space.norm(cg.p) ** 2)
+        return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < -error else None
 
     def inverse(self, model: ScaledModel) -> Inverse:
         """Return the preconditioner for H + C."""

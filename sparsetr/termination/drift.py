@@ -11,6 +11,8 @@ from sparsetr.correctors.recession import SWAMPED
 DRIFT = 1e6
 # The displacement is looked at each time that the total decrease has grown by this factor.
 GROWTH = 30.0
+# A linear fall that has not doubled in this many iterations has stalled.
+PATIENCE = 20
 
 
 @dataclass(slots=True)
@@ -23,8 +25,9 @@ class Drift:
         The largest entries of x and of the projected gradient at the start.
     origin, decrease
         That earlier iterate, and the total decrease of f when the run was there.
-    due
-        The total decrease at which the displacement is next looked at. It is zero before the first step.
+    due, overdue
+        The total decrease at which the displacement is next looked at, which is zero before the first step;
+        and the iteration at which a run that was growing linearly counts as stalled if it has not got there.
     """
 
     origin: Vector
@@ -32,12 +35,17 @@ class Drift:
     first_optimality: float = np.inf
     decrease: float = 0.0
     due: float = 0.0
+    overdue: float = np.inf
 
     def note_start(self, size: float, optimality: float) -> None:
         self.first_size, self.first_optimality = max(size, 1.0), optimality
 
     def has_drifted(self, size: float) -> bool:
         return bool(size > DRIFT * self.first_size)
+
+    def excuses_noise(self, size: float, optimality: float) -> bool:
+        """Return whether noise may explain this projected gradient. After a vast drift it must have really fallen."""
+        return bool(size <= DRIFT**2 * self.first_size or optimality <= 1e-5 * self.first_optimality)
 
     def is_due(self, total_decrease: float) -> bool:
         """Return whether the decrease has grown enough for a new look. The first step only sets the scale."""
@@ -46,9 +54,11 @@ class Drift:
 
     def move_origin(self, x: Vector, total_decrease: float) -> None:
         self.origin, self.decrease, self.due = x, total_decrease, GROWTH * total_decrease
+        self.overdue = np.inf
 
-    def look_again_at(self, total_decrease: float) -> None:
-        self.due = total_decrease
+    def expect_growth(self, total_decrease: float, nit: int) -> None:
+        """Look again as soon as the decrease has doubled, which should not take long."""
+        self.due, self.overdue = 2 * total_decrease, nit + PATIENCE
 
 
 def is_credible(total_decrease: float, slope: float, round_off: float) -> bool:

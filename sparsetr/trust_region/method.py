@@ -50,4 +50,7 @@ def _first_radius(subproblem: Subproblem) -> float:
 
 
 def _next_radius(search: Search, outcome: Outcome) -> float:
-    return interpolated_radius(search.radius, outcome.step.length, outcome.ratio, outcome.slope, outcome.reduction)
+    """Update the radius. One that dwarfs both x and the step would only magnify a flat direction, so it is cut."""
+    length = outcome.step.length
+    radius = interpolated_radius(search.radius, length, outcome.ratio, outcome.slope, outcome.reduction)
+    return min(radius, 1e3 * max(length, search.model.typical_radius()))

@@ -22,14 +22,15 @@ class Runaway:
     def after_step(self) -> None:
         """Follow the displacement of x further, if f is negative, keeps falling, and has been linear along it."""
         state, drift, point = self.state, self.state.drift, self.state.point
-        if not drift.is_due(state.total_decrease):
+        stalled = state.nit >= drift.overdue
+        if not (stalled or drift.is_due(state.total_decrease)):
             return
         origin, decrease = drift.origin, state.total_decrease - drift.decrease
         drift.move_origin(point.x, state.total_decrease)
         slope = self.iterates.variables.space.dot(point.g, point.x - origin)
         if point.f < 0 and 0.5 < -slope / decrease < 2:
-            self._follow(origin, point.x)
-            drift.look_again_at(2 * state.total_decrease)
+            self._follow(origin, point.x, stalled)
+            drift.expect_growth(state.total_decrease, state.nit)
 
     def vetted(self, ending: Ending) -> Ending | None:
         """Return the ending that holds in the place of this one, or None if the run has a lower point to go on from."""
@@ -42,12 +43,15 @@ class Runaway:
         free_g = point.g * (box.room_downhill(point.x, point.g) > 1e-3 * np.abs(drift))
         round_off = round_off_at(self.iterates.objective, space, box, point, drift)
         credible = is_credible(state.total_decrease, space.dot(free_g, drift), round_off)
+        if ending is Ending.ROUND_OFF:
+            credible &= state.drift.excuses_noise(space.largest(point.x), state.optimality)
         settled = credible and (ending in REQUESTED or state.optimality <= 1e-8 * state.drift.first_optimality)
         if point.f < 0 and not settled:
             stalled = not credible or ending.status is not Status.CONVERGED
             # A slope may also be left in variables that have yet to move, because the huge |f| hides their part in it.
             downhill = -free_g * state.total_decrease / space.dot(free_g, free_g) / 1e6
-            if self._follow(origin, point.x, stalled) or (credible and self._follow(point.x, point.x + downhill)):
+            rays = [(origin, point.x), (state.drift.origin, point.x), (point.x, point.x + downhill)]
+            if any(self._follow(*ray, stalled and ray[1] is point.x) for ray in rays):
                 return state.ending
         return ending if credible or ending.status is not Status.CONVERGED else Ending.DRIFTED
 

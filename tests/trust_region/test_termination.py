@@ -12,10 +12,10 @@ from sparsetr.termination.criteria import (
     Probe,
     Request,
     Scales,
-    Tolerances,
     check_termination,
     is_unbounded,
 )
+from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.stagnation import Stagnation
 from sparsetr.termination.status import Ending
 
@@ -23,8 +23,8 @@ DEFAULT = Tolerances(tol=1e-8)
 SCALES = Scales(f=2.0, total_decrease=10.0, model_decrease=10.0, noise_level=2e-12, resolution=1e-23)
 SHORT = NewtonStep(relative_size=1e-9, decrement=1e-17, relative_to_path=1e-18)
 LONG = NewtonStep(relative_size=1e-3, decrement=1e-5)
-GOOD = Iteration(tried=True, ratio=1.0, contraction=1e-4, stagnated=False, optimality=1e-7)
-STUCK = Iteration(tried=True, stagnant=10, optimality=1e-3)
+GOOD = Iteration(tried=True, contraction=1e-4, stagnated=False)
+STUCK = Iteration(tried=True, stagnant=10)
 
 
 def estimate(slope, curvature, slope_noise=0.0, bias=0.0, discontinuous=False):
