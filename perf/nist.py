@@ -2,6 +2,8 @@
 
 A run is right if every parameter has 4 of its certified digits. Its verdict is wrong if it claims success otherwise,
 or denies it when right. `trf` runs at its defaults, and with the tolerances and the budget that make it most accurate.
+
+Under `--bounded`, each parameter keeps its sign, and stays within ten times its largest start or answer.
 """
 
 import time
@@ -23,9 +25,10 @@ SOLVERS = {
 }
 
 
-def run(solve, regression, start, jacobian: bool, repeats: int) -> tuple:
+def run(solve, regression, start, jacobian: bool, repeats: int, bounded: bool) -> tuple:
     """The digits, the verdict, the calls of both functions, and the least time."""
     calls, seconds = [], np.inf
+    bounds = regression.loose_bounds() if bounded else (-np.inf, np.inf)
 
     def counted(function):
         return lambda b: calls.append(None) or function(b)
@@ -33,7 +36,8 @@ def run(solve, regression, start, jacobian: bool, repeats: int) -> tuple:
     for _ in range(repeats):
         calls.clear()
         began = time.perf_counter()
-        result = solve(counted(regression.residuals), start, counted(regression.jacobian) if jacobian else "2-point")
+        jac = counted(regression.jacobian) if jacobian else "2-point"
+        result = solve(counted(regression.residuals), start, jac, bounds)
         seconds = min(seconds, time.perf_counter() - began)
     return regression.digits(result.x), result.success, len(calls), seconds
 
@@ -41,13 +45,17 @@ def run(solve, regression, start, jacobian: bool, repeats: int) -> tuple:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--bounded", action="store_true")
     parser.add_argument("--rows", action="store_true", help="also print each run")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     starts = {f"{name} {k + 1}": (it, it.starts[k]) for name, it in regressions().items() for k in (0, 1)}
     totals = []
     for jacobian in (True, False):
-        runs = {key: [run(s, *starts[key], jacobian, options.repeats) for s in SOLVERS.values()] for key in starts}
+        runs = {
+            key: [run(s, *starts[key], jacobian, options.repeats, options.bounded) for s in SOLVERS.values()]
+            for key in starts
+        }
         if options.rows:
             header = [f"{name} {figure}" for name in SOLVERS for figure in ("digits", "success", "calls", "seconds")]
             print_table(["set and start", *header], [(key, *sum(row, ())) for key, row in runs.items()])

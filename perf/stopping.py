@@ -47,7 +47,9 @@ def run(job: libraries.Job, hessp, **options) -> tuple[Run, scipy.optimize.Optim
     def keep(x):
         record.iterates = [*record.iterates[-500:], (record.calls, x)]
 
-    result = sparsetr.minimize(both, job.x0, jac=True, hessp=hessp and product, bounds=job.bounds, callback=keep, **options)
+    result = sparsetr.minimize(
+        both, job.x0, jac=True, hessp=hessp and product, bounds=job.bounds, callback=keep, **options
+    )
     return record, result
 
 

@@ -88,8 +88,15 @@ class Regression:
         steps = 1e-30 * np.where(b != 0, np.abs(b), 1.0)
         return self.residuals((b[:, None] + 1j * np.diag(steps))[:, :, None]).imag.T / steps
 
+    def loose_bounds(self) -> tuple:
+        """Each parameter keeps its sign, and stays within ten times its largest start or answer."""
+        largest = 10 * np.abs([*self.starts, self.certified]).max(axis=0)
+        return np.where(self.certified > 0, 0.0, -largest), np.where(self.certified > 0, largest, 0.0)
+
     def digits(self, b) -> float:
         """Those that the worst parameter shares with its certified value, of which there are 11."""
+        if MODELS[self.name] is _three_decays:  # Their order is arbitrary, and is certified by rising rate.
+            b = b.reshape(3, 2)[np.argsort(b[1::2])].ravel()
         return float(-np.log10(max(np.abs(b / self.certified - 1).max(), 1e-11)))
 
 

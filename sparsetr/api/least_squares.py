@@ -102,8 +102,8 @@ def least_squares(
     f_scale : float
         The size from which a residual counts as an outlier.
     diff_step : array_like, optional
-        The step of a difference relative to x, or to `x_scale` or the start if that is larger. A step that
-        proves too short or too long is replaced.
+        The first step of a difference relative to x, or to `x_scale` or the start if that is larger. Later steps
+        follow from the noise that is measured in the residuals.
     jac_sparsity : array_like or sparse matrix, optional
         Nonzero wherever the Jacobian may be. Differences then take a few calls, and give a sparse matrix.
     max_nfev : int, optional

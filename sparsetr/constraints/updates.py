@@ -31,6 +31,8 @@ SOFT = 1e-3
 BLURRED = 1e3
 # Rows that change as predicted, to this share, are straight though they were given as functions.
 UNBENT = 1e-6
+# At a kink the multipliers cannot converge, so the run ends once the violation is this fraction of a row's size.
+NEARLY_MET = 1e-6
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class MultiplierUpdate(Restarts):
             elif last is not None and outcome is not None and outcome.accepted:
                 self._after_step(self.selection.latest[0], last, outcome)
         elif verdict.ending in REQUESTED and not (last is not None and _abandoned(last)):
+            super().settle(verdict, last)
+        elif verdict.ending is Ending.KINK and self.feasibility.violation() <= NEARLY_MET:
             super().settle(verdict, last)
         elif self._quietened(verdict):
             self.state.restart()

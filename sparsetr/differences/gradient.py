@@ -35,15 +35,12 @@ class DifferencedGradient:
         """Return the gradient at x, where the value is f."""
         steps, here = self.steps, self._differencing(x, f)
         distance, size = np.abs(x - steps.fitted_at), np.minimum(steps.size(x), steps.size(steps.fitted_at))
+        nearby = np.all(distance <= np.minimum(NEARBY * steps.step, size / 100))
         g = None
         # The second derivatives are measured again once a variable has moved by several times its size.
         if not steps.central and np.all(distance <= 5 * size):
             g = self._one_sided(here, x)
-        elif (
-            steps.central
-            and np.all(distance <= np.minimum(NEARBY * steps.step, size / 100))
-            and self.product_error() < 1e-3
-        ):
+        elif steps.central and nearby and self.product_error() < 1e-3:
             g = self._corrected(here, x, steps.step)
         if g is not None and not here.knows_noise(g[None]):
             steps.forget_fit()
@@ -100,9 +97,8 @@ class DifferencedGradient:
 
     def _one_sided_step(self, here: Differencing) -> Vector:
         steps = self.steps
-        best = here.columns(steps.slope[None] * (steps.curvature == 0), np.abs(steps.curvature)).best_step(
-            central=False
-        )
+        slope = steps.slope * (steps.curvature == 0)  # It stands in for a curvature that noise hides.
+        best = here.columns(slope[None], np.abs(steps.curvature)).best_step(central=False)
         return here.allowed(np.minimum(best, steps.step))
 
     def _corrected(self, here: Differencing, x: Vector, step: Vector) -> Vector:

@@ -11,7 +11,7 @@ from sparsetr.arrays import EPS, Vector, same
 from sparsetr.differences.gradient import DifferencedGradient
 from sparsetr.differences.noise import ABSCISSAE, scatter
 from sparsetr.differences.quotients import ROOM_USED
-from sparsetr.differences.steps import LARGEST_CHANGE, SIGNIFICANT, Columns
+from sparsetr.differences.rule import LARGEST_CHANGE, SIGNIFICANT, Columns
 from sparsetr.linalg.space import Space
 from sparsetr.scaling.point import ScaledPoint
 

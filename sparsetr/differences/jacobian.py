@@ -128,10 +128,8 @@ class DifferencedJacobian:
 
     def _curvature(self, entries: Vector) -> Vector:
         """Return |F''| for each column. It is taken to have changed with |F'| since it was measured."""
-        known = self.steps.known
-        growth = np.divide(
-            self._quotients.norms(entries), known.slope, out=np.ones(known.slope.size), where=known.slope > 0
-        )
+        known, slope = self.steps.known, self._quotients.norms(entries)
+        growth = np.divide(slope, known.slope, out=np.ones(slope.size), where=known.slope > 0)
         return np.abs(known.curvature) * np.minimum(growth, 1e3)
 
     def _repeated(self, fun: Batch, x: Vector, values: Vector, step: Vector) -> Vector:

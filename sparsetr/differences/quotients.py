@@ -5,9 +5,10 @@ One variable moves at a time. Given a sparsity pattern, a whole group moves whos
 """
 
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from sparsetr.arrays import Indices, Matrix, Vector
@@ -76,7 +77,7 @@ class Quotients:
         affected = self.norms(per_row[:, None] * (entries != 0))
         return np.where(affected > 0, affected, np.hypot.reduce(np.abs(per_row), initial=0.0))
 
-    def spread(self, per_column: Vector) -> Vector:
+    def spread(self, per_column: NDArray[Any]) -> NDArray[Any]:
         """Return a value for each column in a form that multiplies entries."""
         return per_column if self.pattern is None else per_column[self.pattern.indices]
 

@@ -1,68 +1,23 @@
-"""The one rule for the step of a finite difference, and the estimates that it needs (Moré and Wild, 2012).
-
-Let e be the noise in a function F, and L a length over which F is nonlinear in one variable. The errors from noise and
-from truncation balance at
-
-    h = 2 sqrt(e / |F''|)  for a one-sided difference,      h = (3 e L / |F''|)^(1/3)  for a central one.
+"""The estimates that the rule for the step needs, and how a run keeps them up to date.
 
 A central difference also estimates F'', so it is repeated until its step is about the one that it calls for.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsetr.arrays import EPS, Indices, Vector
 from sparsetr.differences.noise import measure_noise, noise_on_long_line
 from sparsetr.differences.quotients import ROOM_USED, Batch, Quotients
+from sparsetr.differences.rule import LARGEST_CHANGE, LONGEST, SIGNIFICANT, Bracket, Columns
 
-# A change is lost in the noise unless it is this many standard deviations of that.
-SIGNIFICANT = 10.0
-# No step is longer than this fraction of its variable's size, unless nothing shorter has any effect.
-LONGEST = 0.25
-# A step changes by at most this factor from one trial to the next.
-LARGEST_CHANGE = 1e3
+# The most central differences for one variable at one point.
 MOST_TRIALS = 12
 # No noise is believed to exceed this fraction of the largest value.
 COARSEST = 0.01
 # Measured noise is out of date once the magnitude of F has changed by this factor.
 OUTDATED = 1e3
-
-
-class Columns(NamedTuple):
-    """For each variable: the norms of F', of F'', of the noise and of the magnitude of F, and the variable's size.
-
-    `longest_central` is the limit that a measured third derivative puts on a central step.
-    """
-
-    slope: Vector
-    curvature: Vector
-    noise: Vector
-    magnitude: Vector
-    size: Vector
-    longest_central: Vector
-
-    def best_step(self, central: bool) -> Vector:
-        """Apply the rule. L is the variable's size, or less if F changes by its own magnitude sooner."""
-        # F may be zero by chance, so its magnitude counts as at least its change on the way to the vertex.
-        to_vertex = np.minimum(self.slope / self.curvature, self.size)
-        magnitude = np.maximum(self.magnitude, np.where(self.curvature > 0, self.slope * to_vertex, 0.0))
-        noise = np.maximum(self.noise, np.nan_to_num(EPS / 2 * magnitude, posinf=0.0))
-        length = np.fmin(self.size, np.fmin(magnitude / self.slope, np.sqrt(magnitude / self.curvature)))
-        # Where F'' is not resolved, it is taken to change the slope, or at least F by its noise, over that length.
-        curvature = np.maximum(np.maximum(self.curvature, self.slope / length), noise / length**2)
-        step = np.cbrt(3 * noise / curvature * length) if central else 2 * np.sqrt(noise / curvature)
-        return np.fmin(step, np.minimum(LONGEST * self.size, self.longest_central))
-
-    def is_lost(self, step: Vector) -> Indices:
-        """Return the mask of the variables whose step changes F by no more than noise does."""
-        return (self.slope * step <= SIGNIFICANT * self.noise) & (self.curvature == 0)
-
-    def suits(self, step: Vector, best: Vector) -> Indices:
-        """Return the mask of the steps that are near enough to the best. The fewer digits F has, the nearer that is."""
-        factor = np.clip((self.magnitude / self.noise) ** 0.1, 2.0, 30.0)
-        return (step < factor * best) & (best < factor * step)
 
 
 @dataclass(slots=True)
@@ -83,7 +38,7 @@ class DifferenceSteps:
     flat
         The mask of the variables that no step has shown to have any effect.
     noise, magnitude, largest_value
-        The noise in each value; and the norm of |F| + |F'||x| where that was measured; and the largest |F| at such a point.
+        The noise in each value, the norm of |F| + |F'||x| where that was measured, and the largest |F| at such a point.
     fitted_at, checked_at, searched_at
         The points of the last central differences in all variables, of that check, and of a search with long steps.
     """
@@ -206,54 +161,60 @@ class Differencing:
         usual = self.allowed(LONGEST * steps.size(self._x))
         longest = usual if longest is None else self.allowed(longest)
         step = used = self.allowed(step)
-        curvature, found = steps.curvature, np.zeros(step.size, bool)
-        too_short, too_long = np.zeros(step.size), np.full(step.size, np.inf)
+        curvature, found, bracket = steps.curvature, np.zeros(step.size, bool), Bracket(step.size)
         for _ in range(MOST_TRIALS):
             first, second = quotients.central(self._fun, self._x, self._values, step * active)
             slope, bend = quotients.norms(first), quotients.norms(second)
-            valid = active & np.isfinite(slope + bend) & ((step <= usual) | (bend * step <= 0.2 * slope) | ~found)
+            linear = bend * step <= 0.2 * slope
+            valid = active & np.isfinite(slope + bend) & ((step <= usual) | linear | ~found)
             taken = quotients.spread(valid | (active & ~found))
             entries = first if entries is None else np.where(taken, first, entries)
-            self.update_noise(entries, np.where(active, bend, np.abs(curvature)))
-            noise = np.maximum(self.columns(entries, bend).noise, EPS * slope * step)
-            signed = second.ravel() if self._scalar else bend
-            curvature = np.where(valid, signed * (bend * step**2 > SIGNIFICANT * noise), curvature)
             used, found = np.where(valid, step, used), found | valid
 
+            self.update_noise(entries, np.where(active, bend, np.abs(curvature)))
+            noise = np.maximum(self.columns(entries, bend).noise, EPS * slope * step)
+            resolved = bend * step**2 > SIGNIFICANT * noise
+            curvature = np.where(valid, (second.ravel() if self._scalar else bend) * resolved, curvature)
+
             columns = self.columns(entries, np.abs(curvature))
-            lost, best = columns.is_lost(used), columns.best_step(central=True)
+            lost = columns.is_lost(used)
             steps.third = np.where(lost & active, 0.0, steps.third)
-            if self._scalar:  # The solver also needs f'', and noise that hides it makes a longer step worth its while.
-                hidden = (curvature == 0) & (columns.noise > 1e-6 * columns.slope * used)
-                best = np.where(
-                    hidden, np.maximum(best, np.minimum(4 * step, np.minimum(usual, columns.longest_central))), best
-                )
-            # A step that has no effect goes first to what the noise calls for, and then on by large factors.
-            expected = columns.size * np.cbrt(3 * columns.noise / columns.magnitude)
-            onward = np.where(expected > 2 * step, expected, LARGEST_CHANGE * step)
-            best = np.where(lost, np.minimum(onward, longest), np.where(step > usual, step, best))
-            best = self.allowed(np.maximum(np.where(valid, best, 0.0), step / LARGEST_CHANGE))
-            # If F is far from a parabola, as x^6 is at zero, the estimates oscillate. Their bracket is then bisected.
-            too_short, too_long = np.where(best > step, step, too_short), np.where(best < step, step, too_long)
-            outside = (too_short > 0) & (too_long < np.inf) & ~((2 * too_short < best) & (best < too_long / 2))
-            best = np.where(outside, np.sqrt(too_short * too_long), best)
-            suits = np.where(curvature == 0, best < 2 * step, True) if self._scalar else ~lost | (best < 2 * step)
-            suits &= lost | columns.suits(step, best)
-            active = active & ~(suits & valid) & (too_long > 4 * too_short) & (best != step)
-            step = np.where(active, best, step)
+            proposal = self._proposal(columns, step, lost, usual, longest)
+            proposal = self.allowed(np.maximum(np.where(valid, proposal, 0.0), step / LARGEST_CHANGE))
+            proposal = bracket.safeguarded(step, proposal)
+            # While noise hides what is wanted, even a somewhat longer step is worth a trial.
+            hidden = curvature == 0 if self._scalar else lost
+            suits = (lost | columns.suits(step, proposal)) & ~(hidden & (proposal >= 2 * step))
+            active = active & ~(suits & valid) & bracket.is_wide & (proposal != step)
+            step = np.where(active, proposal, step)
             if not active.any():
                 break
         assert entries is not None
-        steps.flat = np.where(which, lost, steps.flat)
+        steps.flat, steps.step = np.where(which, lost, steps.flat), np.where(which, used, steps.step)
         steps.slope, steps.curvature = np.where(which, columns.slope, steps.slope), curvature
-        steps.step = np.where(which, used, steps.step)
         # What is lost in the noise would only make its variable wander.
         return np.where(quotients.spread(which & lost), 0.0, entries)
 
     def fit_all(self, step: Vector) -> Vector:
+        """Return central differences in all the variables."""
+        steps, measured_at = self._steps, self._steps.magnitude
         entries = self.fit(None, self.free, step)
-        self._steps.fitted_at = self._x
+        steps.fitted_at = self._x
+        if steps.magnitude != measured_at:  # The first trial's slopes went into that, and may have been mostly noise.
+            steps.magnitude = max(_norm(self.magnitudes(entries)), 1e-290)
         return entries
+
+    def _proposal(self, columns: Columns, step: Vector, lost: Indices, usual: Vector, longest: Vector) -> Vector:
+        """Return the central steps to try after these."""
+        best = columns.best_step(central=True)
+        if self._scalar:  # The solver also needs f'', so the step grows while coarse noise hides that.
+            hidden = (columns.curvature == 0) & (columns.noise > 1e-6 * columns.slope * step)
+            longer = np.minimum(4 * step, np.minimum(usual, columns.longest_central))
+            best = np.where(hidden, np.maximum(best, longer), best)
+        # A step that has no effect goes first to what the noise calls for, and then on by large factors.
+        expected = columns.size * np.cbrt(3 * columns.noise / columns.magnitude)
+        onward = np.where(expected > 2 * step, expected, LARGEST_CHANGE * step)
+        return np.where(lost, np.minimum(onward, longest), np.where(step > usual, step, best))
 
     def shorten_for_truncation(self) -> bool:
         """Measure F''' by halving the central steps, once in each place. Return whether any has proved too long."""
@@ -283,8 +244,9 @@ class Differencing:
             box = self._quotients.box
             found = any(steps.raise_noise(noise_on_long_line(self._fun, box, x, self._values, it)) for it in lines)
         if hidden.any():
-            before = steps.step
-            self.fit(entries, hidden, LARGEST_CHANGE * before, longest=1e16 * np.maximum(size, 1.0))
+            # A model's residuals are often linear over any distance, whereas f is at best a parabola.
+            before, farthest = steps.step, 100.0 if self._scalar else 1e16
+            self.fit(entries, hidden, LARGEST_CHANGE * before, longest=farthest * np.maximum(size, 1.0))
             revealed = hidden & ~steps.flat
             steps.least_size = np.where(revealed, np.maximum(steps.least_size, steps.step / LONGEST), steps.least_size)
             steps.step = np.where(hidden & ~revealed, before, steps.step)

@@ -16,14 +16,20 @@ MOST_HALVINGS = 30
 
 
 def has_kink(f: Callable[[float], float], slope: float, noise_level: float) -> bool:
-    """Return whether f(t), whose slope at 0 is given, has a kink for 0 <= t <= 1.
+    """Return whether f(t), whose slope at 0 is given, has a kink for 0 < t < 1.
 
     Each round keeps the half of the interval that has the largest second difference, until that is near the noise.
+    The tangent continues f to the left, so that a kink just beside the start shows. One at 0 is only a wrong slope.
     """
-    t, values, jumps = 0.0, [f(0.0), f(0.5), f(1.0)], []
+    first = f(0.0)
+
+    def continued(t: float) -> float:
+        return f(t) if t > 0 else first + slope * t
+
+    t, values, jumps = -1.0, [continued(-1.0), first, continued(1.0)], []
     for halvings in range(1, MOST_HALVINGS + 1):
-        spacing = 0.5 ** (halvings + 1)
-        five = [values[0], f(t + spacing), values[1], f(t + 3 * spacing), values[2]]
+        spacing = 0.5**halvings
+        five = [values[0], continued(t + spacing), values[1], continued(t + 3 * spacing), values[2]]
         bends = np.diff(five, 2)
         k = int(np.argmax(bends))
         jumps.append(bends[k] / spacing)
@@ -33,4 +39,5 @@ def has_kink(f: Callable[[float], float], slope: float, noise_level: float) -> b
             break
         t, values = t + k * spacing, five[k : k + 3]
     # Over these halvings a smooth f would shrink the jump greatly, and noise would enlarge it as much.
-    return len(jumps) > STEADY_HALVINGS and bool(1 / 3 < jumps[-1] / jumps[-1 - STEADY_HALVINGS] < 3)
+    steady = len(jumps) > STEADY_HALVINGS and 1 / 3 < jumps[-1] / jumps[-1 - STEADY_HALVINGS] < 3
+    return bool(steady and t > 0)

@@ -102,7 +102,7 @@ class ConjugateGradients:
 
             alpha = self._rz / self.curvature
             next_ss = self._ss + alpha * (2 * self._sp + alpha * self._pp)
-            # The energy s'(H + C)s grows by at most the condition number. Beyond 1 / eps, a vast step means no curvature.
+            # s'(H + C)s grows by at most the condition number. Beyond 1 / eps, a vast step means no curvature.
             if EPS * alpha * self._rz > self._first_energy and EPS * next_ss > model.typical_radius() ** 2:
                 return Exit.NEGATIVE_CURVATURE
             if not next_ss <= radius * radius and self.crossing is None:

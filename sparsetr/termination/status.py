@@ -15,8 +15,8 @@ class Status(IntEnum):
     UNBOUNDED
         f falls without limit.
     STALLED
-        f no longer falls although the point is not stationary: noise hides a real part of the descent, or
-        a derivative is wrong.
+        f no longer falls although the point is not stationary: noise hides a real part of the descent,
+        a derivative is wrong, or f has a kink.
     EVALUATION_FAILED
         The callbacks fail at every point that the solver tries next.
     INTERRUPTED

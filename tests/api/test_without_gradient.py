@@ -98,3 +98,82 @@ def test_variables_that_start_where_f_is_flat_to_a_high_order():
         target = (p == 2) * rng.uniform(-12, 12, 5)
         results += [sparsetr.minimize(lambda x, a=a, p=p, t=target: a @ (x - t) ** p - 16, 2.0 * (p == 2), maxiter=500)]
     assert all(result.fun < -16 + 1e-7 for result in results) and sum(result.success for result in results) >= 10
+
+
+CENTRE = np.linspace(0.2, 1, 15)
+
+
+def bowl(x):
+    return 1 + np.sum((x - CENTRE.reshape(x.shape)) ** 2)
+
+
+def printed(value, digits):
+    return float(f"{value:.{digits - 1}e}")
+
+
+@pytest.mark.parametrize("digits", [4, 5, 7, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_value_that_is_printed_to_a_few_digits_is_minimised_to_those_digits(digits, seed):
+    x0 = np.random.default_rng(seed).uniform(-0.5, 1.5, 15)
+    result = sparsetr.minimize(lambda x: printed(bowl(x), digits), x0, bounds=(-1, 2))
+    assert result.success and bowl(result.x) - 1 <= 30 * 10.0**-digits and result.nfev <= 1000
+
+
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_residuals_that_are_printed_to_a_few_digits_take_few_jacobians(start):
+    t, truth = np.linspace(0, 3, 50), np.array([0.5, -0.4, 0.3])
+
+    def model(p):
+        return np.exp(p[0] + p[1] * t) + np.sin(p[2] * t)
+
+    fit = sparsetr.least_squares(lambda p: [printed(y, 6) for y in model(p)] - model(truth), np.full(3, start))
+    assert fit.success and fit.x == pytest.approx(truth, abs=1e-4) and fit.njev <= 20
+
+
+def test_rounded_term_is_not_hidden_by_a_smooth_one():
+    result = sparsetr.minimize(lambda x: printed(1 + np.sum((x - 1) ** 2), 5) + 0.1 * x @ x, np.array([0.3, -0.2, 2.0]))
+    assert result.x == pytest.approx(np.full(3, 1 / 1.1), abs=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_parameter_that_saturates_ends_in_success_with_a_true_gradient(seed):
+    target = np.r_[1.01, np.random.default_rng(seed).uniform(-0.7, 0.7, 3)]
+    result = sparsetr.minimize(lambda x: 2 + np.sum((np.tanh(x) - target) ** 2), np.zeros(4))
+    assert result.success and result.fun == pytest.approx(2.0001, abs=1e-11) and result.nfev <= 1500
+    assert np.abs(result.jac).max() <= 1e-7
+
+
+def test_saddle_with_no_slope_and_no_diagonal_is_left():
+    assert sparsetr.minimize(lambda x: x[0] * x[1], np.zeros(2), bounds=[(-1, 1)] * 2).fun == pytest.approx(-1)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:.*fork")
+@pytest.mark.parametrize("shape", [(15,), (3, 5)])
+@pytest.mark.parametrize("options", [{}, {"maxfev": 70}, {"jac": "cs"}], ids=["plain", "budget", "complex"])
+def test_workers_take_the_probes_and_give_the_same_bits(options, shape):
+    batches = []
+
+    def recording_map(function, points):
+        batches.append(list(points))
+        return map(function, batches[-1])
+
+    alone = sparsetr.minimize(bowl, np.zeros(shape), bounds=(-1, 0.9), **options)
+    for workers in (recording_map, 2):
+        result = sparsetr.minimize(bowl, np.zeros(shape), bounds=(-1, 0.9), workers=workers, **options)
+        assert (result.x.tobytes(), result.nfev, result.status) == (alone.x.tobytes(), alone.nfev, alone.status)
+    assert max(map(len, batches)) == 15
+
+
+def test_probe_that_fails_in_a_worker_spoils_no_other():
+    def walled(x):
+        if x[0] > 0.5 + 1e-7:
+            raise sparsetr.EvaluationError
+        return np.sum((x - 0.5) ** 2)
+
+    alone, mapped = (sparsetr.minimize(walled, np.zeros(3), workers=workers) for workers in (None, map))
+    assert mapped.x.tolist() == alone.x.tolist() and mapped.x == pytest.approx(0.5, abs=1e-4)
+
+
+def test_function_that_cannot_go_to_another_process_runs_here_with_a_warning():
+    with pytest.warns(OptimizeWarning, match="pickled"):
+        assert sparsetr.minimize(lambda x: bowl(x), np.zeros(15), workers=2).success

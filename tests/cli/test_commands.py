@@ -76,6 +76,14 @@ def test_json_has_the_scalars_of_the_result(command):
     assert (record["n"], record["parameters"], record["status_name"]) == (2500, {"grid": 50}, "CONVERGED")
 
 
+def test_fatol_and_ftarget_end_the_run_early(command):
+    whole, rough, aimed = (
+        command(f"run torsion --grid 20 --json {it}") for it in ("", "--fatol 1e-2", "--ftarget -0.4")
+    )
+    assert rough.code == aimed.code == 0 and max(rough.json["nit"], aimed.json["nit"]) < whole.json["nit"]
+    assert rough.json["fun"] <= whole.json["fun"] + 1e-2 and aimed.json["fun"] <= -0.4
+
+
 def test_solver_options_reach_the_solver_and_a_spent_budget_exits_with_one(command):
     run = command("run torsion --grid 20 --maxiter 1 --subproblem steihaug --preconditioner jacobi --json")
     assert (run.code, run.json["status"], run.json["nit"]) == (1, Status.MAX_ITERATIONS, 1)

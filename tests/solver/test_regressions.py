@@ -201,3 +201,12 @@ def test_likelihood_from_values_alone_with_the_options_of_lbfgsb(name):
         )
         result = scipy.optimize.minimize(fun, start, (data,), sparsetr.minimize, bounds=bounds, options=options)
     assert result.success and result.fun <= best.fun + 1e-6
+
+
+@pytest.mark.parametrize("differences", [False, True])
+@pytest.mark.parametrize("name", NIST)
+def test_loose_bounds_freeze_no_parameter(name, differences):
+    it = NIST[name]
+    jac = "2-point" if differences else it.jacobian
+    fit = sparsetr.least_squares(it.residuals, it.starts[0], jac, it.loose_bounds(), maxiter=1000)
+    assert fit.success and it.digits(fit.x) >= 4

@@ -64,14 +64,13 @@ def test_tol_of_zero_ends_at_round_off():
     assert check_termination(Tolerances(), SCALES, newton, GOOD) is Ending.ROUND_OFF
 
 
-@pytest.mark.parametrize("ftol, ratio, expected", [(1e-4, 1.0, Ending.VALUE), (1e-6, 1.0, None), (1e-4, 0.5, None)])
-def test_ftol_needs_a_small_prediction_that_f_confirms(ftol, ratio, expected):
-    assert check_termination(replace(DEFAULT, ftol=ftol), SCALES, LONG, replace(GOOD, ratio=ratio)) is expected
-
-
-def test_gtol_spares_a_stagnant_run_its_probe():
+def test_stagnation_asks_for_a_probe():
     assert check_termination(DEFAULT, SCALES, LONG, STUCK) is Request.PROBE
-    assert check_termination(replace(DEFAULT, gtol=1e-2), SCALES, LONG, STUCK) is Ending.GRADIENT
+
+
+@pytest.mark.parametrize("rounding, expected", [(1e-4, Ending.ROUND_OFF), (1e-6, None)])
+def test_known_rounding_needs_no_probe(rounding, expected):
+    assert check_termination(DEFAULT, SCALES, LONG, replace(GOOD, rounding=rounding)) is expected
 
 
 @pytest.mark.parametrize("bias, expected", [(0.0, Ending.TOLERANCE), (-0.1, Ending.WRONG_GRADIENT)])
@@ -92,6 +91,7 @@ def test_success_waits_for_a_probe_if_f_has_disagreed_with_the_gradient(bias, ex
         (Probe(estimate(-0.1, 1.0)), 50, Ending.NO_PROGRESS),
         (Probe(estimate(-0.1, 1.0, bias=0.2)), 10, Ending.WRONG_GRADIENT),
         (Probe(estimate(-1e-9, 1.0, discontinuous=True)), 10, Ending.WRONG_GRADIENT),
+        (Probe(estimate(-1e-4, 1.0, bias=1e-4)), 10, Ending.INEXACT_GRADIENT),
         (Probe(None), 10, None),
         (Probe(None), 50, Ending.FAILED_TRIALS),
     ],
@@ -104,6 +104,7 @@ def test_success_waits_for_a_probe_if_f_has_disagreed_with_the_gradient(bias, ex
         "clear slope for too long",
         "uphill gradient",
         "pole",
+        "slightly wrong gradient",
         "failed probe",
         "failed probe for too long",
     ],
