@@ -22,7 +22,7 @@ from inputs.disguises import DIGITS, FIT_ROUTES, KINDS, ROUTES, Disguise, judged
 from inputs.planted import SHAPES, planted
 from inputs.sif import Sif
 
-MOST_VALUES_ONLY = 12  # The most variables in a problem that is also solved without derivatives.
+MOST_VARIABLES, MOST_TERMS = 12, 50  # In a problem that is also solved without derivatives.
 TABLES = ("disguised", "printed", "unbounded")
 UNBOUNDED_PROBLEMS = 60  # Of each shape.
 
@@ -38,7 +38,8 @@ def rows_of(name: str, kinds: list[str], routes: list[str], seed: int) -> dict:
 
 def printed_rows_of(name: str, seed: int) -> dict:
     problem = Sif(name)
-    routes = ["values", *["differences"] * problem.is_fit] if problem.x0.size <= MOST_VALUES_ONLY else []
+    small = problem.x0.size <= MOST_VARIABLES and problem.terms <= MOST_TERMS
+    routes = ["values", *["differences"] * problem.is_fit] if small else []
     disguises = {kind: Disguise(problem, kind, seed) for kind in ("plain", *DIGITS)}
     return {(kind, route): judged(d, d.solve(route, maxiter=300)) for kind, d in disguises.items() for route in routes}
 

@@ -25,8 +25,8 @@ class Point:
         """The value of the user's own function. It differs from f if f is a merit function."""
         return self.f
 
-    def known_rounding(self) -> float:
-        """Return the rounding error of f if that is known without sampling, and otherwise zero."""
+    def known_rounding(self, near_minimum: bool) -> float:
+        """Return the noise level of f if that is known without sampling, and otherwise zero."""
         return 0.0
 
 

@@ -55,9 +55,7 @@ class MultiplierUpdate(Restarts):
                     self.iterates.harden()
             elif last is not None and outcome is not None and outcome.accepted:
                 self._after_step(self.selection.latest[0], last, outcome)
-        elif verdict.ending in REQUESTED and not (last is not None and _abandoned(last)):
-            super().settle(verdict, last)
-        elif verdict.ending is Ending.KINK and self.feasibility.violation() <= NEARLY_MET:
+        elif self._needs_no_update(verdict, last):
             super().settle(verdict, last)
         elif self._quietened(verdict):
             self.state.restart()
@@ -72,6 +70,12 @@ class MultiplierUpdate(Restarts):
         rows = self.iterates.objective.rows
         rows.afford(self.state.statistics.longest)
         self._duals.keep([differences.steps for differences in rows.differenced])
+
+    def _needs_no_update(self, verdict: Verdict, last: Subproblem | None) -> bool:
+        """Return whether the verdict stands whatever the multipliers are. A request has already seen the rows met."""
+        if verdict.ending is Ending.KINK:
+            return self.feasibility.violation() <= NEARLY_MET
+        return verdict.ending in REQUESTED and not (last is not None and _abandoned(last))
 
     def _count(self, subproblem: Subproblem, outcome: Outcome) -> None:
         """Among many curved rows, one Newton step that fails is enough to call for an interior solve."""

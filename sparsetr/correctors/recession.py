@@ -4,7 +4,7 @@ Along such a direction x'Hx is a difference of ever larger terms. So f can confi
 which is about eps sum(H_ii x_i^2), swamps it. If f is still linear there, its curvature is zero to machine precision.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,39 +23,51 @@ STALLED_SHORT = 1e4
 EXPANSION = 8.0
 
 
-@dataclass(frozen=True)
-class RayTest:
-    """Whether f is unbounded along the ray, and the farthest evaluation at which it was still linear, if any."""
+class Ray:
+    """The projected ray from `origin`. An entry of x or a bound beyond `limit` counts as infinite.
 
-    unbounded: bool = False
-    farthest: Evaluation | None = None
-
-
-def follow_ray(
-    objective: Objective, space: Space, box: Box, origin: Vector, through: Vector, limit: float, stalled: bool
-) -> RayTest:
-    """Evaluate f at growing distances on the projected ray from `origin`. An entry of x beyond `limit` is infinite.
-
-    If the run has `stalled` at `through`, it cannot refine the direction, so less round-off than usual is enough.
+    Attributes
+    ----------
+    farthest
+        The farthest evaluation so far at which f was still linear, if there is one.
     """
-    d = through - origin
-    start = objective.evaluate(origin).point()
-    if start is None or not (slope := space.dot(start.g, d)) < 0:
-        return RayTest()
-    round_off = round_off_at(objective, space, box, start, d)
-    last = min(SWAMPED * -slope / round_off, 2 * limit / space.largest(d))
-    if stalled and last < STALLED_SHORT:
-        last = min(last, 1.0)
-    t, farthest = min(EXPANSION, last / EXPANSION), None
-    while t > 0:
-        trial = objective.evaluate(box.clip(origin + t * d))
-        if trial.failed or not trial.f - start.f <= LINEAR * t * slope:
-            break
-        if t >= last:
-            concave = trial.f - start.f < 4 * t * slope  # As beside a saddle. That says nothing of the far field.
-            return RayTest(trial.f < 0 and not concave and _has_room(space, box, d, limit), trial)
-        t, farthest = min(EXPANSION * t, last), trial
-    return RayTest(False, farthest)
+
+    def __init__(self, objective: Objective, space: Space, box: Box, origin: Vector, limit: float) -> None:
+        self._objective, self._space, self._box, self._origin, self._limit = objective, space, box, origin, limit
+        self.farthest: Evaluation | None = None
+
+    def follow(self, d: Vector, stalled: bool, low_enough: Callable[[float], bool]) -> bool:
+        """Evaluate f at growing multiples of d until it is `low_enough`, and return whether it is unbounded.
+
+        If the run has `stalled` at the end of d, it cannot refine the direction, so less round-off than usual will do.
+        """
+        space, box = self._space, self._box
+        start = self._at(0 * d).point()
+        if start is None or not (slope := space.dot(start.g, d)) < 0:
+            return False
+        round_off = round_off_at(self._objective, space, box, start, d)
+        last = min(SWAMPED * -slope / round_off, 2 * self._limit / space.largest(d))
+        if stalled and last < STALLED_SHORT:
+            last = min(last, 1.0)
+        t = min(EXPANSION, last / EXPANSION)
+        while t > 0 and (trial := self._at(t * d)).f - start.f <= LINEAR * t * slope and not trial.failed:
+            self.farthest = trial
+            if low_enough(trial.f):
+                return False
+            if t >= last:
+                # Beside a saddle f falls far faster than linearly, and that says nothing of the far field.
+                concave = trial.f - start.f < 4 * t * slope
+                return trial.f < 0 and not concave and self._needs_no_bounded_variable(t * d, start.f, trial.f)
+            t = min(EXPANSION * t, last)
+        return False
+
+    def _needs_no_bounded_variable(self, step: Vector, first_f: float, last_f: float) -> bool:
+        """Return whether f falls at least half as far without the variables that move towards a finite bound."""
+        blocked = (np.abs(np.where(step > 0, self._box.upper, self._box.lower)) < self._limit) & (step != 0)
+        return not self._space.any(blocked) or self._at(step * ~blocked).f <= (first_f + last_f) / 2
+
+    def _at(self, step: Vector) -> Evaluation:
+        return self._objective.evaluate(self._box.clip(self._origin + step))
 
 
 def round_off_at(objective: Objective, space: Space, box: Box, start: Point, d: Vector) -> float:
@@ -68,9 +80,3 @@ def round_off_at(objective: Objective, space: Space, box: Box, start: Point, d: 
     change = objective.gradient(box.clip(start.x + t * z)) - start.g
     curvature = 12 * abs(space.dot(change, z)) / t  # The variance of those factors is 1/12.
     return EPS * curvature if np.isfinite(curvature) else np.float64(0.0)
-
-
-def _has_room(space: Space, box: Box, d: Vector, limit: float) -> bool:
-    """Return whether no more than a small part of d points at a finite bound."""
-    blocked = np.abs(np.where(d > 0, box.upper, box.lower)) < limit
-    return bool(space.norm(d * blocked) <= 0.1 * space.norm(d))

@@ -69,14 +69,15 @@ class ProductSteps:
             return
         space, lengths = point.space, point.difference_lengths()
         v = point.inward() * (0.5 + space.random(seed=4))
-        step, error = min(max(EXACT_STEP, self.quantum), LONGEST_STEP), 0.0
-        for _ in range(MOST_TRIALS):
-            error, best = _judged(space, lambda t: t * _product(point, gradient, lengths, t, self.error, v), step)
-            best = float(np.clip(best, max(step / LARGEST_CHANGE, min(self.quantum, step)), LONGEST_STEP))
-            if step / 3 < best < 3 * step:
-                break
-            step = best
-        self.step, self.error = step, error if error < WORST_ERROR else WORST_ERROR
+
+        def change(t: float) -> Vector:
+            return t * _product(point, gradient, lengths, t, self.error, v)
+
+        first = min(max(EXACT_STEP, self.quantum), LONGEST_STEP)
+        error, step = _best_from(space, change, first, self.quantum)
+        if error > 0.01 and not self.quantum:  # On a line that is far too long, curvature passes for noise.
+            error, step = min((error, step), _best_from(space, change, first / LARGEST_CHANGE, 0.0))
+        self.step, self.error = step, min(error, WORST_ERROR)
 
 
 @dataclass(frozen=True)
@@ -118,16 +119,30 @@ class MixedDifferences:
         pass
 
 
-def _judged(space: Space, change: Callable[[float], Vector], step: float) -> tuple[float, float]:
+def _best_from(space: Space, change: Callable[[float], Vector], step: float, least: float) -> tuple[float, float]:
+    """Follow the rule from this step, and return the least error on the way with its step."""
+    tried = []
+    for _ in range(MOST_TRIALS):
+        error, best = _judged(space, change, step)
+        if error is not None:
+            tried.append((np.nan_to_num(error, nan=np.inf), step))
+        best = float(np.clip(best, max(step / LARGEST_CHANGE, min(least, step)), LONGEST_STEP))
+        if step / 3 < best < 3 * step:
+            break
+        step = best
+    return min(tried, default=(0.0, step))  # If no step changes g, the product is exactly zero.
+
+
+def _judged(space: Space, change: Callable[[float], Vector], step: float) -> tuple[float | None, float]:
     """Return the relative error of a difference with this step, and the step that the rule of `Columns` calls for.
 
-    `change(t)` is the change of g over a step t.
+    `change(t)` is the change of g over a step t. If there is none, which may be due to rounding, the error is None.
     """
     whole = change(step)
     if not space.finite(whole):
         return np.inf, 0.0
-    if not space.any(whole):  # That may be rounding. If it lasts up to the longest step, the product is exactly zero.
-        return 0.0, 100 * step
+    if not space.any(whole):
+        return None, 100 * step
     abscissae = ABSCISSAE[:4] / ABSCISSAE[3]
     inner = change(step * abscissae[1])
     if (error := space.dual_norm(inner / abscissae[1] - whole) / space.dual_norm(whole)) <= ACCURATE_ENOUGH:

@@ -90,7 +90,9 @@ class DifferencedJacobian:
         If the `error_matters`, differences are central from now on. After a run has `failed`, coarser noise is sought.
         """
         known, pattern = self.steps.known, self._quotients.pattern
-        better = error_matters and not known.central
+        # A Jacobian with a large truncation error leads to a wrong point, at which all looks well.
+        truncated = np.any(np.abs(known.curvature) * self._next(x) > 1e-6 * known.slope)
+        better = (error_matters or bool(truncated)) and not known.central
         if better:
             known.go_central()
             known.forget_noise()

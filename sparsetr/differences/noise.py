@@ -34,7 +34,11 @@ def measure_noise(fun: Batch, box: Box, x: Vector, values: Vector, line: Vector,
     deviation = scatter(abscissae, changes, degree=2)
     if t > 1:  # The line may now be long enough to curve, but no rounding is coarser than the first change.
         deviation = np.minimum(deviation, np.where(changes[1] != 0, np.abs(changes[1]), np.inf))
-    return np.nan_to_num(deviation, nan=0.0, posinf=0.0)
+    deviation = np.nan_to_num(deviation, nan=0.0, posinf=0.0)
+    # A value that has not changed at all is taken to have no more digits than the best of the others.
+    silent, nonzero = ~changes.any(axis=0), values != 0
+    precision = np.min(deviation / np.abs(values), initial=np.inf, where=~silent & nonzero & (deviation > 0))
+    return np.where(silent & (precision < 1e-3), precision * np.abs(values), deviation)
 
 
 def noise_on_long_line(fun: Batch, box: Box, x: Vector, values: Vector, line: Vector) -> Vector:

@@ -121,9 +121,11 @@ class Differencing:
         """Return what the rule needs, for these first derivatives and these norms of the second."""
         quotients, steps, magnitudes = self._quotients, self._steps, self.magnitudes(entries)
         per_row = np.maximum(EPS / 2 * magnitudes, 0.0 if steps.noise is None else steps.noise)
-        noise = np.maximum(quotients.over_rows(per_row, entries), 1e-290)
+        # If the values have few digits, an entry of zero is no sign that the variable leaves that row alone.
+        affected = np.ones_like(entries) if steps.is_coarse else entries
+        noise = np.maximum(quotients.over_rows(per_row, affected), 1e-290)
         # Where F tends to zero by cancellation, its noise tells how large its terms still are.
-        magnitude = np.maximum(quotients.over_rows(magnitudes, entries), np.minimum(noise / EPS, steps.largest_value))
+        magnitude = np.maximum(quotients.over_rows(magnitudes, affected), np.minimum(noise / EPS, steps.largest_value))
         magnitude = np.maximum(magnitude, 1e3 * noise)
         longest = np.cbrt(3 * noise / steps.third)
         return Columns(quotients.norms(entries), curvature, noise, magnitude, steps.size(self._x), longest)
@@ -244,8 +246,8 @@ class Differencing:
             box = self._quotients.box
             found = any(steps.raise_noise(noise_on_long_line(self._fun, box, x, self._values, it)) for it in lines)
         if hidden.any():
-            # A model's residuals are often linear over any distance, whereas f is at best a parabola.
-            before, farthest = steps.step, 100.0 if self._scalar else 1e16
+            # Residuals are often linear over any distance. An f with all its digits has shown all within far less.
+            before, farthest = steps.step, 100.0 if self._scalar and not steps.is_coarse else 1e16
             self.fit(entries, hidden, LARGEST_CHANGE * before, longest=farthest * np.maximum(size, 1.0))
             revealed = hidden & ~steps.flat
             steps.least_size = np.where(revealed, np.maximum(steps.least_size, steps.step / LONGEST), steps.least_size)

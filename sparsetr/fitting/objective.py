@@ -47,8 +47,10 @@ class FitPoint(Point):
         """
         return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.full_x)
 
-    def known_rounding(self) -> float:
+    def known_rounding(self, near_minimum: bool) -> float:
         """Return the noise level of f if that of the residuals has been measured or is known, or else zero."""
+        if not near_minimum:  # Elsewhere the terms of the residuals may be far larger than they will be.
+            return 0.0
         if self.differences is not None:
             deviations = self.differences.noise(self.magnitudes())
         elif is_single(self.residuals) and not isinstance(self.jacobian, LinearOperator):

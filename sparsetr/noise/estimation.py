@@ -130,7 +130,10 @@ class NoiseEstimator:
     total_decrease: float
 
     def estimate(self) -> NoiseEstimate | None:
-        """Return the estimate along the step, or None if an evaluation fails."""
+        """Return the estimate along the step, or None if an evaluation fails.
+
+        If the scatter over the whole step could be curvature, a far shorter line is sampled too.
+        """
         long = self._above_quantum(max(1.0, self.shortest))
         if long is None or long.bias or long.quantum or self.shortest > 0.1:
             return long

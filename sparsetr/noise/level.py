@@ -56,8 +56,8 @@ class Noise:
         self.spurious_reduction = estimate.spurious_reduction if estimate.spurious_reduction < np.inf else 0.0
 
     def add_rounding(self, level: float, f: float) -> None:
-        """Record that the noise level is at least this where f has this value."""
-        self.measured, self.measured_at = max(level, self._rescaled(f)), abs(f)
+        """Record that the noise level is at least this where f has this value, and not far more."""
+        self.measured, self.measured_at = np.clip(self._rescaled(f), level, 10 * level), abs(f)
 
     def worth_estimating(self, length: float) -> bool:
         """After an estimate that has explained nothing, only a step a tenth as long is worth another."""

@@ -25,7 +25,7 @@ class DifferencedPoint(Point):
 
     noise_level: float
 
-    def known_rounding(self) -> float:
+    def known_rounding(self, near_minimum: bool) -> float:
         return self.noise_level
 
 
@@ -72,6 +72,12 @@ class DifferencedObjective(CountedObjective):
             return np.full_like(x, np.nan)
         self.counts.add(gradients=1)
         return self.differences.near(x, evaluation.f)
+
+    def return_to(self, x: Vector) -> None:
+        """There is no adjoint to repeat, and the probes of a gradient would move the model away again."""
+        self.caller.check_time()
+        if self.stateful and self._model_at is not x:
+            self.evaluate(x)
 
     def point_from(self, evaluation: Evaluation, gradient: Vector | None) -> Point:
         point = super().point_from(evaluation, gradient)

@@ -73,7 +73,10 @@ def _log_row_norms(space: Space, product: Callable[[Vector], Vector], g: Vector,
 
 
 def _equal_by_chance(space: Space, excess: Vector) -> bool:
-    """Return whether sampling explains the estimates. Of n equal rows, one comes out 1 / sqrt(n) times too small."""
+    """Return whether these logarithms of row norms scatter no more than random probes would give for equal rows.
+
+    Of n equal rows, one comes out about 1 / sqrt(n) times too small.
+    """
     outliers = (excess > 3 * EQUAL_ROWS) | (excess < -3 - np.log(space.global_size) / 2)
     squares, count = space.total(excess**2, outliers)
     return squares <= EQUAL_ROWS**2 * space.global_size and not count

@@ -43,7 +43,8 @@ class StepSelection:
         # A quarter of the costly products that the solve took may be spent again on candidates.
         search = ProjectedSearch(model, direction, radius, margin, spare_products=1 + subproblem.first.iterations // 4)
         # A surrogate prefers its own minimiser to any other step, though it is no match for a solve with the true H.
-        step = search.projected() if direction.newton and model.hessian.surrogate is not model.hessian else None
+        by_surrogate = model.hessian.surrogate not in (None, model.hessian)
+        step = search.projected() if direction.newton and by_surrogate else None
         step = step or search.best(subproblem.exact)
         self.active_set.note_step(step.predicted, search.unconstrained)
 

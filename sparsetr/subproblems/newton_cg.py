@@ -40,7 +40,10 @@ class ForcingSequence:
     tightest: float = TIGHTEST
 
     def tolerance(self, step_norm: float, strong: bool) -> float:
-        """Return the relative residual at which an iterate of this norm is accurate enough."""
+        """Return the relative residual at which an iterate of this norm is accurate enough.
+
+        `strong` says that the preconditioner is so good that a small residual means a small error.
+        """
         if step_norm > self.negligible:
             return min(LOOSEST, max(self.tightest, np.sqrt(step_norm / self.x_norm)))
         # The run may end on this step, so the part of it that CG has not found yet must be negligible too.

@@ -32,7 +32,10 @@ class Rank:
 
 
 class ExactBySvd(Subproblem):
-    """A singular matrix is given a Newton step only if the norm of that step is at most `negligible`."""
+    """Solves (4.5) in the singular vectors of [R; sqrt(C)] D^-1, which avoids squaring the condition number of J.
+
+    A singular matrix is given a Newton step only if the norm of that step is at most `negligible`.
+    """
 
     exact = True
 

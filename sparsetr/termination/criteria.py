@@ -93,7 +93,7 @@ class Iteration:
     failures
         The count of `Stagnation.failures`.
     stationary
-        Whether the scaled gradient is exactly zero.
+        Whether the scaled gradient is zero, or is all that a model without a minimum has and is within known rounding.
     inconsistent
         Whether f has ever disagreed with the gradient over a short step.
     rounding
@@ -172,7 +172,8 @@ def _success(tolerances: Tolerances, scales: Scales, newton: NewtonStep, iterati
     level = iteration.rounding / 3
     if level and iteration.stagnant:
         level = max(iteration.rounding, ASSUMED_NOISE * min(abs(scales.f), scales.total_decrease))
-    return Ending.ROUND_OFF if 0 < newton.decrement <= min(level, COARSEST * scales.model_decrease) else None
+    hidden = 0 < newton.decrement <= min(level, COARSEST * scales.model_decrease)
+    return Ending.ROUND_OFF if hidden and newton.relative_size <= 0.03 else None
 
 
 def _is_settled(tol: float, scales: Scales, newton: NewtonStep) -> bool:
@@ -186,7 +187,11 @@ def _is_settled(tol: float, scales: Scales, newton: NewtonStep) -> bool:
     # The term s'Cs comes from variables that are closing on their bounds. It is left out, up to its round-off.
     reduction = newton.decrement - newton.bound_term / 2
     negligible = max(tol**1.5 * scales.total_decrease, scales.noise_level + scales.resolution, 1e-6 * newton.bound_term)
-    return newton.relative_to_path <= tol**1.25 and reduction <= negligible
+    # After a bad start the total decrease is huge. Then f itself must have settled, unless it is on its way to zero.
+    creeping = (
+        max(100 * tol * abs(scales.f), scales.noise_level + scales.resolution) < newton.decrement < abs(scales.f) / 4
+    )
+    return newton.relative_to_path <= tol**1.25 and reduction <= negligible and not creeping
 
 
 def _after_stagnation(
@@ -218,8 +223,11 @@ def _after_stagnation(
     hidden = remaining > NEGLIGIBLE * max(scales.model_decrease, probe.energy)
     # Along a valley that is flatter than the noise, the minimum may be far away and much lower.
     significant = max(0.01 * abs(scales.f), 10 * scales.noise_level, 1e-12 * scales.model_decrease)
-    distant = abs(scales.f) > 10 * scales.noise_level and probe.distant_reduction > significant
-    if hidden or distant:
+    unseen = max(probe.distant_reduction, remaining if newton is None else 0.0)
+    distant = abs(scales.f) > 10 * scales.noise_level and unseen > significant
+    # Where f has too few digits to show a slope that the gradient does, only the model can show a minimum.
+    plateau = probe.estimate.constant and probe.estimate.bias and newton is None and probe.distant_reduction > 0
+    if hidden or distant or (plateau and not iteration.rounding):
         return Ending.NOISE
     inexact = not iteration.rounding and probe.estimate.bias and probe.estimate.true_reduction > 10 * worthless
     return Ending.INEXACT_GRADIENT if inexact else Ending.ROUND_OFF

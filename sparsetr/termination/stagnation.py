@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsetr.termination.criteria import NEGLIGIBLE
 
-# After this many iterations of negligible gain, a poor step is searched for a kink.
-CRAWL = 10
+# After this many accepted steps of negligible gain, a poor step is searched for a kink.
+CRAWL = 6
 
 
 @dataclass(slots=True)
@@ -25,7 +25,7 @@ class Stagnation:
     restricted
         Whether the radius has restricted the step in every one of those iterations.
     crawl, crawl_patience, crawl_start, crawl_residual
-        The iterations since the residual last halved or f fell by a real part of the total decrease;
+        The accepted steps since the residual last halved or f fell by a real part of the total decrease;
         how many of them call for a search for kinks; and the total decrease and the residual before them.
     kink
         Whether a search has found one.
@@ -55,7 +55,6 @@ class Stagnation:
     def count_trial(self, poor: bool, failed: bool, full: bool) -> None:
         """Count an iteration as one without progress, until `count_move` shows otherwise."""
         self.iterations += 1
-        self.crawl += 1
         self.poor_steps = self.poor_steps + 1 if poor else 0
         if failed:
             self.failures += 1
@@ -74,7 +73,8 @@ class Stagnation:
             self.reference_f, self.decrease = min(self.reference_f, f), 0.0
 
     def count_gain(self, f: float, total_decrease: float, residual: float) -> None:
-        """End the crawl if the residual has halved since it began, or if the decrease is no longer negligible."""
+        """Count an accepted step. The crawl ends if the residual has halved, or f has really fallen since it began."""
+        self.crawl += 1
         real = total_decrease - self.crawl_start > NEGLIGIBLE * min(abs(f), total_decrease)
         if real or residual < self.crawl_residual / 2:
             self.crawl, self.crawl_start, self.crawl_residual = 0, total_decrease, residual

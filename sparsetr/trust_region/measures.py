@@ -50,7 +50,9 @@ class StoppingTest:
         if not (stalled or (verdict is None and stagnation.crawl >= stagnation.crawl_patience)):
             return verdict
         if not stagnation.kink and outcome is not None and not outcome.failed and outcome.ratio < POOR:
-            stagnation.note_search(self.sampler.finds_kink(subproblem.model, start, outcome.step.vector))
+            stagnation.note_search(
+                self.sampler.finds_kink(subproblem.model, start, outcome.step.vector, outcome.reduction)
+            )
         return Verdict(Ending.KINK) if stagnation.kink else verdict
 
     def _by_criteria(self, start: Point, subproblem: Subproblem, outcome: Outcome | None) -> Verdict | None:
@@ -63,7 +65,7 @@ class StoppingTest:
             if (requested := self.requests.after_step(subproblem, outcome)) is not None:
                 return Verdict(requested)
         if iteration.stagnated and not iteration.failed:
-            iteration = replace(iteration, stationary=not model.space.any(model.descent()))
+            iteration = replace(iteration, stationary=_is_stationary(subproblem, iteration.rounding))
 
         ending = criteria.check_termination(self.requests.tolerances, scales, newton, iteration)
         if not isinstance(ending, Request):
@@ -109,7 +111,7 @@ class StoppingTest:
         if outcome.failed:
             futile = step.length <= 1e-9 * model.typical_radius()  # A still shorter step would fail too.
             return Iteration(tried=True, failed=True, stagnated=futile, failures=stagnation.failures)
-        rounding = state.point.known_rounding()
+        rounding = state.known_rounding(state.point, near_minimum=subproblem.relative_step <= 0.01)
         if rounding:
             state.noise.add_rounding(rounding, state.point.f)
         contraction = self._count_move(start, model, outcome, scales) if outcome.accepted else np.inf
@@ -176,7 +178,10 @@ class StoppingTest:
         return self.sampler.along(model, start, step if space.any(step) else model.descent())
 
     def _distant_reduction(self, subproblem: Subproblem) -> float:
-        """Return the reduction that the model predicts, if its minimum is over 1% of x or of a path length away."""
+        """Return the reduction that the model predicts, if its minimum is over 1% of x or of a path length away.
+
+        With no Newton step, it is the sum of each slope times the path length, or the distance to the bound if less.
+        """
         model, first = subproblem.model, subproblem.first
         space, path = model.space, self.state.typical.path_length
         if first.newton:
@@ -186,3 +191,15 @@ class StoppingTest:
             return 0.0
         # Differences have not resolved the least curvature, so the slope may last as far as x has come.
         return space.dot(np.abs(model.rhs), np.fmin(path, np.abs(model.rhs / model.c)))
+
+
+def _is_stationary(subproblem: Subproblem, rounding: float) -> bool:
+    """Return whether the scaled gradient vanishes.
+
+    Rounding makes the curvature of a saturated variable indefinite, and so leaves no Newton step to judge by.
+    The gradient then counts as zero if the step -g_i / H_ii predicts far less than that rounding.
+    """
+    model, descent = subproblem.model, subproblem.model.descent()
+    if subproblem.first.newton or not rounding:
+        return not model.space.any(descent)
+    return bool(-model.space.dot(model.g, descent) <= 0.01 * rounding * model.hessian_norm)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.correctors.recession import follow_ray, round_off_at
+from sparsetr.correctors.recession import Ray, round_off_at
+from sparsetr.evaluation import Evaluation
 from sparsetr.termination.drift import is_credible
-from sparsetr.termination.status import REQUESTED, Ending, Status
+from sparsetr.termination.status import REQUESTED, Ending, Status, Stop
 from sparsetr.trust_region.iterates import Iterates
 from sparsetr.trust_region.state import State
 
@@ -56,15 +57,29 @@ class Runaway:
         return ending if credible or ending.status is not Status.CONVERGED else Ending.DRIFTED
 
     def _follow(self, origin: Vector, through: Vector, stalled: bool = False) -> bool:
-        """Move out along this ray while f is linear, and end the run if that has no limit. Return whether so."""
-        state, iterates, old = self.state, self.iterates, self.state.point
+        """Move out along this ray while f is linear. Return whether the run has moved, or has ended as unbounded."""
+        state, iterates = self.state, self.iterates
         space = iterates.variables.space
-        ray = follow_ray(iterates.objective, space, iterates.variables.box, origin, through, state.x_limit, stalled)
-        lower = ray.farthest is not None and ray.farthest.f < old.f - 2 * state.noise_level
-        point = ray.farthest.point() if ray.farthest is not None and lower else None
-        if point is not None:
-            iterates.go_to(point, old.f - point.f)
-            state.restart(max(state.radius, space.norm(point.x - old.x)))
-        if ray.unbounded:
+        ray = Ray(iterates.objective, space, iterates.variables.box, origin, state.x_limit)
+        try:
+            unbounded = ray.follow(through - origin, stalled, iterates.tolerances.target_met)
+        except Stop:  # A spent budget must not lose the best point.
+            self._move_to(ray.farthest)
+            raise
+        moved = self._move_to(ray.farthest)
+        if unbounded:
             state.end(Ending.UNBOUNDED)
-        return ray.unbounded or point is not None
+        return unbounded or moved
+
+    def _move_to(self, evaluation: Evaluation | None) -> bool:
+        """Go on from this evaluation if it is clearly lower than the iterate, and return whether it is."""
+        state, old = self.state, self.state.point
+        if (
+            evaluation is None
+            or not evaluation.f < old.f - 2 * state.noise_level
+            or (point := evaluation.point()) is None
+        ):
+            return False
+        self.iterates.go_to(point, old.f - point.f)
+        state.restart(max(state.radius, self.iterates.variables.space.norm(point.x - old.x)))
+        return True

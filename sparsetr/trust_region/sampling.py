@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import EPS, Vector
 from sparsetr.evaluation import Objective, Point
 from sparsetr.noise.estimation import NoiseEstimate, NoiseEstimator
 from sparsetr.noise.kinks import has_kink
@@ -37,17 +37,21 @@ class NoiseSampler:
         ).estimate()
         if estimate is not None and not estimate.bias and not estimate.discontinuous:
             # Differences have measured the noise from values alone, which their own errors cannot spoil.
-            known = start.known_rounding() or np.inf
+            known = state.known_rounding(start, near_minimum=False) or np.inf
             state.noise.add_estimate(replace(estimate, f_noise=min(estimate.f_noise, known)), start.f)
             if estimate.quantum:
                 state.persistent.product_steps.note_quantum(self.variables.at(start), estimate.quantum * step)
         return estimate
 
-    def finds_kink(self, model: ScaledModel, start: Point, step: Vector) -> bool:
-        """Return whether f has a kink along this step from the model's point."""
+    def finds_kink(self, model: ScaledModel, start: Point, step: Vector, reduction: float) -> bool:
+        """Return whether f has a kink along this step from the model's point, over which it falls by `reduction`."""
         slope, level = model.space.dot(start.g, step), self.state.noise_level
 
         def f(t: float) -> float:
-            return self.objective.evaluate(model.box.clip(start.x + t * step)).f if t else start.f
+            if t in (0, 1):
+                return start.f - t * reduction
+            return self.objective.evaluate(model.box.clip(start.x + t * step)).f
 
-        return bool(-slope > 100 * level) and has_kink(f, slope, level)
+        # Rounding x changes f by up to the second term.
+        round_off = EPS * (abs(start.f) + model.space.dot(np.abs(start.g), np.abs(start.x)))
+        return bool(-slope > 100 * level) and has_kink(f, slope, max(level, round_off), round_off)

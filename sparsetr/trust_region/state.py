@@ -158,6 +158,10 @@ class State:
     def hessian_norm(self) -> float:
         return self.persistent.scaling.hessian_norm
 
+    def known_rounding(self, point: Point, near_minimum: bool) -> float:
+        """Return the point's own noise level, held to two digits since a wild trial point may inflate it."""
+        return min(point.known_rounding(near_minimum), 0.01 * max(abs(point.f), self.total_decrease))
+
     def update_norms(self, space: Space, box: Box) -> Norms:
         """Measure x under a new scaling. The path counts for no more than the decrease of f bears out."""
         longest_path = np.sqrt(self.total_decrease / np.float64(self.hessian_norm))

@@ -177,3 +177,14 @@ def test_probe_that_fails_in_a_worker_spoils_no_other():
 def test_function_that_cannot_go_to_another_process_runs_here_with_a_warning():
     with pytest.warns(OptimizeWarning, match="pickled"):
         assert sparsetr.minimize(lambda x: bowl(x), np.zeros(15), workers=2).success
+
+
+def test_stateful_model_is_back_at_x_when_its_hessian_is_taken():
+    seen = []
+
+    def hess(x):
+        assert np.array_equal(x, seen[-1])
+        return 2 * np.eye(15)
+
+    result = sparsetr.minimize(lambda x: seen.append(x.copy()) or bowl(x), np.zeros(15), hess=hess, stateful=True)
+    assert result.success and result.nhev > 0

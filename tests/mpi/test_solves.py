@@ -46,7 +46,7 @@ def test_ranks_with_different_kinds_of_preconditioner_stay_in_step(outcomes, ran
 @on_all_counts
 def test_only_rank_0_prints(outcomes, ranks):
     first, *others = outcomes(ranks, "verbose")
-    assert len(first["printed"].splitlines()) == first["nit"] + 3
+    assert len([line for line in first["printed"].splitlines() if not line.startswith("ftol=")]) == first["nit"] + 3
     assert not any(outcome["printed"] for outcome in others)
 
 

@@ -154,3 +154,16 @@ def test_kink_ends_the_run_promptly_and_is_named(with_gradient):
 def test_start_that_fails_after_it_was_moved_says_so():
     with pytest.raises(ValueError, match="moved inside the bounds: entry 1 went from 1 to -2"):
         sparsetr.minimize(lambda x: x @ x if x[1] > 0 else np.inf, [1.0, 1.0], bounds=[(0, 2), (-2, -2)])
+
+
+@every_kind
+@pytest.mark.parametrize("width, start", [(1.0, 1e5), (1e-5, -1.0), (1e-7, 3.0)])
+def test_smoothed_kink_is_no_kink(kind, width, start):
+    case = separable(
+        lambda x: np.hypot(width, x - 1),
+        lambda x: (x - 1) / np.hypot(width, x - 1),
+        lambda x: width**2 / np.hypot(width, x - 1) ** 3,
+        start * np.array([1.0, 1.7]),
+    )
+    result = solve(case, kind)
+    assert result.success and result.x == pytest.approx(1, abs=1e-7)

@@ -104,3 +104,19 @@ def test_huge_bound_still_holds_a_variable_that_reaches_it():
         lambda x: (x[0] / 1e25 - 3) ** 2, [1e18], jac=lambda x: 2e-25 * (x / 1e25 - 3), bounds=[(0, 1e25)]
     )
     assert result.success and result.x[0] == pytest.approx(1e25)
+
+
+@pytest.mark.parametrize("ceiling", [1e9, 1e12])
+def test_one_distant_bound_is_enough_to_stop_a_ray(ceiling):
+    n, matrix = 200, chain(200, middle=2.0).tolil()
+    matrix[0, 0] = matrix[-1, -1] = 1.0
+    case = quadratic(2 * matrix, np.full(n, -1 / n), np.zeros(n), -np.inf, np.r_[ceiling, np.full(n - 1, np.inf)])
+    result = solve(case.but(fun=lambda x: np.sum(np.diff(x) ** 2) - x.mean()), "gradient")
+    assert result.status is not Status.UNBOUNDED and result.fun == pytest.approx(-ceiling, rel=1e-6)
+
+
+@pytest.mark.parametrize("maxfev", range(10, 24))
+def test_budget_that_ends_on_a_ray_keeps_the_best_point(maxfev):
+    case = quadratic([[2.0, -2], [-2, 2]], np.array([-1.0, 0]), np.array([0.1, 2]), 0.0, np.array([1e7, np.inf]))
+    result = solve(case, "dense", maxfev=maxfev)
+    assert result.fun <= 0.99 * min(case.fun(np.frombuffer(x)) for x in result.watch.points("fun"))
