@@ -37,7 +37,7 @@ def run(solve, regression, start, jacobian: bool, repeats: int, bounded: bool) -
         calls.clear()
         began = time.perf_counter()
         jac = counted(regression.jacobian) if jacobian else "2-point"
-        result = solve(counted(regression.residuals), start, jac, bounds)
+        result = solve(counted(regression.residuals), np.clip(start, *bounds), jac, bounds)
         seconds = min(seconds, time.perf_counter() - began)
     return regression.digits(result.x), result.success, len(calls), seconds
 

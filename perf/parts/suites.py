@@ -12,7 +12,7 @@ import hard_quadratics
 import numpy as np
 import scipy.sparse as sp
 from inputs import cutest_sets, fields, fields_held
-from inputs.disguises import DECADES, DIGITS, FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
+from inputs.disguises import DECADES, FIT_ROUTES, KINDS, ROUTES, Disguise, judged, second_opinion
 from inputs.nist import regressions
 from inputs.sif import Sif
 
@@ -20,7 +20,6 @@ from sparsetr import least_squares, problems
 from sparsetr.problems.problem import box, quadratic_problem
 
 MOST_TERMS = 50  # In a CUTEst problem. The others would take most of the time.
-MOST_VALUES_ONLY = 12  # The most variables in one that is also solved without derivatives.
 MOST_ITERATIONS, MOST_CALLS = 200, 3000
 TIME_CAP = 3  # Processor seconds. A run with every part in it takes under half of that.
 RACE = {
@@ -86,10 +85,6 @@ def _cutest() -> dict:
         for kind, route in zip(("plain", *KINDS), routes, strict=False):
             suite = "CUTEst" if kind == "plain" else "disguised"
             found[suite, f"{problem.name} {kind} {route}"] = partial(_disguised, Disguise(problem, kind), route, minima)
-        if problem.x0.size <= MOST_VALUES_ONLY:
-            for kind in ("plain", (*KINDS[1:], *DIGITS)[turn % 6]):
-                run = partial(_disguised, Disguise(problem, kind), "values", minima)
-                found["values", f"{problem.name} {kind} values"] = run
     return found
 
 

@@ -11,6 +11,7 @@ from sparsetr.arrays import EPS, Indices, Vector
 from sparsetr.differences.noise import measure_noise, noise_on_long_line
 from sparsetr.differences.quotients import ROOM_USED, Batch, Quotients
 from sparsetr.differences.rule import LARGEST_CHANGE, LONGEST, SIGNIFICANT, Bracket, Columns
+from sparsetr.scaling.typical import NEARLY_ZERO
 
 # The most central differences for one variable at one point.
 MOST_TRIALS = 12
@@ -201,6 +202,10 @@ class Differencing:
         """Return central differences in all the variables."""
         steps, measured_at = self._steps, self._steps.magnitude
         entries = self.fit(None, self.free, step)
+        # A tiny start of no effect, such as a coordinate of 1e-17, stands for zero and says nothing of the size.
+        if not measured_at and (zero := steps.flat & self.free & (steps.size(self._x) < NEARLY_ZERO)).any():
+            steps.least_size = np.where(zero, 1.0, steps.least_size)
+            entries = self.fit(entries, zero, np.where(zero, EPS ** (1 / 3), steps.step))
         steps.fitted_at = self._x
         if steps.magnitude != measured_at:  # The first trial's slopes went into that, and may have been mostly noise.
             steps.magnitude = max(_norm(self.magnitudes(entries)), 1e-290)

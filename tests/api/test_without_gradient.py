@@ -188,3 +188,9 @@ def test_stateful_model_is_back_at_x_when_its_hessian_is_taken():
 
     result = sparsetr.minimize(lambda x: seen.append(x.copy()) or bowl(x), np.zeros(15), hess=hess, stateful=True)
     assert result.success and result.nhev > 0
+
+
+@pytest.mark.parametrize("tiny", [1e-17, -3e-16, 1e-60])
+def test_start_that_is_zero_but_for_round_off_is_no_size(tiny):
+    result = sparsetr.minimize(lambda x: 3 + (x[0] - 1e-3) ** 2 + (x[1] - 2) ** 2, [tiny, 1.0])
+    assert result.success and result.x == pytest.approx([1e-3, 2], abs=1e-7)
