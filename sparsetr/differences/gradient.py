@@ -4,6 +4,8 @@ The first one is central, and gives the second derivatives from which the steps 
 cost half as much, and are used until the gradient is no longer large beside their error.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsetr.arrays import EPS, Vector
@@ -33,6 +35,10 @@ class DifferencedGradient:
 
     def at(self, x: Vector, f: float) -> Vector:
         """Return the gradient at x, where the value is f."""
+        # The run will not move to a trial point where f has soared, so the steps that suit there are not kept.
+        if f > 10 * self.steps.largest_value > 0:
+            aside = DifferencedGradient(self._quotients.box, replace(self.steps, largest_value=f), self._fun)
+            return aside.at(x, f)
         steps, here = self.steps, self._differencing(x, f)
         distance, size = np.abs(x - steps.fitted_at), np.minimum(steps.size(x), steps.size(steps.fitted_at))
         nearby = np.all(distance <= np.minimum(NEARBY * steps.step, size / 100))
@@ -58,6 +64,7 @@ class DifferencedGradient:
         A run that has `failed` is worth a search for its cause.
         """
         steps, here = self.steps, self._differencing(x, f)
+        steps.largest_value = max(steps.largest_value, f)  # Constraints can lead a run uphill.
         if not steps.central or (steps.is_coarse and not here.knows_noise(g[None], within=4.0)):
             self._go_central()
             return True

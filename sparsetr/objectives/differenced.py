@@ -65,7 +65,11 @@ class DifferencedObjective(CountedObjective):
 
     def differentiate(self, evaluation: CountedEvaluation) -> Point:
         self.counts.add(gradients=1)
-        return self.point_from(evaluation, self.free.extend(self.differences.at(evaluation.x, evaluation.f)))
+        earlier_failure = self.caller.failure
+        gradient = self.differences.at(evaluation.x, evaluation.f)
+        if np.isfinite(gradient).all():  # A shorter step has made up for any probe that failed.
+            self.caller.failure = earlier_failure
+        return self.point_from(evaluation, self.free.extend(gradient))
 
     def gradient(self, x: Vector) -> Vector:
         if (evaluation := self.evaluate(x)).failed:

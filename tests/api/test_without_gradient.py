@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import OptimizeWarning, least_squares
 from support import assert_solved, planted, separable, solve, valleys
 
 import sparsetr
@@ -194,3 +194,20 @@ def test_stateful_model_is_back_at_x_when_its_hessian_is_taken():
 def test_start_that_is_zero_but_for_round_off_is_no_size(tiny):
     result = sparsetr.minimize(lambda x: 3 + (x[0] - 1e-3) ** 2 + (x[1] - 2) ** 2, [tiny, 1.0])
     assert result.success and result.x == pytest.approx([1e-3, 2], abs=1e-7)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5, 1e6])
+def test_parameters_with_a_large_offset(offset):
+    """A step in proportion to such a parameter makes a peak's width negative, and the values then soar."""
+    t, start = np.linspace(0, 10, 60), np.array([0.8, 3, 2.8, 0.5, 6, 7.2])
+
+    def peaks(p):
+        return p[0] * np.exp(-p[1] * (t - p[2]) ** 2) + p[3] * np.exp(-p[4] * (t - p[5]) ** 2)
+
+    data = peaks([1, 2, 3, 0.7, 4, 7]) + 0.01 * np.sin(37 * t)
+    least = least_squares(lambda p: peaks(p) - data, start).cost
+    with np.errstate(over="ignore", invalid="ignore"):
+        fit = sparsetr.least_squares(lambda p: peaks(p - offset) - data, start + offset)
+        result = sparsetr.minimize(lambda p: np.sum((peaks(p - offset) - data) ** 2) / 2, start + offset)
+    assert fit.success and fit.cost == pytest.approx(least, rel=1e-6)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-6)
