@@ -52,8 +52,7 @@ class Columns(NamedTuple):
     def suits(self, step: Vector, best: Vector) -> Indices:
         """Return the mask of the steps that are near enough to the best. The fewer digits F has, the nearer that is."""
         factor = np.clip((self.magnitude / self.noise) ** 0.1, 2.0, 30.0)
-        # The error from noise grows as 1 / h, and that from truncation as h^2.
-        return (step < np.maximum(np.sqrt(factor), 2.0) * best) & (best < factor * step)
+        return (step < factor * best) & (best < factor * step)
 
 
 class Bracket:
