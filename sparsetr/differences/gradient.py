@@ -64,7 +64,7 @@ class DifferencedGradient:
         A run that has `failed` is worth a search for its cause.
         """
         steps, here = self.steps, self._differencing(x, f)
-        steps.largest_value = max(steps.largest_value, f)  # Constraints can lead a run uphill.
+        steps.note_value(f)  # Constraints can lead a run uphill.
         if not steps.central or (steps.is_coarse and not here.knows_noise(g[None], within=4.0)):
             self._go_central()
             return True

@@ -83,6 +83,9 @@ class DifferenceSteps:
     def note_lost(self, lost: Indices) -> None:
         self.flat = self.flat & lost
 
+    def note_value(self, size: float) -> None:
+        self.largest_value = max(self.largest_value, size)
+
     def forget_fit(self) -> None:
         self.fitted_at = np.full(self.step.size, np.inf)
 

@@ -49,6 +49,10 @@ class Caller:
             self.ranks.fail(error, mild=isinstance(error, Stop))
         return None
 
+    def restore_failure(self, earlier: EvaluationError | None) -> None:
+        """Forget the failures since that one, which have been made up for."""
+        self.failure = earlier
+
     def check_time(self) -> None:
         """Stop if any rank's time is up. They agree first, so that none starts a further evaluation."""
         late = self._deadline is not None and time.monotonic() >= self._deadline

@@ -68,7 +68,7 @@ class DifferencedObjective(CountedObjective):
         earlier_failure = self.caller.failure
         gradient = self.differences.at(evaluation.x, evaluation.f)
         if np.isfinite(gradient).all():  # A shorter step has made up for any probe that failed.
-            self.caller.failure = earlier_failure
+            self.caller.restore_failure(earlier_failure)
         return self.point_from(evaluation, self.free.extend(gradient))
 
     def gradient(self, x: Vector) -> Vector:
