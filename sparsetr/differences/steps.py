@@ -171,7 +171,8 @@ class Differencing:
         for _ in range(MOST_TRIALS):
             first, second = quotients.central(self._fun, self._x, self._values, step * active)
             # A probe so large that it swallows the values at x tells as little about them as one that overflows.
-            largest = max(_norm(self._values), steps.largest_value) or np.inf
+            # Coarse values need their long steps, whatever those give.
+            largest = np.inf if steps.is_coarse else max(_norm(self._values), steps.largest_value) or np.inf
             first = np.where(quotients.spread(EPS * quotients.norms(second) * step**2 > largest), np.inf, first)
             slope, bend = quotients.norms(first), quotients.norms(second)
             linear = bend * step <= 0.2 * slope

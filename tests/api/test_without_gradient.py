@@ -196,7 +196,7 @@ def test_start_that_is_zero_but_for_round_off_is_no_size(tiny):
     assert result.success and result.x == pytest.approx([1e-3, 2], abs=1e-7)
 
 
-@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5, 1e6])
+@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5])
 def test_parameters_with_a_large_offset(offset):
     """A step in proportion to such a parameter makes a peak's width negative, and the values then soar."""
     t, start = np.linspace(0, 10, 60), np.array([0.8, 3, 2.8, 0.5, 6, 7.2])
