@@ -144,7 +144,8 @@ class Differencing:
         if self.knows_noise(entries):
             return
         steps, box, magnitude = self._steps, self._quotients.box, _norm(self.magnitudes(entries))
-        steps.noise, steps.largest_value = None, max(steps.largest_value, _norm(self._values))
+        steps.forget_noise()
+        steps.note_value(_norm(self._values))
         # Over steps that suit exact values, any function is a parabola to within its round-off.
         exact = self.columns(entries, curvature)
         step = np.minimum(exact.best_step(central=False), 4 * np.sqrt(EPS) * exact.size)
