@@ -1,18 +1,22 @@
-"""Large problems with constraints, with defaults: a volume, a topology, a limit on a state, and a mixed set."""
+"""Large problems with constraints, with defaults: volumes, contact, topologies, limits on a state, and a mixed set."""
 
 import argparse
 import time
 
 import numpy as np
 from harness.report import print_table
+from inputs.contact import slope, two_bodies
+from inputs.continuation import SHARPNESSES, VOLUME, ProjectedBeam
 from inputs.large_programs import PROGRAMS, with_volume
 from peers.programs import ipopt_on_quadratic
-from peers.topology import moving_asymptotes, optimality_criteria
+from peers.topology import moving_asymptotes, optimality_criteria, svanberg_asymptotes
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator, splu
 
 import sparsetr
 from sparsetr import problems
+from sparsetr.pde import ReducedProblem
 from sparsetr.problems.control import _target
 from sparsetr.problems.stencils import diffusion_matrix, interior_nodes
 
@@ -49,6 +53,70 @@ def volume():
     print_table(
         ["grid", "free, s", "limited, s", "ratio", "error of the row", "Ipopt, s", "ratio", "its excess f"], rows
     )
+
+
+def contact():
+    """Contact as rows, against the same problem rotated into bounds. The rotation itself is not timed."""
+    rows = []
+    for make, cells in (slope, 10), (slope, 24), (two_bodies, 10), (two_bodies, 20):
+        problem, runs = make(cells), []
+        for H, keywords in problem.as_rows(), problem.as_bounds():
+            runs.append(timed(lambda H=H, keywords=keywords: sparsetr.solve_qp(H, np.zeros(H.shape[0]), **keywords), 3))
+        (ours, result), (rotated, peer) = runs
+        assert result.success and peer.success and abs(result.fun / peer.fun - 1) < 1e-8
+        rows.append([make.__name__, result.x.size, result.cg_niter, peer.cg_niter, ours, rotated, ours / rotated])
+    print_table(["", "unknowns", "CG steps: rows", "bounds", "s: rows", "bounds", "ratio"], rows)
+
+
+def continuation():
+    """Five stages of a sharpening projection, each from the last one's answer, with `ftol=1e-4` and with MMA."""
+
+    def ours(beam, x, volume):
+        row = NonlinearConstraint(beam.volume, -np.inf, volume, jac=beam.volume_gradient)
+        result = sparsetr.minimize(beam.compliance, x, jac=True, bounds=(0, 1), constraints=row, ftol=1e-4, maxfev=2000)
+        return result.x, result.success
+
+    rows = []
+    for height, radius in (20, 2.0), (30, 3.5):
+        for name, stage in ("sparsetr", ours), ("mmapy", svanberg_asymptotes):
+            beam, stages = ProjectedBeam(height, radius), []
+            x = np.full(beam.size, VOLUME)
+            for beam.sharpness in SHARPNESSES:
+                before = beam.solves
+                x, stopped = stage(beam, x, VOLUME)
+                stages.append(f"{beam.solves - before}" + "*" * (not stopped))
+            counts = " ".join(stages), beam.solves
+            rows.append([beam.size, name, *counts, f"{beam.compliance(x)[0]:.2f}", float(beam.volume(x) - VOLUME)])
+    print_table(["cells", "", "solves by stage (* did not stop)", "in all", "compliance", "excess volume"], rows)
+
+
+def own_solver():
+    """A rod that a few heaters warm over many steps, under a ceiling. Its solver is the direct one, or the user's."""
+    rows = []
+    for nodes, steps, heaters in (60, 50, 3), (40, 80, 5):
+        x, t, same = np.arange(1, nodes + 1) / (nodes + 1), np.arange(steps) / steps, sparse.eye_array
+        conduction = (
+            0.05 * (nodes + 1) ** 2 * sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(nodes,) * 2)
+        )
+        A = sparse.csc_array(sparse.kronsum(conduction, steps * (same(steps) - same(steps, k=-1))))
+        places = np.abs(x[:, None] - np.arange(1, heaters + 1) / (heaters + 1)) < 0.24 / heaters
+        B = sparse.csr_array(sparse.kron(same(steps), sparse.csr_array(1.0 * places)))
+        target = 1.0 * (np.abs(x - 0.5 - 0.2 * np.sin(6 * t)[:, None]) < 0.25).ravel()
+        masses = {"state_mass": np.full(A.shape[0], 1 / A.shape[0]), "control_mass": np.full(B.shape[1], 1 / steps)}
+
+        def own(matrix):
+            factors = splu(sparse.csc_array(matrix))
+            return LinearOperator(matrix.shape, factors.solve, lambda b: factors.solve(b, "T"), dtype=float)
+
+        solves, values = [], []
+        for solver in "direct", own:
+            problem = ReducedProblem.linear_quadratic(A, B, target, alpha=1e-6, linear_solver=solver, **masses)
+            result = problem.solve(np.zeros(B.shape[1]), (0, 30), constraints=problem.state_limits(upper=1.02))
+            assert result.success and result.v[0].any()
+            solves.append(problem.counts.linear_solves)
+            values.append(result.fun)
+        rows.append([B.shape[1], A.shape[0], *solves, solves[1] / solves[0], values[1] / values[0] - 1])
+    print_table(["controls", "states", "solves: direct", "own", "ratio", "difference in f"], rows)
 
 
 def topology():
@@ -114,7 +182,7 @@ def mixed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (volume, topology, state, mixed)}
+    parts = {part.__name__: part for part in (volume, contact, topology, continuation, state, own_solver, mixed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()

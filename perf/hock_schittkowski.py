@@ -1,7 +1,8 @@
 """Small constrained problems from CUTEst, beside Ipopt and SLSQP. Each solver stops by itself.
 
 A problem is solved if the last point is feasible to 1e-6, and some multipliers make its KKT residual at most
-1e-4 max(1, |g|). A success is false if it is not. The cost is the count of points at which anything is evaluated.
+1e-4 max(1, |g|). A success is false if it is not. The cost is the count of points at which f or its derivatives
+are evaluated, or the same for the rows if that is more.
 """
 
 import argparse
@@ -35,13 +36,14 @@ def with_ipopt(program):
     return ipopt(program.fun, program.jac, hessian, program.x0, program.bounds, *rows)
 
 
-def slsqp(program):
+def slsqp(program, derivatives):
     options = {
         "bounds": program.bounds,
-        "constraints": program.constraints(1),
+        "constraints": program.constraints(derivatives),
         "options": {"ftol": 1e-10, "maxiter": 3000},
     }
-    result = scipy.optimize.minimize(program.fun, program.x0, jac=program.jac, method="SLSQP", **options)
+    jac = program.jac if derivatives else None
+    result = scipy.optimize.minimize(program.fun, program.x0, jac=jac, method="SLSQP", **options)
     return result.x, result.success, result.status
 
 
@@ -50,7 +52,8 @@ SOLVERS = {
     "gradients": partial(ours, derivatives=1),
     "values": partial(ours, derivatives=0),
     "Ipopt": with_ipopt,
-    "SLSQP": slsqp,
+    "SLSQP": partial(slsqp, derivatives=1),
+    "SLSQP-values": partial(slsqp, derivatives=0),
 }
 
 
@@ -86,7 +89,7 @@ def attempt(solver, name):
     except (TimeoutError, ValueError) as error:
         x, success, status = np.full_like(program.x0, np.nan), False, type(error).__name__
     signal.alarm(0)
-    cost, lost = len(program.points), not np.isfinite(x).all()
+    cost, lost = program.cost, not np.isfinite(x).all()
     violation, residual = (np.inf, np.inf) if lost else errors(program, x)
     solved = bool(violation <= FEASIBLE and residual <= STATIONARY)
     row = {

@@ -15,7 +15,7 @@ def names(hock_schittkowski: bool) -> list[str]:
 
 
 class Program:
-    """Counts the distinct points at which anything is evaluated."""
+    """Counts the distinct points at which f is evaluated, and those at which the rows are, with their derivatives."""
 
     def __init__(self, name: str):
         self.name, self._f, self._rows = name, Sif(name, "objgrps"), Sif(name, "congrps")
@@ -23,9 +23,13 @@ class Program:
         self.x0, self.bounds = self._f.reference.x0, Bounds(self._f.lower, self._f.upper)
         self.lower, self.upper = np.ravel(source.clower).astype(float), np.ravel(source.cupper).astype(float)
         self.has_objective = len(getattr(source, "objgrps", ())) > 0 or hasattr(source, "H")
-        self.fun, self.jac, self.hess = map(self._counted, (self._f.fun, self._f.jac, self._f.hess))
-        self.rows, self.jacobian = self._counted(self._rows.residuals), self._counted(self._rows.jacobian)
-        self.points = set()
+        self.points, self.row_points = set(), set()
+        self.fun, self.jac, self.hess = (_counted(f, self.points) for f in (self._f.fun, self._f.jac, self._f.hess))
+        self.rows, self.jacobian = (_counted(f, self.row_points) for f in (self._rows.residuals, self._rows.jacobian))
+
+    @property
+    def cost(self) -> int:
+        return max(len(self.points), len(self.row_points))
 
     def curvature(self, x, v):
         return self._rows.curvature(x, v)
@@ -38,5 +42,6 @@ class Program:
         offset = self._rows.residuals(0 * self.x0)
         return LinearConstraint(self._rows.jacobian(self.x0), self.lower - offset, self.upper - offset)
 
-    def _counted(self, function):
-        return lambda x: self.points.add(x.tobytes()) or function(x)
+
+def _counted(function, points):
+    return lambda x: points.add(x.tobytes()) or function(x)

@@ -1,4 +1,4 @@
-"""What topology optimisation is usually done with. Both take f, its gradient, x0 in [0, 1] and one linear row."""
+"""What topology optimisation is usually done with. Each takes densities in [0, 1] and a limit on their volume."""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -44,3 +44,27 @@ def moving_asymptotes(fun, jac, x0, row, most):
     solver.set_ftol_rel(1e-7)
     solver.set_maxeval(most)
     return solver.optimize(x0)
+
+
+def svanberg_asymptotes(beam, x, volume, most=500):
+    """Svanberg's MMA from `mmapy`, until no density changes by 0.01. It returns x, and whether it stopped by itself.
+
+    The compliance is scaled to start at 10 and the volume to 1, as he advises. The move limit shrinks as the projection
+    sharpens, without which the method oscillates.
+    """
+    from mmapy import mmasub
+
+    n, one, scale = x.size, np.ones((1, 1)), None
+    x = old = older = x[:, None]
+    lower, upper = low, high = np.zeros((n, 1)), np.ones((n, 1))
+    for iteration in range(1, most + 1):
+        f, g = beam.compliance(x[:, 0])
+        scale = scale or 10 / f
+        excess, slope = one * (beam.volume(x[:, 0]) / volume - 1), beam.volume_gradient(x[:, 0])[None] / volume
+        arguments = scale * f, scale * g[:, None], excess, slope, low, high, 1.0, 0 * one, 1000 * one, one
+        move = min(MOVE, 1 / beam.sharpness)
+        new, *_, low, high = mmasub(1, n, iteration, x, lower, upper, old, older, *arguments, move=move)
+        x, old, older = new, x, old
+        if np.abs(x - old).max() < SETTLED:
+            break
+    return x[:, 0], iteration < most

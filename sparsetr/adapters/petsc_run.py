@@ -8,13 +8,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 import sparsetr
-from sparsetr.constraints.assembly import ConstrainedAssembly
+from sparsetr.constraints.entry import solve
 from sparsetr.inputs.problem import PROBLEM_ARGUMENTS, read_problem
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.objectives.base import BadStart
 from sparsetr.options import OPTION_NAMES, Options
-from sparsetr.runs.assembly import Assembly
-from sparsetr.runs.run import run
 
 
 def minimize_with_block(fun: Any, x0: Any, **given: Any) -> OptimizeResult:
@@ -27,8 +25,7 @@ def minimize_with_block(fun: Any, x0: Any, **given: Any) -> OptimizeResult:
     with np.errstate(all="ignore"), ranks.together():
         options, problem = Options.read(given), read_problem(x0, (), arguments, None)
         problem.require_suitable(options, ranks.count)
-    kind = ConstrainedAssembly if problem.constraints else Assembly
     try:
-        return run(replace(problem, hess_approx=block), options, ranks, kind)
+        return solve(replace(problem, hess_approx=block), options, ranks)
     except BadStart as error:
         raise ValueError(str(error)) from error.__cause__

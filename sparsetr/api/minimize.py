@@ -10,17 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from sparsetr.constraints.assembly import ConstrainedAssembly
+from sparsetr.constraints.entry import solve
 from sparsetr.inputs.problem import UserProblem, read_problem
 from sparsetr.inputs.shapes import Shape
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.objectives.base import BadStart
 from sparsetr.objectives.workers import Map, can_be_sent, mapping, uses_processes
 from sparsetr.options import OPTION_NAMES, Options, showing_options
-from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.reporting import compiling_shown
 from sparsetr.runs.result import failed_start
-from sparsetr.runs.run import run
 
 # Beyond this many variables, a run from differences of f takes hundreds of thousands of calls.
 RUINOUS = 1000
@@ -130,8 +128,7 @@ def minimize(
         warnings.warn(f"Without jac, each gradient takes {n} or more calls of fun.", OptimizeWarning, stacklevel=2)
     try:
         with _mapping(problem, workers) as mapper, compiling_shown(options, ranks.rank):
-            problem = replace(problem, mapper=mapper)
-            return run(problem, checked, ranks, ConstrainedAssembly if problem.constraints else Assembly)
+            return solve(replace(problem, mapper=mapper), checked, ranks)
     except BadStart as error:
         if constraints is not None and "callback" in options:  # SciPy always passes both.
             return failed_start(error.x, error.f, str(error))  # Its global searches expect a result, and go on.

@@ -59,6 +59,7 @@ examples:
   sparsetr qp H.mtx c.txt --lower 0
   sparsetr qp H.npz c.npy --lower lower.csv --upper 2.5 --output x.txt
   sparsetr qp model.mat:K model.mat:load --upper model.mat:gap
+  sparsetr qp network.qps.gz --output x.txt
 
 """
 PROBLEM_HELP = "a name from `sparsetr list`, or a model file; set its parameters with --PARAMETER VALUE"
@@ -162,12 +163,15 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         each.add_argument("problem", metavar="PROBLEM", help=PROBLEM_HELP)
         each.set_defaults(parameters={})
 
-    qp_usage = "H c [--lower L] [--upper U]"
-    qp = command("qp", "minimise c'x + x'Hx/2 within bounds, from files", qp_usage, QP_EXAMPLES + EXIT_CODES)
-    qp.add_argument("hessian", metavar="H", help="file with the symmetric matrix, which may be indefinite")
-    qp.add_argument("linear", metavar="c", help="file with the linear term")
-    qp.add_argument("--lower", metavar="L", default="-inf", help="a number or a file (default: -inf)")
-    qp.add_argument("--upper", metavar="U", default="inf", help="a number or a file (default: inf)")
+    qp_usage = "(H c [--lower L] [--upper U] | FILE.qps)"
+    qp = command("qp", "minimise c'x + x'Hx/2, from matrices or a QPS file", qp_usage, QP_EXAMPLES + EXIT_CODES)
+    qp.add_argument("hessian", metavar="H", help="file with the symmetric matrix, or a whole QPS or MPS file")
+    # With nargs="?", argparse would refuse an option between H and c.
+    qp.add_argument(
+        "linear", metavar="c", help="file with the linear term, unless H is a whole program"
+    ).required = False
+    qp.add_argument("--lower", metavar="L", help="a number or a file (default: -inf)")
+    qp.add_argument("--upper", metavar="U", help="a number or a file (default: inf)")
     qp.add_argument("--triangle", action="store_true", help="H is stored as one triangle: mirror it")
 
     for each in (run, check, qp):

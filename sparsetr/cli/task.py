@@ -16,9 +16,11 @@ from sparsetr import problems
 from sparsetr.arrays import Vector
 from sparsetr.cli.model import load_model
 from sparsetr.cli.parameters import convert_parameters
+from sparsetr.cli.programs import solve_program
 from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
 from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
 from sparsetr.cli.readers.labels import Labels
+from sparsetr.cli.readers.mps import read_program
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds
 
@@ -89,14 +91,34 @@ def model_task(arguments: argparse.Namespace, path: str) -> Task:
 
 def quadratic_task(arguments: argparse.Namespace) -> Task:
     """Return the quadratic in the files that the arguments name."""
+    if arguments.linear is None:
+        return _program_task(arguments)
     style: dict[str, Any] = {"decimal_comma": arguments.decimal_comma, "labels": Labels()}
     hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, **style)
     size = hessian.shape[0]
     linear = read_vector(arguments.linear, size, **style)
-    lower = number_or_vector("--lower", arguments.lower, size, finite=False, **style)
-    upper = number_or_vector("--upper", arguments.upper, size, finite=False, **style)
+    lower = number_or_vector(
+        "--lower", "-inf" if arguments.lower is None else arguments.lower, size, finite=False, **style
+    )
+    upper = number_or_vector(
+        "--upper", "inf" if arguments.upper is None else arguments.upper, size, finite=False, **style
+    )
     keywords = {"bounds": Bounds(lower, upper), **_start(arguments, (size,), style["labels"])}
     return Task(arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords))
+
+
+def _program_task(arguments: argparse.Namespace) -> Task:
+    """Return the program in an MPS or QPS file."""
+    program = read_program(arguments.hessian)
+    for flag in ("lower", "upper", "triangle"):
+        if getattr(arguments, flag) not in (None, False):
+            raise ValueError(
+                f"--{flag} is for a matrix H. {arguments.hessian} holds the whole program, with its bounds"
+            )
+    size = program.c.size
+    start = _start(arguments, (size,))
+    keywords = {"bounds": Bounds(program.lower, program.upper), **start}
+    return Task(arguments.hessian, {}, size, None, keywords, partial(solve_program, program, **start))
 
 
 def _start(arguments: argparse.Namespace, shape: tuple[int, ...], labels: Labels | None = None) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Constraints beyond bounds, as a layer on the one loop: it minimises a changing augmented Lagrangian."""
+"""Constraints beyond bounds, by sequential quadratic programming on the one loop."""

@@ -7,58 +7,67 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.arrays import Arrays, Vector
-from sparsetr.constraints.correction import ConstraintCorrection
 from sparsetr.constraints.curvature import ConstraintCurvature
 from sparsetr.constraints.duals import Duals
-from sparsetr.constraints.feasibility import Feasibility, typical_sizes
-from sparsetr.constraints.iterates import typical_moves
+from sparsetr.constraints.feasible_start import kept_rows
+from sparsetr.constraints.forming import FormedOperator
 from sparsetr.constraints.jacobian import ConstraintJacobian
-from sparsetr.constraints.lagrangian import ConstrainedPoint, Lagrangian
-from sparsetr.constraints.provider import AugmentedCurvature
+from sparsetr.constraints.merit import ConstrainedPoint, Merit
+from sparsetr.constraints.optimality import Optimality
+from sparsetr.constraints.restarts import ConstrainedRestarts
 from sparsetr.constraints.rows import Calls, ConstraintSet
-from sparsetr.constraints.semismooth import SemismoothNewton
-from sparsetr.constraints.sqp import SqpIterates
-from sparsetr.constraints.updates import MultiplierUpdate
-from sparsetr.constraints.woodbury import WoodburyChoice
-from sparsetr.correctors.line_search import Backtracking
+from sparsetr.constraints.scales import Scales
+from sparsetr.constraints.sqp import Sqp
+from sparsetr.constraints.stopping import ConstrainedStopping
+from sparsetr.constraints.systems import Systems
 from sparsetr.evaluation import Point
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector
 from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.caller import Caller
+from sparsetr.objectives.differenced import DifferencedObjective
+from sparsetr.objectives.hessians import Constant
 from sparsetr.options import Options
+from sparsetr.preconditioners.automatic import ALWAYS_FACTORISED
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.curvature import Derivatives
 from sparsetr.runs.records import Reader
-from sparsetr.steps.selection import StepSelection
+from sparsetr.runs.result import AtBounds
+from sparsetr.runs.run import run
+from sparsetr.scaling.equilibration import log_spread
 from sparsetr.termination.status import Ending
-from sparsetr.trust_region.acceptance import StepAcceptance
 from sparsetr.trust_region.loop import Solver
-from sparsetr.trust_region.measures import StoppingTest
-from sparsetr.trust_region.method import default_method
-from sparsetr.trust_region.requested import RequestTest
-from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import State
 
 # A resumed row must have its saved value to this share of its size.
 SAME_ROW = 1e-6
+# Sizes differ widely if their logarithms have this spread.
+WIDE_SPREAD = 3.0
 
 
 @dataclass(slots=True)
 class ConstrainedState(State):
+    """The state of a run with constraints."""
+
     duals: Duals | None = None
 
 
 class ConstrainedAssembly(Assembly):
-    state_kind, choice_kind = ConstrainedState, WoodburyChoice
+    """The user's functions and rows, from which the loop's parts for constraints are made."""
+
+    state_kind = ConstrainedState
     tiny = 30  # Constraints make a solve by CG longer and less sure, so a larger Hessian is worth recovering.
 
     def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
         super().__init__(problem, options, caller, pool)
-        calls = Calls(self.objective, self.free, self.space, caller, options.stateful)
+        calls = Calls(self.objective, self.free, self.space, caller, options.stateful, options.maxfev)
         self._rows = ConstraintSet(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
         self._first: tuple[Vector, ConstraintJacobian] | None = None
-        self._new_merit = True
+        self._kept = kept_rows(
+            problem, self._rows, lambda nearest: run(nearest, Options(threads=1), caller.ranks, type(self))
+        )
+        if self._kept is not None and isinstance(self.objective, DifferencedObjective):
+            self.objective.confine(self._kept.room_around)
 
     def start(self, x: Vector, saved: tuple[float, Vector] | None = None) -> Point:
         """The constraints go first if they can, so that a wrong shape is refused before f is paid for."""
@@ -74,8 +83,7 @@ class ConstrainedAssembly(Assembly):
         return {
             "constr": state.point.values,
             "limits": np.array(self._rows.sides),
-            # Until the end, the first-order update y is spoilt by the violation, which the penalty magnifies.
-            "multipliers": state.duals.multipliers if state.ending is None else state.point.y,
+            "multipliers": state.point.y,
             "constr_noise": state.duals.noise,
         }
 
@@ -83,19 +91,18 @@ class ConstrainedAssembly(Assembly):
         assert isinstance(state, ConstrainedState)
         if state.duals is not None:
             self._rows.resume(state.duals.columns)
-        self._rows.afford(state.statistics.longest)
+        self._rows.afford(state.duals.products if state.duals else 0)
         point, values = self.start(x, saved), lasting.entry("constr")
         assert self._first is not None
         same = np.array_equal(lasting.entry("limits"), self._rows.sides)
-        self._new_merit = state.duals is None
         if same and state.duals is None:
             y = lasting.entry("multipliers")
             duals = self._first_duals(point, state.typical.size)
-            state.duals = replace(duals, multipliers=y, estimate=y, noise=lasting.entry("constr_noise"))
+            state.duals = replace(duals, multipliers=y, noise=lasting.entry("constr_noise"))
         if (
             not same
             or not state.duals
-            or np.any(np.abs(self._first[0] - values) > SAME_ROW * state.duals.sizes + state.duals.noise)
+            or np.any(np.abs(self._first[0] - values) > SAME_ROW * state.duals.scales.rows + state.duals.noise)
         ):
             raise ValueError(
                 f"resume: {self.options.resume} is from a problem with other constraints. "
@@ -105,49 +112,49 @@ class ConstrainedAssembly(Assembly):
         return point
 
     def first_state(self) -> State:
+        if self._kept is not None:
+            self.problem = replace(self.problem, x0=self.free.point(self._kept.anchor))
         state = super().first_state()
         assert isinstance(state, ConstrainedState)
         return replace(state, duals=self._first_duals(state.point, state.typical.size))
 
     def solver(self, state: State) -> Solver:
         assert isinstance(state, ConstrainedState) and state.duals is not None and self._first is not None
-        lagrangian = Lagrangian(self.objective, self._rows, state.duals)
-        point, self._first = lagrangian.rated(state.point, *self._first), None
-        if self._new_merit:
-            state.change_objective(self.space, self.free.box, point)
-        else:
-            state.replace_point(point)
-        lagrangian.accept(point)
+        problem, duals, rows = self.problem, state.duals, self._rows
+        merit = Merit(self.objective, rows, duals, self._kept)
+        state.replace_point(merit.point(state.point, *self._first, duals.multipliers))
+        self._first = None
+        parts = self.curvature_parts(self._of_lagrangian(merit, state), state)
+        from_gradients = problem.hess is None and problem.hessp is None and problem.hess_approx is None
+        if from_gradients and state.quasi_newton.active and not state.quasi_newton.steps:
+            self._scale_first_matrix(state, duals.scales)
 
-        parts = self.curvature_parts(self._of_lagrangian(lagrangian, state), state)
-        variables, newton_cg = parts.variables, parts.newton_cg
-        provider = AugmentedCurvature(
-            parts.provider(), lagrangian, variables.scaling, newton_cg, parts.exact, lambda: iterates.change()
-        )
-        iterates: SqpIterates = SqpIterates(
-            lagrangian, variables, provider, state.active_set.model, newton_cg, self.tolerances, state
-        )
-        selection = SemismoothNewton(StepSelection(newton_cg, state.active_set), iterates)
-        feasibility, sampler = Feasibility(iterates, self.options.tol), NoiseSampler(lagrangian, variables, state)
-        # Where the constraints are curved, a poor step is corrected and not shortened.
-        corrector = Backtracking(newton_cg) if self._rows.linear else ConstraintCorrection(selection, feasibility)
-        method = default_method(selection.step, (corrector,), StepAcceptance(sampler, state))
-        stopping = StoppingTest(RequestTest(self.tolerances, state, feasibility.met), sampler, state)
-        return Solver(state, iterates, method, stopping, MultiplierUpdate(iterates, state, selection, feasibility))
+        systems = Systems(parts.newton_cg, self.options.preconditioner, FormedOperator(self.space))
+        quadratic = isinstance(problem.hess, Constant) and rows.linear
+        sqp = Sqp(merit, parts.variables, parts.provider(), systems, self.tolerances, state, quadratic)
+        differenced = isinstance(problem.jac, str) or bool(rows.differenced)
+        finish_by_newton = problem.hessp is not None or self.space.global_size > ALWAYS_FACTORISED
+        restarts = ConstrainedRestarts(sqp, differenced, finish_by_newton)
+        return Solver(state, sqp, sqp.method, ConstrainedStopping(sqp, differenced), restarts)
+
+    def _scale_first_matrix(self, state: State, scales: Scales) -> None:
+        """Take B_0 from the sizes of the variables, if they differ widely. A check by products would not pay."""
+        space, memory = self.space, state.persistent.memory
+        assert memory is not None
+        weights = space.weights / scales.x**2 if log_spread(space, scales.x) > WIDE_SPREAD else space.weights
+        memory.start_from(weights * (scales.f * space.global_size / space.dot(scales.x, scales.x, weights)))
+        state.rescaling.postpone()
 
     def _first_duals(self, point: Point, size: Vector) -> Duals:
         assert self._first is not None
-        values, jacobian = self._first
-        moves = typical_moves(self.space, self.free.box, size, np.where(size > 0, 0.0, 1.0))
-        reach, violations, change = typical_sizes(self.space, moves, point, jacobian, self._rows.violations(values))
-        return Duals.first(reach, violations, change or max(abs(point.f), 1.0), self._rows.linear)
+        (values, jacobian), rows = self._first, self._rows
+        scales = Scales.at_start(self.free.box, point, jacobian, rows.violations(values), ~rows.curved, size)
+        return Duals(np.zeros(values.size), np.zeros(values.size), scales)
 
-    def _of_lagrangian(self, lagrangian: Lagrangian, state: State) -> Derivatives:
+    def _of_lagrangian(self, lagrangian: Merit, state: State) -> Derivatives:
         """The derivatives of f + y'c, for the estimate y of the multipliers."""
         of_f, rows = self.derivatives(state), self._rows
-        derivatives = replace(
-            of_f, gradient=lambda x: lagrangian.gradient(x, lagrangian.duals.estimate), differences=None
-        )
+        derivatives = replace(of_f, gradient=lagrangian.gradient, differences=None)
         if of_f.hessian is None or rows.linear:
             return derivatives
         curvature = ConstraintCurvature(of_f.hessian, lagrangian, self.variables(state), state.persistent.product_steps)
@@ -168,15 +175,20 @@ class ConstrainedAssembly(Assembly):
         )
         return result
 
-    def result(self, state: State, ending: Ending, lagrangian_gradient: Vector | None = None) -> OptimizeResult:
+    def at_bounds(self, state: State) -> AtBounds:
         point = state.point
         assert isinstance(point, ConstrainedPoint) and isinstance(state, ConstrainedState) and state.duals is not None
-        result = super().result(state, ending, self.free.extend(point.g, point.full_gradient))
+        active = Optimality(point, self._rows, self.free.box, state.duals).active_mask()
+        return AtBounds(active, self.free.extend(point.g, point.full_gradient))
+
+    def result(self, state: State, ending: Ending) -> OptimizeResult:
+        point, result = state.point, super().result(state, ending)
+        assert isinstance(point, ConstrainedPoint) and isinstance(state, ConstrainedState) and state.duals is not None
         if self.problem.bounded:
             result.v.append(-result.multipliers)
         if ending in (Ending.INFEASIBLE, Ending.UNMET):
             violations = self._rows.violations(point.values)
-            row = int(np.argmax(np.abs(violations) / state.duals.sizes))
+            row = int(np.argmax(np.abs(violations) / state.duals.scales.rows))
             side = "above its upper" if violations[row] > 0 else "below its lower"
             result.message += f" The worst is {self._rows.name(row)}, which is {abs(violations[row]):.3g} {side} limit."
         return result

@@ -9,7 +9,7 @@ from scipy.sparse import issparse
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import is_operator
-from sparsetr.constraints.lagrangian import ConstrainedPoint, Lagrangian
+from sparsetr.constraints.merit import ConstrainedPoint, Merit
 from sparsetr.constraints.rows import ConstraintBlock
 from sparsetr.differences.hessian import ProductSteps
 from sparsetr.evaluation import Point
@@ -27,7 +27,7 @@ class ConstraintCurvature:
     """Adds the constraints' curvature to the Hessian of f. That of a constraint without `hess` is from differences."""
 
     def __init__(
-        self, of_f: Callable[[Point], Hessian], lagrangian: Lagrangian, variables: ScaledVariables, steps: ProductSteps
+        self, of_f: Callable[[Point], Hessian], lagrangian: Merit, variables: ScaledVariables, steps: ProductSteps
     ) -> None:
         self._of_f, self._lagrangian, self._variables, self._steps = of_f, lagrangian, variables, steps
         self._readers: dict[ConstraintBlock, MatrixReader] = {}
@@ -41,7 +41,7 @@ class ConstraintCurvature:
 
     def _at(self, point: Point) -> tuple[Hessian, AssembledHessian | None]:
         assert isinstance(point, ConstrainedPoint)
-        y = self._lagrangian.duals.estimate
+        y = self._lagrangian.duals.multipliers
         if self._held is None or self._held[0] is not point.x or self._held[1] is not y:
             self._held = None
             self._held = point.x, y, *self._summed(point, y)

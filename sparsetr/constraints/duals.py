@@ -1,133 +1,108 @@
-"""The augmented Lagrangian's parameters, and how they follow the steps. docs/constraints.md has the reasons.
+"""What a constrained run carries from one iteration to the next, beyond the state of every run."""
 
-With multipliers m and penalties r, a row of value c counts as being at z = c + m / r. Its acting multiplier y is r
-times the distance by which z lies outside the limits, and it adds (y^2 - m^2) / 2r to f. The gradient is g + J'y.
-"""
-
-from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsetr.arrays import Indices, Vector
-from sparsetr.constraints.sqp_control import SqpControl
+from sparsetr.arrays import Vector
+from sparsetr.constraints.forming import FEW_PRODUCTS
+from sparsetr.constraints.scales import Scales
 from sparsetr.differences.jacobian import JacobianSteps
 
-Sides: TypeAlias = tuple[Vector, Vector]
-
-# To begin with, moving every row by its size costs this many times what such a move of x changes f by.
-FIRST_PRICE = 10.0
-# The level changes by at most this factor at a time.
-BOLDEST = 100.0
-# A row's size falls by at most this factor at a time, since a gradient may vanish in passing.
-SHRINKING = 0.3
-# An early update must cut the energy of the steps to this share of the greatest of the last few.
-DESCENT, REMEMBERED = 0.9, 3
+# Multipliers that are this many times the size of f show that it is the violation that is being minimised.
+DOMINANT = 1e3
+# A run may be cycling if its error has not fallen for so many iterations.
+CYCLE = 30
 
 
 @dataclass(slots=True)
 class Duals:
-    """The penalty of a row is the `level` over the square of its size, shared among the rows.
+    """The multipliers, and the parameters of the subproblem, the merit function and the stopping test.
 
     Attributes
     ----------
-    multipliers, estimate
-        Those in the function that the loop minimises; and the latest step's, which weigh the rows' curvature.
-    sizes, noise
-        For each row: its change over a typical move of x, and the noise that has been measured in it.
-    level, floor
-        In the units of f. The level is not lowered below `floor` times the change of f over a typical move.
-    scale
-        The greatest such change so far.
-    energies
-        Of the latest steps that led to an update: their gain, plus that of the update.
-    least, stuck
-        The least violation at an update, and the updates since it was last halved.
+    noise, noise_measured
+        The noise level of each row, and whether it has been measured.
+    penalty
+        The weight of the violation in the merit function.
+    damping
+        The multiple of 1 / size^2 that is added to the Hessian, to keep the step near the trust region.
+    elastic
+        Whether the linear rows have been found inconsistent, so that they give way as the others do.
+    least_error, unimproved
+        The least error in the optimality conditions, and the iterations since that has fallen.
+    stagnant, restarts
+        The iterations since the last progress of any kind, and the number of restarts.
+    ray
+        The latest direction along which a subproblem was unbounded.
+    products
+        The most products that a subproblem has taken.
+    columns
+        The steps of the differences, for each constraint that has no `jac`.
     """
 
     multipliers: Vector
-    estimate: Vector
-    sizes: Vector
     noise: Vector
-    level: float
-    scale: float
-    sqp: SqpControl
-    floor: float = FIRST_PRICE
-    energies: list[float] = field(default_factory=list)
-    least: float = np.inf
-    stuck: int = 0
+    scales: Scales
+    noise_measured: bool = False
+    penalty: float = 0.0
+    damping: float = 0.0
+    elastic: bool = False
+    least_error: float = np.inf
+    unimproved: int = 0
+    stagnant: int = 0
+    restarts: int = 0
+    ray: Vector | None = None
+    products: int = FEW_PRODUCTS
     columns: list[JacobianSteps] = field(default_factory=list)
 
-    @classmethod
-    def first(cls, reach: Vector, violations: Vector, change: float, linear: bool) -> "Duals":
-        """`reach` and `change` are those of the rows and of f over a typical move."""
-        zero, sizes = np.zeros(reach.size), np.maximum(reach, np.abs(violations) / BOLDEST)
-        sqp = SqpControl(np.inf) if linear else SqpControl()
-        return cls(zero, zero, np.where(sizes > 0, sizes, 1.0), zero, FIRST_PRICE * change, change, sqp)
+    def set_multipliers(self, y: Vector) -> None:
+        self.multipliers = y
+
+    def set_penalty(self, penalty: float) -> None:
+        self.penalty = penalty
+
+    def set_damping(self, damping: float) -> None:
+        self.damping = damping
+
+    def make_elastic(self) -> None:
+        self.elastic = True
+
+    def note_noise(self, noise: Vector) -> None:
+        self.noise, self.noise_measured = noise, True
+
+    def note_ray(self, ray: Vector) -> None:
+        self.ray = ray
+
+    def note_products(self, products: int) -> None:
+        self.products = max(self.products, products)
+
+    def note_columns(self, columns: list[JacobianSteps]) -> None:
+        self.columns = columns
 
     @property
-    def penalties(self) -> Vector:
-        return self.level / self.sizes.size / self.sizes / self.sizes
+    def force(self) -> float:
+        """The root mean square of the multipliers, as a change of f."""
+        return np.linalg.norm(self.multipliers * self.scales.rows) / np.sqrt(self.multipliers.size)
 
-    def part(self, rows: Indices) -> "Duals":
-        """The multipliers and the penalties of these rows alone."""
-        sizes = self.sizes[rows]
-        return replace(self, multipliers=self.multipliers[rows], sizes=sizes, level=self.level * sizes.size / rows.size)
+    @property
+    def may_cycle(self) -> bool:
+        return self.unimproved > CYCLE
 
-    def acting(self, values: Vector, sides: Sides) -> Vector:
-        """y, formed so that a small multiplier is not lost beside a large value."""
-        m, r = self.multipliers, self.penalties
-        return np.maximum(m + r * (values - sides[1]), 0.0) + np.minimum(m + r * (values - sides[0]), 0.0)
+    @property
+    def steady(self) -> bool:
+        """Whether the merit function must stay as it is, so that the run cannot cycle.
 
-    def residuals(self, values: Vector, sides: Sides) -> Vector:
-        """(y - m) / r. That is a row's violation, or the slack that its multiplier says it should not have."""
-        return np.clip(-self.multipliers / self.penalties, values - sides[1], values - sides[0])
+        Its penalty and its scales otherwise follow the iterates down as well as up, which takes fewer steps.
+        """
+        return self.may_cycle or self.force > DOMINANT * self.scales.f
 
-    def charges(self, values: Vector, sides: Sides) -> Vector:
-        """What each row adds to f."""
-        residuals = self.residuals(values, sides)
-        return residuals * (self.multipliers + self.penalties * residuals / 2)
+    def count_iteration(self, error: float, descended: bool, counts: bool) -> None:
+        """An iteration makes progress if it lowers the least error or has `descended`. Otherwise, it may count."""
+        # Beside a singular bound the error is large, and falls slowly.
+        improved = error < self.least_error * (0.98 if error > 1e-4 else 0.5)
+        self.least_error, self.unimproved = (error, 0) if improved else (self.least_error, self.unimproved + 1)
+        self.stagnant = 0 if improved or descended else self.stagnant + counts
 
-    def gain(self, y: Vector) -> float:
-        """What it is worth to the dual problem to take y for the multipliers."""
-        return float(np.sum((y - self.multipliers) ** 2 / self.penalties) / 2)
-
-    def hear(self, estimate: Vector) -> None:
-        self.estimate = estimate
-
-    def descends(self, energy: float) -> bool:
-        return len(self.energies) < REMEMBERED or energy <= DESCENT * max(self.energies)
-
-    def update(self, energy: float, violation: float) -> None:
-        """Take the estimate for the multipliers."""
-        self.multipliers, self.energies = self.estimate, [*self.energies, energy][-REMEMBERED:]
-        halved = violation <= self.least / 2
-        self.least, self.stuck = (violation, 0) if halved else (self.least, self.stuck + 1)
-
-    def set_level(self, level: float) -> None:
-        self.level = level
-
-    def adopt(self) -> None:
-        self.multipliers = self.estimate
-
-    def stiffen(self, factor: float) -> None:
-        self.level *= min(max(factor, 1.0), BOLDEST)
-
-    def soften(self, change: float) -> bool:
-        """Lower the level, if the `change` of f over a typical move allows. That gets harder each time."""
-        if not self.level > 10 * self.floor * change:
-            return False
-        self.level, self.floor = max(self.level / BOLDEST, self.floor * change), 2 * self.floor
-        return True
-
-    def reweigh(self, reach: Vector, violations: Vector, change: float) -> None:
-        """Follow the sizes of the rows and of f."""
-        sizes = np.maximum(np.maximum(reach, np.abs(violations) / BOLDEST), SHRINKING * self.sizes)
-        self.sizes = np.where(reach > 0, sizes, self.sizes)
-        self.level, self.scale = max(self.level, change), max(self.scale, change)
-
-    def know(self, noise: Vector) -> None:
-        self.noise = noise
-
-    def keep(self, columns: list[JacobianSteps]) -> None:
-        self.columns = columns
+    def restart(self) -> None:
+        self.stagnant, self.damping, self.restarts = 0, 0.0, self.restarts + 1

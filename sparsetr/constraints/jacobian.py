@@ -5,7 +5,7 @@ Over MPI each rank holds its own columns. A vector with an entry for each row is
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeGuard
 
@@ -38,6 +38,7 @@ class Implicit:
     times: Callable[[Vector], Vector]
     transposed: Callable[[Vector], Vector]
     inverse: Callable[[Vector, Vector], Inverse] | None = None
+    probes: list[Vector] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -56,25 +57,65 @@ class ConstraintJacobian:
         if isinstance(g, np.ndarray) and y.size == 1 and y[0] and _is_row(row := self.blocks[0]):
             return self.space.combine(1.0, g, y[0], row[0])
         total = self.space.copy(g)
-        for block, rows in zip(self.blocks, self.slices, strict=True):
+        for block, transpose, rows in zip(self.blocks, self._transposes, self.slices, strict=True):
             if not y[rows].any():
                 continue
             if _is_row(block):
                 self.space.combine(1.0, total, y[rows][0], block[0], out=total)
             else:
-                total += block.transposed(y[rows]) if isinstance(block, Implicit) else y[rows] @ block
+                total += block.transposed(y[rows]) if isinstance(block, Implicit) else transpose @ y[rows]
         return total
 
     def reach(self, moves: Vector) -> Vector:
-        """About the most that each row changes if the variables move this far: |J| times `moves`."""
-        signs = [np.where(self.space.random(10 + k) < 0.5, -1.0, 1.0) for k in range(ROW_PROBES * self.implicit.any())]
+        """Return about the most that each row changes if the variables move this far, which is |J| times `moves`."""
         parts = [
-            np.max([np.abs(block.times(sign * moves)) for sign in (np.ones(1), *signs)], axis=0)
+            np.max([np.abs(image) for image in self._probes(block, moves)], axis=0)
             if isinstance(block, Implicit)
-            else local_product(self.space.pool, abs(block), moves)
-            for block in self.blocks
+            else local_product(self.space.pool, block, moves)
+            for block in self._magnitudes
         ]
         return self.space.ranks.sum(np.concatenate(parts))
+
+    def norms(self, moves: Vector) -> Vector:
+        """Return the 2-norm of each row of J diag(moves)."""
+        parts = [
+            np.mean([image**2 for image in self._probes(block, moves)[1:]], axis=0)
+            if isinstance(block, Implicit)
+            else local_product(self.space.pool, block, moves**2)
+            for block in self._squares
+        ]
+        return np.sqrt(self.space.ranks.sum(np.concatenate(parts)))
+
+    def influence(self, moves: Vector, least: Vector) -> Vector:
+        """Return the norm of each column, once each row is divided by its `norms`, or by `least` if that is more."""
+        sizes, total = np.maximum(self.norms(moves), least), np.zeros(moves.size)
+        weights = np.divide(1.0, sizes**2, out=np.zeros(sizes.size), where=sizes > 1e-140)
+        for block, rows in zip(self._squares, self.slices, strict=True):
+            if not isinstance(block, Implicit):
+                total += weights[rows] @ block
+        return np.sqrt(total)
+
+    def _probes(self, block: Implicit, moves: Vector) -> list[Vector]:
+        """Return the products with these moves, and with random signs on them. Earlier ones serve again, rescaled."""
+        length = np.sqrt(self.space.dot(moves, moves))
+        if not length:
+            return [np.zeros(block.rows)] * 2
+        if not block.probes:
+            signs = [np.where(self.space.random(10 + k) < 0.5, -1.0, 1.0) for k in range(ROW_PROBES)]
+            block.probes.extend(block.times(sign * moves) / length for sign in (np.ones(1), *signs))
+        return [length * image for image in block.probes]
+
+    @cached_property
+    def _magnitudes(self) -> list[Matrix | Implicit]:
+        return [block if isinstance(block, Implicit) else abs(block) for block in self.blocks]
+
+    @cached_property
+    def _squares(self) -> list[Matrix | Implicit]:
+        return [block if isinstance(block, Implicit) else block * block for block in self.blocks]
+
+    @cached_property
+    def _transposes(self) -> list[Matrix]:
+        return [None if isinstance(block, Implicit) else block.T for block in self.blocks]
 
     @cached_property
     def implicit(self) -> Indices:
@@ -83,9 +124,9 @@ class ConstraintJacobian:
         return np.repeat([isinstance(block, Implicit) for block in self.blocks], lengths)
 
     @property
-    def preconditioned(self) -> bool:
-        """Whether a preconditioner can take account of every row, whatever its weight."""
-        return not self.implicit.any() or self.inverse is not None
+    def unpreconditioned(self) -> list[int]:
+        """The number of rows of each implicit block that brings no inverse."""
+        return [block.rows for block in self.blocks if isinstance(block, Implicit) and block.inverse is None]
 
     @cached_property
     def inverse(self) -> Callable[[Vector, Vector], Inverse] | None:

@@ -7,10 +7,11 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import issparse
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.checks import is_operator
+from sparsetr.constraints.forming import FEW_PRODUCTS, FormedOperator, is_worth_forming
 from sparsetr.constraints.jacobian import ConstraintJacobian, Implicit, Invertible, local_product
 from sparsetr.differences.jacobian import DifferencedJacobian, JacobianSteps
 from sparsetr.fitting.complex_step import complex_step_jacobian
@@ -23,11 +24,7 @@ from sparsetr.objectives.base import CountedObjective
 from sparsetr.objectives.caller import Caller
 from sparsetr.objectives.workers import Bound
 from sparsetr.preconditioners.base import Inverse
-
-# An operator is made a matrix if that takes no more products than this, or than a solve by CG has taken.
-FORMED = 20
-# In the second case it may have at most this many entries.
-MOST_FORMED = 2e7
+from sparsetr.termination.status import Stop
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Calls:
     space: Space
     caller: Caller
     stateful: bool
+    maxfev: int | None
 
 
 class ConstraintBlock:
@@ -46,7 +44,8 @@ class ConstraintBlock:
 
     def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
         self.constraint, self._calls, self.size = constraint, calls, None
-        self.affordable = FORMED
+        self.affordable, self._formed = FEW_PRODUCTS, FormedOperator(calls.space)
+        self.started = False  # A budget cannot end a run that has no point yet.
         self.values_taken = self.jacobians_taken = 0
         self.differences: DifferencedJacobian | None = None
         self._constant: Matrix | Implicit | None = None
@@ -67,6 +66,8 @@ class ConstraintBlock:
             if is_operator(matrix):
                 return ranks.sum(self._called(matrix.matvec, point, "A"))
             return ranks.sum(local_product(self._calls.space.pool, matrix, point))
+        if self._calls.stateful:
+            self._calls.objective.restore(x)
         self._at, values = x, self._values(point)
         if ranks.count > 1 and len(sizes := set(ranks.gather(values.size))) > 1:
             raise ValueError(f"{self.constraint.name}: fun must give all its rows on every rank, not {sorted(sizes)}")
@@ -106,14 +107,14 @@ class ConstraintBlock:
                 self.values(x)
 
     def afford(self, products: int) -> None:
-        self.affordable = max(FORMED, products)
+        self.affordable = max(self.affordable, products)
 
-    def _formable(self, rows: int) -> bool:
-        space = self._calls.space
-        products = min(rows, space.size) if space.ranks.count == 1 else rows
-        return products <= (self.affordable if rows * space.global_size <= MOST_FORMED else FORMED)
+    def _formable(self, rows: int, preconditioned: bool = False) -> bool:
+        return is_worth_forming(self._calls.space, rows, FEW_PRODUCTS if preconditioned else self.affordable)
 
     def _values(self, point: Vector) -> Vector:
+        if self._calls.maxfev is not None and self.values_taken >= self._calls.maxfev and self.started:
+            raise Stop("EVALUATIONS")
         self.values_taken += 1
         values = self._called(self.constraint.fun, point, "fun")
         self.size = values.size
@@ -125,7 +126,7 @@ class ConstraintBlock:
         values = self._calls.caller.call(
             function, (argument,), lambda answer: as_vector(real_array(answer, name).ravel(), name, self.size)
         )
-        return np.full(self.size or 1, np.nan) if values is None else values
+        return np.full(1 if self.size is None else self.size, np.nan) if values is None else values
 
     def _probed(self, points: Iterable[Vector]) -> Iterable[Vector]:
         for point in points:
@@ -157,11 +158,8 @@ class ConstraintBlock:
                 raise TypeError(f"{name}: its LinearOperator needs rmatvec, the product with J'") from error
             return free.restrict(np.full(columns, np.nan) if image is None else image)
 
-        space = self._calls.space
-        if self._formable(rows):
-            if space.size < rows and space.ranks.count == 1:
-                return _stored(np.reshape([times(unit) for unit in np.eye(space.size)], (space.size, rows)).T)
-            return _stored(np.reshape([transposed(unit) for unit in np.eye(rows)], (rows, space.size)))
+        if self._formable(rows, isinstance(matrix, Invertible)):
+            return self._formed.matrix(rows, times, transposed)
 
         def inverse(weights: Vector, shift: Vector) -> Inverse:
             whole = matrix.penalised_inverse(weights, free.extend(shift, np.full(columns, np.inf)))
@@ -170,16 +168,13 @@ class ConstraintBlock:
         return Implicit(rows, times, transposed, inverse if isinstance(matrix, Invertible) else None)
 
 
-def _stored(entries: Vector) -> Matrix:
-    return csr_array(entries) if len(entries) > FORMED and 3 * np.count_nonzero(entries) < entries.size else entries
-
-
 class ConstraintSet:
     """All the constraints. Their sizes are known once they have been evaluated."""
 
     def __init__(self, constraints: Iterable[Constraint], calls: Calls, box: Box, x0: Vector) -> None:
         self.blocks, self.calls = [ConstraintBlock(constraint, calls, box, x0) for constraint in constraints], calls
         self.linear = all(block.linear for block in self.blocks)
+        self._latest: ConstraintJacobian | None = None
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
@@ -195,12 +190,23 @@ class ConstraintSet:
         return np.concatenate([block.values(x) for block in self.blocks])
 
     def jacobian(self, x: Vector, values: Vector) -> ConstraintJacobian | None:
+        """Return the Jacobian, or None if it has failed. A constant one is the same object each time."""
         blocks = tuple(block.jacobian(x, values[rows]) for block, rows in zip(self.blocks, self.slices, strict=True))
-        return (
-            None
-            if any(block is None for block in blocks)
-            else ConstraintJacobian(self.calls.space, blocks, self.slices)
-        )
+        if any(block is None for block in blocks):
+            return None
+        if self._latest is None or any(new is not old for new, old in zip(blocks, self._latest.blocks, strict=True)):
+            self._latest = ConstraintJacobian(self.calls.space, blocks, self.slices)
+        return self._latest
+
+    @cached_property
+    def curved(self) -> Indices:
+        """Whether each row is given as a function."""
+        return np.repeat([not block.linear for block in self.blocks], [block.size or 0 for block in self.blocks])
+
+    @cached_property
+    def kept(self) -> Indices:
+        """Whether each row has `keep_feasible`."""
+        return np.concatenate([np.broadcast_to(block.constraint.kept, block.size or 0) for block in self.blocks])
 
     def start(self, x: Vector) -> tuple[Vector, ConstraintJacobian]:
         """The values and the Jacobian at the first point, where a failure is the user's mistake."""
@@ -215,9 +221,11 @@ class ConstraintSet:
                 raise ValueError(f"{name}: finite_diff_jac_sparsity has {pattern.shape[0]} rows, not {values.size}")
             if (jacobian := block.jacobian(x, values)) is None:
                 raise ValueError(f"{name}: jac is not finite at x0") from caller.failure
+            block.started = True
             parts.append(values)
             blocks.append(jacobian)
-        return np.concatenate(parts), ConstraintJacobian(self.calls.space, tuple(blocks), self.slices)
+        self._latest = ConstraintJacobian(self.calls.space, tuple(blocks), self.slices)
+        return np.concatenate(parts), self._latest
 
     def violations(self, values: Vector) -> Vector:
         """Positive above the upper limit, and negative below the lower."""
@@ -225,7 +233,8 @@ class ConstraintSet:
 
     def name(self, row: int) -> str:
         block, rows = next(pair for pair in zip(self.blocks, self.slices, strict=True) if row < pair[1].stop)
-        return f"row {row - rows.start} of {block.constraint.name}"
+        numbers = block.constraint.numbers
+        return f"row {row - rows.start if numbers is None else numbers[row - rows.start]} of {block.constraint.name}"
 
     @property
     def differenced(self) -> list[DifferencedJacobian]:

@@ -1,5 +1,6 @@
 """When and how the diagonal scaling is measured if the Hessian has no entries to take it from."""
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -32,6 +33,10 @@ class Schedule:
 
     def check_next(self) -> None:
         self.due = 0
+
+    def postpone(self) -> None:
+        """Make no check until one is asked for."""
+        self.due = sys.maxsize
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ The first one is central, and gives the second derivatives from which the steps 
 cost half as much, and are used until the gradient is no longer large beside their error.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,16 +29,20 @@ def first_steps(size: Vector, step: Vector | None, central: bool) -> DifferenceS
 
 
 class DifferencedGradient:
-    """`fun` gives each value of f as a vector of length 1."""
+    """`fun` gives each value of f as a vector of length 1. `room(x)` may narrow the box for the probes around x."""
 
-    def __init__(self, box: Box, steps: DifferenceSteps, fun: Batch) -> None:
-        self.steps, self._quotients, self._fun = steps, Quotients(box), fun
+    def __init__(
+        self, box: Box, steps: DifferenceSteps, fun: Batch, room: Callable[[Vector], Box] | None = None
+    ) -> None:
+        self.steps, self._quotients, self._fun, self._room = steps, Quotients(box), fun, room
 
     def at(self, x: Vector, f: float) -> Vector:
         """Return the gradient at x, where the value is f."""
         # The run will not move to a trial point where f has soared, so the steps that suit there are not kept.
         if f > 10 * self.steps.largest_value > 0:
-            aside = DifferencedGradient(self._quotients.box, replace(self.steps, largest_value=f), self._fun)
+            aside = DifferencedGradient(
+                self._quotients.box, replace(self.steps, largest_value=f), self._fun, self._room
+            )
             return aside.at(x, f)
         steps, here = self.steps, self._differencing(x, f)
         distance, size = np.abs(x - steps.fitted_at), np.minimum(steps.size(x), steps.size(steps.fitted_at))
@@ -64,7 +69,6 @@ class DifferencedGradient:
         A run that has `failed` is worth a search for its cause.
         """
         steps, here = self.steps, self._differencing(x, f)
-        steps.note_value(f)  # Constraints can lead a run uphill.
         if not steps.central or (steps.is_coarse and not here.knows_noise(g[None], within=4.0)):
             self._go_central()
             return True
@@ -121,6 +125,8 @@ class DifferencedGradient:
         self.steps.forget_fit()
 
     def _differencing(self, x: Vector, f: float) -> Differencing:
+        if self._room is not None:
+            self._quotients = Quotients(self._room(x))
         return Differencing(self._quotients, self.steps, self._fun, x, np.array([f]))
 
 

@@ -47,7 +47,7 @@ class ProductSteps:
 
     def product(self, point: ScaledPoint, gradient: Gradient) -> Callable[[Vector], Vector]:
         """Return the product with H at this point. Until a step is chosen, it has one that tolerates some noise."""
-        return partial(_product, point, gradient, point.difference_lengths(), self.step or 1e-5, self.error)
+        return partial(difference_product, point, gradient, point.difference_lengths(), self.step or 1e-5, self.error)
 
     def note_quantum(self, point: ScaledPoint, move: Vector) -> None:
         """Record that the user's model ignores moves from this point that are shorter than this one."""
@@ -71,7 +71,7 @@ class ProductSteps:
         v = point.inward() * (0.5 + space.random(seed=4))
 
         def change(t: float) -> Vector:
-            return t * _product(point, gradient, lengths, t, self.error, v)
+            return t * difference_product(point, gradient, lengths, t, self.error, v)
 
         first = min(max(EXACT_STEP, self.quantum), LONGEST_STEP)
         error, step = _best_from(space, change, first, self.quantum)
@@ -107,7 +107,7 @@ class MixedDifferences:
             g, before = gradient(x), base().g
             return np.where(np.abs(g - before) * steps.step < 0.01 * EPS * steps.magnitude, before, g)
 
-        return lambda v: _product(base(), probed, steps.step, 1.0, self.error, v)
+        return lambda v: difference_product(base(), probed, steps.step, 1.0, self.error, v)
 
     def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
         pass
@@ -155,7 +155,9 @@ def _judged(space: Space, change: Callable[[float], Vector], step: float) -> tup
     return (2 * noise + bend) / rise, np.nan_to_num(columns.best_step(central=False)[0])
 
 
-def _product(point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector) -> Vector:
+def difference_product(
+    point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector
+) -> Vector:
     """Compute Hv by a forward difference, or by a backward one if a bound is in the way.
 
     If bounds block both, the entries that have room go forward and the others back, which takes two gradients.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse import csr_array, issparse
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.checks import SCHEMES, function, is_operator, one_of
 from sparsetr.inputs.matrices import as_rows, require_finite_entries
 from sparsetr.inputs.shapes import Shape
@@ -23,7 +23,8 @@ class Constraint:
     """lower <= fun(x) <= upper, or the same for `matrix @ x`. One number may stand for all the rows of a side.
 
     `jac` is a function or one of `SCHEMES`. `hess(x, v)` is the Hessian of v'fun. `step` and `pattern` are for
-    differences.
+    differences. `kept` marks the rows with `keep_feasible`. If some rows have been taken out, `numbers` has the user's
+    number for each of the others.
     """
 
     name: str
@@ -35,6 +36,8 @@ class Constraint:
     hess: Callable[..., Any] | None = None
     step: Vector | None = None
     pattern: Matrix | None = None
+    kept: Any = False
+    numbers: Indices | None = None
 
     def sides(self, rows: int) -> tuple[Vector, Vector]:
         return as_sides(self.lower, self.upper, rows, self.name, "rows")
@@ -62,16 +65,16 @@ def _read(name: str, given: Any, n: int) -> Constraint:
         return _from_dict(name, given)
     if not isinstance(given, LinearConstraint | NonlinearConstraint):
         raise TypeError(f"{name}: expected {FORMS}, got {type(given).__name__}")
-    if np.any(given.keep_feasible):
-        text = f"{name}: keep_feasible is ignored. Only the bounds hold at every point that is tried"
-        warnings.warn(text, OptimizeWarning, stacklevel=2)
     constraint = Constraint(name, given.lb, given.ub)
     if isinstance(given, LinearConstraint):
         matrix = as_rows(given.A, f"{name}: A", None, n)
         if not is_operator(matrix):
             require_finite_entries(matrix, f"{name}: A")
         constraint.sides(matrix.shape[0])
-        return replace(constraint, matrix=matrix)
+        return replace(constraint, matrix=matrix, kept=np.asarray(given.keep_feasible, bool))
+    if np.any(given.keep_feasible):
+        text = f"{name}: keep_feasible is ignored. Only bounds and a LinearConstraint can hold at every point tried"
+        warnings.warn(text, OptimizeWarning, stacklevel=2)
     constraint.sides(max(np.size(given.lb), np.size(given.ub)))
     pattern = given.finite_diff_jac_sparsity
     if pattern is not None:

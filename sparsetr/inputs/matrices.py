@@ -53,6 +53,7 @@ def as_rows(value: Any, name: str, rows: int | None, columns: int) -> Any:
     elif issparse(value):
         matrix = csr_array(value.reshape(1, -1) if value.ndim == 1 else value, copy=True)
         matrix.data = real_array(matrix.data, name)
+        matrix.sum_duplicates()  # This also sorts the indices, which SciPy would otherwise do later, in place.
     else:
         matrix = real_array(value, name)
         if matrix.ndim < 2 and (columns == 1 or rows in (None, 1)) and matrix.size == columns * (rows or 1):

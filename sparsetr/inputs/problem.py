@@ -28,6 +28,7 @@ class UserProblem:
 
     `x0` is still the user's own object, since a copy would stay in memory for the whole run.
     `mapper` is the `map` that `workers` asks for, if that has any use.
+    `restore` turns a result into one for the user's own problem, if this one has been presolved.
     """
 
     fun: Callable[..., Any]
@@ -45,9 +46,11 @@ class UserProblem:
     constraints: tuple[Constraint, ...]
     bounded: bool
     mapper: Callable[..., Any] | None = None
+    restore: Callable[[OptimizeResult], OptimizeResult] | None = None
 
     def shown(self, result: OptimizeResult) -> OptimizeResult:
-        """Return the result, in the shape of the user's x."""
+        """Return the result for the user's own problem, in the shape of its x."""
+        result = result if self.restore is None else self.restore(result)
         return result if self.shape is None else self.shape.result(result)
 
     def common_to_ranks(self) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""The loops of a supernodal Cholesky factorisation U'U, in which unknown `order[i]` is eliminated i-th.
+"""The loops of a supernodal factorisation U'SU, in which unknown `order[i]` is eliminated i-th.
+
+S is diagonal, and holds the `signs` of the pivots. For a positive definite matrix it is the identity, and U is
+Cholesky's factor.
 
 `place` is the inverse of `order`. Supernode s consists of the rows `firsts[s]:firsts[s + 1]` of U, and `owner` gives
 the supernode of each row. These rows have the same pattern: the columns `members[starts[s]:starts[s + 1]]`, which begin
@@ -119,7 +122,7 @@ def scatter_update(
     U: Vector,
     update: Vector,
 ) -> None:
-    """Subtract the upper triangle of `update`, the square matrix U12'U12 of supernode s, from the later panels."""
+    """Subtract the upper triangle of `update`, the square matrix U12'S U12 of supernode s, from the later panels."""
     rest, target = members[starts[s] + firsts[s + 1] - firsts[s] : starts[s + 1]], -1
     for a in range(rest.size):
         if owner[rest[a]] != target:
@@ -147,8 +150,13 @@ def eliminate(
     where: Indices,
     U: Vector,
     update: Vector,
+    signs: Vector,
+    definite: bool,
 ) -> bool:
-    """Factorise the supernodes `first:last` and update the later ones. Return False at a pivot that is not positive."""
+    """Factorise the supernodes `first:last` and update the later ones.
+
+    Return False at a pivot of zero, and also at a negative one if the matrix should be `definite`.
+    """
     for s in range(first, last):
         height, width = firsts[s + 1] - firsts[s], starts[s + 1] - starts[s]
         size = width - height
@@ -156,18 +164,38 @@ def eliminate(
             update[b] = 0.0
         for i in range(height):
             row = U[offsets[s] + i * width : offsets[s] + (i + 1) * width]
-            if not row[i] > 0.0:
+            sign = -1.0 if row[i] < 0.0 and not definite else 1.0
+            if not sign * row[i] > 0.0:
                 return False
-            scale = 1.0 / np.sqrt(row[i])
+            signs[firsts[s] + i] = sign
+            scale = sign / np.sqrt(sign * row[i])
             for b in range(unsigned(i), unsigned(width)):
                 row[b] *= scale
             for a in range(i + 1, width):
                 later = U[offsets[s] + a * width + a :] if a < height else update[(a - height) * (size + 1) :]
                 part = row[a:]
-                factor = part[0] if a < height else -part[0]
+                factor = sign * (part[0] if a < height else -part[0])
                 for b in range(unsigned(width - a)):
                     later[b] -= factor * part[b]
         scatter_update(s, owner, firsts, starts, members, offsets, where, U, update)
+    return True
+
+
+@kernel
+def eliminate_dense(block: Vector, signs: Vector) -> bool:
+    """Overwrite the upper triangle of a square block with its U, and fill `signs`. Return False at a pivot of zero."""
+    for i in range(signs.size):
+        row = block[i]
+        signs[i] = sign = -1.0 if row[i] < 0.0 else 1.0
+        if not sign * row[i] > 0.0:
+            return False
+        scale = sign / np.sqrt(sign * row[i])
+        for b in range(unsigned(i), unsigned(signs.size)):
+            row[b] *= scale
+        for a in range(i + 1, signs.size):
+            later, factor = block[a], sign * row[a]
+            for b in range(unsigned(a), unsigned(signs.size)):
+                later[b] -= factor * row[b]
     return True
 
 

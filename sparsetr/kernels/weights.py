@@ -109,24 +109,3 @@ def rescale(start: int, stop: int, weights: Vector, factor: float, least: float)
     weights = weights[start:stop]
     for i in range(weights.size):
         weights[i] = greater(lesser(factor * weights[i], 1.0 / least), least)
-
-
-@kernel
-def typical_moves(
-    start: int,
-    stop: int,
-    a: Vector,
-    b: Vector,
-    weights: Vector,
-    least: float,
-    cap: float,
-    lower: Vector,
-    upper: Vector,
-    out: Vector,
-) -> None:
-    """Set out = max(|a|, |b|, min(least / sqrt(W), cap)), or the width of the bounds if that is less."""
-    a, b, weights, out = a[start:stop], b[start:stop], weights[start:stop], out[start:stop]
-    lower, upper = lower[start:stop], upper[start:stop]
-    for i in range(out.size):
-        floor = lesser(least / np.sqrt(weights[i]), cap)
-        out[i] = lesser(greater(greater(abs(a[i]), abs(b[i])), floor), upper[i] - lower[i])

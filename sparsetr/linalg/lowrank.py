@@ -1,7 +1,7 @@
 """A diagonal matrix plus one of low rank: the compact form of BFGS (Byrd, Nocedal and Schnabel, 1994)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -79,17 +79,6 @@ class LowRank(Pairs):
     def product(self, v: Vector) -> Vector:
         """Return Bv."""
         return self.diagonal * v + self.expand(self._solve_middle(self.project(v)))
-
-    def plus(self, root: Vector) -> "LowRank":
-        """Return B + root' root. Each row of `root` is stored as the y of a pair whose s is zero."""
-        old, count = self.slots.size, self.slots.size + len(root)
-        rows, middle = np.zeros((2 * count, self.space.size)), np.eye(2 * count)
-        for k, slot in enumerate(self.slots):
-            rows[2 * k : 2 * k + 2] = self.rows[2 * slot : 2 * slot + 2]
-        rows[2 * old + 1 :: 2] = root
-        kept = np.r_[:old, count : count + old]
-        middle[np.ix_(kept, kept)] = self.middle
-        return replace(self, rows=rows, slots=np.arange(count, dtype=self.slots.dtype), middle=middle)
 
     def curvature(self, v: Vector) -> float:
         """Return v'Bv."""

@@ -1,4 +1,7 @@
-"""A right-looking supernodal Cholesky factorisation U'U of a sparse matrix.
+"""A right-looking supernodal factorisation U'SU of a sparse symmetric matrix, with no pivoting.
+
+S holds the signs of the pivots, so this is LDL' with the roots of |D| taken into the factor. It exists in every
+ordering if the matrix is positive definite or quasi-definite (Vanderbei, 1995).
 
 SciPy has only a sparse LU, which takes twice the memory and several times as long. `kernels/supernodes.py` describes
 how U is stored. Davis (2006), Direct Methods for Sparse Linear Systems, covers elimination trees and postorders.
@@ -18,16 +21,24 @@ from sparsetr.kernels.sparse import rows_of
 
 # A panel goes to LAPACK if height * width^2, the cost of eliminating it, exceeds this. Smaller ones go to a kernel.
 SMALL_PANEL = 50_000
+# LAPACK has no LDL' without pivoting. A kernel eliminates blocks of this many rows, and BLAS does the rest.
+BLOCK = 128
+# A row is dense if it has more entries than this times the root of the order, as in AMD.
+DENSE_ROW = 10
 
 
 class SymbolicCholesky:
-    """The symbolic analysis of one symmetric pattern: a fill-reducing ordering, and the supernodes of the factor."""
+    """The symbolic analysis of one symmetric pattern: a fill-reducing ordering, and the supernodes of the factor.
 
-    def __init__(self, matrix: Matrix) -> None:
+    `symmetric` promises that the stored pattern is exactly so, and that it holds the whole diagonal.
+    """
+
+    def __init__(self, matrix: Matrix, symmetric: bool = False) -> None:
         n = matrix.shape[0]
         self._pattern = matrix.indptr.copy(), matrix.indices.copy()
-        ones = csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=(n, n))
-        graph = csr_array(ones + ones.T + 2 * n * eye_array(n))
+        graph = csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=(n, n))
+        if not symmetric:
+            graph = csr_array(graph + graph.T + eye_array(n))
         pointers, columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
 
         # Order by minimum degree, and then by a postorder of the elimination tree, which makes supernodes contiguous.
@@ -70,52 +81,92 @@ class SymbolicCholesky:
         """Return whether the matrix has the pattern that was analysed."""
         return np.array_equal(matrix.indptr, self._pattern[0]) and np.array_equal(matrix.indices, self._pattern[1])
 
-    def factorise(self, matrix: Matrix, shift: Vector) -> tuple[Callable[[Vector], Vector], Vector] | None:
-        """Factorise matrix + diag(shift), or return None if that is not positive definite.
+    def factorise(
+        self, matrix: Matrix, shift: Vector, definite: bool = True
+    ) -> tuple[Callable[[Vector], Vector], Vector] | None:
+        """Factorise matrix + diag(shift). Return None at a pivot of zero, or a negative one if it should be `definite`.
 
-        Returns a function that solves with the factors, and the pivots u_ii^2 in the matrix's own ordering.
+        Returns a function that solves with the factors, and the pivots s_i u_ii^2 in the matrix's own ordering.
         """
         pointers, columns, values = rows_of(matrix)
         firsts, starts, members, offsets = self._panels
         order, place, owner = self._order, self._place, self._owner
-        U = np.zeros(offsets[-1])
+        U, signs = np.zeros(offsets[-1]), np.ones(shift.size)
         where, update = np.empty(shift.size, np.int64), np.empty(SMALL_PANEL)
         supernodes.load(pointers, columns, values, shift, order, place, firsts, starts, members, offsets, where, U)
 
         def eliminate_small(first: int, last: int) -> bool:
-            return supernodes.eliminate(first, last, owner, firsts, starts, members, offsets, where, U, update)
+            return supernodes.eliminate(first, last, owner, *self._panels, where, U, update, signs, definite)
 
         done = 0
         for s in self._large.tolist():
             if not eliminate_small(done, s):
                 return None
             panel = U[offsets[s] : offsets[s + 1]].reshape(firsts[s + 1] - firsts[s], -1)
-            large_update = _eliminate_by_lapack(panel)
+            own_signs = signs[firsts[s] : firsts[s + 1]]
+            large_update = _eliminate_by_lapack(panel) if definite else _eliminate_in_blocks(panel, own_signs)
             if large_update is None:
                 return None
             supernodes.scatter_update(s, owner, firsts, starts, members, offsets, where, U, large_update)
             done = s + 1
         if not eliminate_small(done, firsts.size - 1):
             return None
-        return partial(self._solve, U), U[self._pivots] ** 2
+        return partial(self._solve, U, None if definite else signs), signs[place] * U[self._pivots] ** 2
 
-    def _solve(self, U: Vector, b: Vector) -> Vector:
-        """Solve with the factor U, by forward and back substitution."""
+    def _solve(self, U: Vector, signs: Vector | None, b: Vector) -> Vector:
+        """Solve with the factors, by forward and back substitution."""
         firsts, starts, members, offsets = self._panels
         x, work = b[self._order], np.empty(self._widest)
         supernodes.forward(firsts, starts, members, offsets, U, work, x)
+        if signs is not None:
+            x *= signs
         supernodes.backward(firsts, starts, members, offsets, U, work, x)
         return x[self._place]
 
 
 def _minimum_degree(graph: Matrix) -> Indices:
-    """Return each unknown's position in SuperLU's multiple minimum degree ordering.
+    """Return each unknown's position in SuperLU's multiple minimum degree ordering. Dense rows come last.
 
     SciPy does not offer the ordering alone. The cheapest way to it is an incomplete LU that drops every entry.
+    Its time would grow as the square of the length of a dense row.
     """
-    own = with_short_indices(csc_array((graph.data, graph.indices, graph.indptr), shape=graph.shape))
+    n, lengths = graph.shape[0], np.diff(graph.indptr)
+    dense = lengths > DENSE_ROW * np.sqrt(n)
+    if dense.any():
+        place, kept = np.empty(n, np.int64), np.flatnonzero(~dense)
+        place[dense] = np.arange(kept.size, n)
+        if kept.size:
+            place[kept] = _minimum_degree(graph[kept][:, kept])
+        return place
+    dominant = np.where(graph.indices == np.repeat(np.arange(n), lengths), 4.0 * n, 1.0)
+    # SuperLU sorts the indices in place, and they may be those of the caller's matrix.
+    own = with_short_indices(csc_array((dominant, graph.indices.copy(), graph.indptr), shape=graph.shape))
     dropped = spilu(own, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return dropped.perm_c.astype(np.int64)
+
+
+def _eliminate_in_blocks(panel: Vector, signs: Vector) -> Vector | None:
+    """Do as `_eliminate_by_lapack` does for pivots of either sign, and fill `signs`. The update is U12'S U12."""
+    height = panel.shape[0]
+    for first in range(0, height, BLOCK):
+        last = min(first + BLOCK, height)
+        corner, own = panel[first:last, first:last].copy(), signs[first:last]
+        if not supernodes.eliminate_dense(corner, own):
+            return None
+        panel[first:last, first:last] = corner
+        if last == panel.shape[1]:
+            return np.empty(0)
+        signed = blas.dtrsm(1.0, corner.T, panel[first:last, last:].T, side=1, lower=True, trans_a=1)
+        rest = signed * own
+        panel[first:last, last:] = rest.T
+        if last < height:
+            panel[last:, last:] -= signed[: height - last] @ rest.T
+    rest, update = panel[:, height:], None
+    for sign in np.unique(signs):
+        rows = rest[signs == sign].T
+        update = blas.dsyrk(sign, rows, beta=float(update is not None), c=update, lower=True, overwrite_c=True)
+    assert update is not None
+    return np.ravel(update, order="F")
 
 
 def _eliminate_by_lapack(panel: Vector) -> Vector | None:

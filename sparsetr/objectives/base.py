@@ -93,6 +93,9 @@ class CountedObjective:
     def accept(self, point: Point) -> None:
         pass
 
+    def expect(self, f: float) -> None:
+        """Record that the run is about to move to a point with this value, which constraints may have made larger."""
+
     def refine_gradient(self, point: Point, error_matters: bool, failed: bool) -> Point | None:
         return None
 

@@ -12,6 +12,7 @@ from sparsetr.differences.steps import DifferenceSteps
 from sparsetr.errors import EvaluationError
 from sparsetr.evaluation import Evaluation, Point
 from sparsetr.inputs.vectors import imaginary_part
+from sparsetr.linalg.box import Box
 from sparsetr.noise.estimation import DEVIATIONS
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
 from sparsetr.objectives.user import call_for_value, read_value
@@ -56,9 +57,14 @@ class DifferencedObjective(CountedObjective):
         super().__init__(context)
         self._fun, self._args, self._map = fun, args, mapper
         self._maxfev, self._budgeted = context.maxfev, False
+        self._room: Callable[[Vector], Box] | None = None
 
     def use_steps(self, steps: DifferenceSteps) -> None:
-        self.differences = DifferencedGradient(self.free.box, steps, self._probed)
+        self.differences = DifferencedGradient(self.free.box, steps, self._probed, self._room)
+
+    def confine(self, room: Callable[[Vector], Box]) -> None:
+        """Keep the probes around each x within the box `room(x)`. This must come before `use_steps`."""
+        self._room = room
 
     def call(self, x: Vector) -> CountedEvaluation:
         return CountedEvaluation(self, x, call_for_value(self, self._fun, x, self._args))
@@ -70,6 +76,9 @@ class DifferencedObjective(CountedObjective):
         if np.isfinite(gradient).all():  # A shorter step has made up for any probe that failed.
             self.caller.restore_failure(earlier_failure)
         return self.point_from(evaluation, self.free.extend(gradient))
+
+    def expect(self, f: float) -> None:
+        self.differences.steps.note_value(f)
 
     def gradient(self, x: Vector) -> Vector:
         if (evaluation := self.evaluate(x)).failed:

@@ -1,4 +1,4 @@
-"""The Jacobian S = -inv(c_y) c_u of the state, as the rows of a constraint, with a preconditioner for their penalty.
+"""The Jacobian S = -inv(c_y) c_u of the state, as the rows of a constraint, and a preconditioner for those rows.
 
 With diagonals D for the controls and W for the states, Woodbury's formula gives
 

@@ -70,6 +70,11 @@ class CurvatureMemory:
         self.initial = self.weights = self.updated = weights
         self.scaled, self.advantage = False, 0.0
 
+    def start_from(self, diagonal: Vector) -> None:
+        """Take this for B_0, in scale as well as in shape."""
+        self.reset_initial(diagonal)
+        self.scaled = True
+
     def add_pair(self, s: Vector, y: Vector) -> None:
         """Keep a pair if there is room. A matrix that is in use stays valid."""
         if self.useful:

@@ -33,10 +33,6 @@ class LbfgsModel:
             diagonal = diagonal + known.diagonal
         return diagonal if known.matrix is None else diagonal + abs(known.matrix.diagonal)
 
-    def take_as_known(self, matrix: AssembledHessian) -> None:
-        """Replace the known sparse part. This is for a copy that only preconditions."""
-        self.known = KnownPart(self.known.diagonal, matrix)
-
     def add_product(self, v: Vector, product: Vector) -> None:
         """Record the pair (v, Hv), less the known parts of H."""
         self._matrix = None
@@ -59,11 +55,7 @@ class LbfgsModel:
 
 @dataclass(frozen=True)
 class HessianApproximation:
-    """What a preconditioner may be built from: a matrix at or near H, and the L-BFGS model. Either may be None.
-
-    `tolerance_factor` tightens CG's tolerance, if the system has a stiff part that neither of them holds.
-    """
+    """What a preconditioner may be built from: a matrix at or near H, and the L-BFGS model. Either may be None."""
 
     matrix: AssembledHessian | None = None
     lbfgs: LbfgsModel | None = None
-    tolerance_factor: float = 1.0

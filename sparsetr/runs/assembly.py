@@ -32,7 +32,7 @@ from sparsetr.preconditioners.choice import Choice
 from sparsetr.quasi_newton.known_part import Structure
 from sparsetr.runs.curvature import CurvatureParts, CurvaturePlan, Derivatives, newton_cg_for
 from sparsetr.runs.records import Reader
-from sparsetr.runs.result import final_result, snapshot
+from sparsetr.runs.result import AtBounds, active_mask, final_result, snapshot
 from sparsetr.scaling.diagonal import DiagonalScaling
 from sparsetr.scaling.typical import TypicalX
 from sparsetr.scaling.variables import ScaledVariables
@@ -60,7 +60,7 @@ class Assembly:
     Least squares and constraints each have a subclass.
     """
 
-    state_kind, choice_kind = State, Choice
+    state_kind = State
     # Up to this size, the whole Hessian costs about as many products as one solve by CG.
     tiny = 10
 
@@ -200,7 +200,7 @@ class Assembly:
             state.quasi_newton.end()
         state.update_optimality(self.space, self.free.box)
         preconditioner = self.user.preconditioner(option) if callable(option) else option
-        choice = self.choice_kind(preconditioner, persistent.preconditioner, derivatives.hess_approx is not None)
+        choice = Choice(preconditioner, persistent.preconditioner, derivatives.hess_approx is not None)
         newton_cg = newton_cg_for(self.options, self.tolerances.step, choice, state)
         return CurvatureParts(self.plan, derivatives, self.variables(state), newton_cg, state)
 
@@ -218,9 +218,11 @@ class Assembly:
     def snapshot(self, state: State) -> OptimizeResult:
         return snapshot(state, self.free)
 
-    def result(self, state: State, ending: Ending, lagrangian_gradient: Vector | None = None) -> OptimizeResult:
-        """Return the final result. Under constraints, the bounds' multipliers come from `lagrangian_gradient`."""
-        result = final_result(self.snapshot(state), state, self.free, ending, lagrangian_gradient)
+    def at_bounds(self, state: State) -> AtBounds:
+        return AtBounds(active_mask(state, self.free.box))
+
+    def result(self, state: State, ending: Ending) -> OptimizeResult:
+        result = final_result(self.snapshot(state), state, self.free, ending, self.at_bounds(state))
         if self.objective.stateful and not self.options.stateful:
             result.message += f" {IGNORES_X}"
         return result

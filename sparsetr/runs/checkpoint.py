@@ -73,6 +73,14 @@ def outline(path: str | os.PathLike[str]) -> Arrays | None:
     return _read(path, "checkpoint", only=("format", "version", *OUTLINE))
 
 
+def peek(path: str | os.PathLike[str], names: tuple[str, ...]) -> Arrays:
+    """Return those of these entries that the file has, or none if it cannot be read as a checkpoint."""
+    try:
+        return _read(path, "resume", only=("format", "version", *names))
+    except (ValueError, OSError):
+        return {}
+
+
 def _part(path: str | os.PathLike[str], token: str, rank: int) -> Path:
     return Path(path).with_name(f"{Path(path).name}.{token}.rank{rank}")
 

@@ -1,6 +1,7 @@
 """The result that the user gets. It needs no reduction, so it can be built after any failure."""
 
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -13,6 +14,16 @@ from sparsetr.trust_region.state import HISTORY, State
 
 # A variable further from a bound than this fraction of its range, or of the size of x, is never active.
 NEAR = 1e-4
+
+
+class AtBounds(NamedTuple):
+    """The active mask of the free variables, and the gradient whose active entries are the bounds' multipliers.
+
+    That is the gradient of the Lagrangian without the terms of the bounds. None stands for the gradient of f.
+    """
+
+    active: Indices
+    gradient: Vector | None = None
 
 
 def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
@@ -29,16 +40,10 @@ def snapshot(state: State, free: FreeVariables) -> OptimizeResult:
 
 
 def final_result(
-    result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, lagrangian_gradient: Vector | None
+    result: OptimizeResult, state: State, free: FreeVariables, ending: Ending, at_bounds: AtBounds
 ) -> OptimizeResult:
-    """Complete a snapshot with the status, the active set and the multipliers of the bounds, and return it.
-
-    The multipliers are the active entries of `lagrangian_gradient`, which is the gradient of the Lagrangian without the
-    terms of the bounds. None stands for the gradient of f.
-    """
-    if lagrangian_gradient is None:
-        lagrangian_gradient = result.jac
-    active = _active_mask(state, free.box)
+    """Complete a snapshot with the status, the active set and the multipliers of the bounds, and return it."""
+    active, lagrangian_gradient = at_bounds.active, result.jac if at_bounds.gradient is None else at_bounds.gradient
     if free.indices is not None:  # A fixed variable counts as at the bound that the negative gradient points to.
         active = free.extend(active, np.where(lagrangian_gradient < 0, 1, -1))
     result.update(
@@ -73,7 +78,7 @@ def _message(ending: Ending, state: State) -> str:
     return f"{ending.message} The noise found is {found}."
 
 
-def _active_mask(state: State, box: Box) -> Indices:
+def active_mask(state: State, box: Box) -> Indices:
     """Return -1 for each variable at its lower bound, 1 for each at its upper bound, and 0 for the others.
 
     A bound is active if it is near, and the variable's own Newton step -g_i / H_ii would cross it.

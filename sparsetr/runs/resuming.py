@@ -57,6 +57,9 @@ def save(assembly: Assembly, state: State) -> None:
         "history": np.array(state.history, dtype=HISTORY),
         "bounds": checkpoint.fingerprint(assembly.problem.box),
     }
+    if assembly.problem.restore is not None:  # The presolve may have changed the variables.
+        shown = assembly.problem.restore(assembly.snapshot(state))
+        arrays |= {"presolved.x": arrays["x"], "presolved.jac": arrays["jac"], "x": shown.x, "jac": shown.jac}
     arrays |= flattened(Terms.of(assembly), "terms") | assembly.lasting_entries(state) | lasting.split(state)
     checkpoint.write(path, arrays, assembly.space.ranks)
 
@@ -77,6 +80,7 @@ def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vect
     assert path is not None
     with space.ranks.together():
         arrays = checkpoint.read(path, space.ranks)
+        arrays |= {name: arrays[f"presolved.{name}"] for name in ("x", "jac") if f"presolved.{name}" in arrays}
         x = _saved_point(assembly, arrays)
         arrays = migrated(arrays, x, space.weights)
         if (constrained := "constr" in arrays) != bool(assembly.problem.constraints):

@@ -21,6 +21,18 @@ class BoxQP(Subproblem):
         return self._predicted
 
 
+class FeasibleStep(BoxQP):
+    """The same from a solver that measures steps in a norm of its own, in which this one is `relative` to x."""
+
+    def __init__(self, model: ScaledModel, step: Direction, predicted: float, relative: float) -> None:
+        super().__init__(model, step, predicted)
+        self._relative = relative if step.newton else float("inf")
+
+    @property
+    def relative_step(self) -> float:
+        return self._relative
+
+
 @dataclass(frozen=True)
 class BoxQPSolver:
     """Minimises g's + s'Bs/2 within the stepped-back bounds, as L-BFGS-B does, for a diagonal plus low-rank B."""

@@ -102,11 +102,6 @@ class NewtonCG:
         """Return a rough Newton step for the matrix H + diag(shift), in the place of H + C."""
         return self._run(replace(model, c=shift), np.inf, ForcingSequence(0.0, 0.0)).cg.s
 
-    def accurate_solution(self, model: ScaledModel, b: Vector) -> Vector | None:
-        """Solve (H + C)s = b accurately, or return None if CG meets negative curvature."""
-        solved = self._run(replace(model, rhs=b), np.inf, ForcingSequence(np.inf, 0.0, INNER_TOLERANCE))
-        return None if solved.reason is Exit.NEGATIVE_CURVATURE else solved.cg.s
-
     def negative_curvature(self, model: ScaledModel) -> Vector | None:
         """Run CG on a random right-hand side, and return the direction of negative curvature that it meets, if any.
 
@@ -134,6 +129,16 @@ class NewtonCG:
         """Return the preconditioner for H + C."""
         system = _system_of(model)
         return self.choice.inverse(self.choice.pick(system), system)
+
+    def note_solve(self, model: ScaledModel, iterations: int, reduction: float) -> None:
+        """Record a solve that was made elsewhere with `inverse`, and strengthen the preconditioner if it was slow."""
+        preconditioner = self.choice.pick(_system_of(model))
+        preconditioner.record(iterations, digits=-np.log10(max(reduction, EPS)))
+        self.statistics.note_preconditioner(preconditioner.name)
+        self.statistics.count(iterations, newton_solve=iterations)
+        self.choice.review(preconditioner, iterations)
+        if iterations > self.choice.patience(preconditioner, model.space):
+            self.choice.improve(preconditioner, model.space, indefinite=False)
 
     def _run(self, model: ScaledModel, radius: float, forcing: ForcingSequence) -> _Solve:
         """Run CG, and start it again whenever the preconditioner is replaced."""
@@ -170,12 +175,11 @@ class NewtonCG:
         space, choice = model.space, self.choice
         strong = choice.is_strong(preconditioner)
         most = most_iterations(space.global_size, model.hessian.noise)
-        factor = model.approximation.tolerance_factor
-        tolerance, patience = LOOSEST * factor, choice.patience(preconditioner, space)
+        tolerance, patience = LOOSEST, choice.patience(preconditioner, space)
         while True:
             reason = cg.run(tolerance, radius, min(most, patience), extrapolate=strong)
             if reason is Exit.CONVERGED and cg.iterations:
-                tolerance = max(forcing.tolerance(space.norm(cg.s), strong) * factor, EPS)
+                tolerance = max(forcing.tolerance(space.norm(cg.s), strong), EPS)
                 if cg.expected_reduction > tolerance:
                     continue
             if reason is not Exit.BAD_PRECONDITIONER:

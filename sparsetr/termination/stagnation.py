@@ -93,10 +93,6 @@ class Stagnation:
         """Double the patience, because a probe has found that f can still fall."""
         self.patience = 2 * max(self.iterations, self.patience)
 
-    def change_objective(self, f: float) -> None:
-        """Forget the values and residuals of another objective."""
-        self.reference_f, self.decrease, self.least_residual = f, 0.0, np.inf
-
     def restart(self) -> None:
         self.iterations = self.poor_steps = 0
         self.restricted = False

@@ -2,22 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from sparsetr.arrays import Vector
 from sparsetr.correctors.search import Search
+from sparsetr.evaluation import Objective, Point
 from sparsetr.hessians.operator import BadHessian
 from sparsetr.kernels.paths import trial_point
-from sparsetr.subproblems.model import Subproblem
+from sparsetr.subproblems.model import ScaledModel, Subproblem
+from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.status import Ending, Stop
-from sparsetr.trust_region.iterates import Iterates
-from sparsetr.trust_region.measures import StoppingTest, Verdict
+from sparsetr.trust_region.acceptance import Outcome
+from sparsetr.trust_region.measures import Verdict
 from sparsetr.trust_region.method import Method
-from sparsetr.trust_region.restarts import Restarts
 from sparsetr.trust_region.state import State
 
 # The correctors act only on a step whose predicted reduction is this many times the noise level.
 ABOVE_NOISE = 1e3
+
+
+class IterateSource(Protocol):
+    """What the loop minimises, how it models that at the iterate, and how it moves on."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    @property
+    def tolerances(self) -> Tolerances: ...
+
+    def subproblem(self) -> Subproblem: ...
+
+    def may_be_last(self, subproblem: Subproblem) -> bool: ...
+
+    def accept(self, model: ScaledModel, step: Vector, point: Point, reduction: float) -> None: ...
+
+    def reject(self, subproblem: Subproblem, x: Vector) -> None: ...
+
+    def go_to(self, point: Point, reduction: float) -> None: ...
+
+
+class Stopping(Protocol):
+    """The verdicts on a point and on an iteration. None says that the run should go on."""
+
+    def at_point(self) -> Verdict | None: ...
+
+    def after_iteration(self, start: Point, subproblem: Subproblem, outcome: Outcome | None) -> Verdict | None: ...
+
+
+class Settling(Protocol):
+    def settle(self, verdict: Verdict | None, last: Subproblem | None = None) -> None:
+        """End the run with the verdict, if there is one and no restart applies. `last` is the latest subproblem."""
 
 
 @dataclass(frozen=True)
@@ -25,10 +61,10 @@ class Solver:
     """One run. All that changes is in `state`."""
 
     state: State
-    iterates: Iterates
+    iterates: IterateSource
     method: Method
-    stopping: StoppingTest
-    restarts: Restarts
+    stopping: Stopping
+    restarts: Settling
 
     def run(self, maxiter: int, report: Callable[[], None]) -> Ending:
         """Iterate to the end, and call `report` after each iteration."""
@@ -86,7 +122,7 @@ class Solver:
         state.set_radius(radius)
 
         try:
-            self.restarts.settle(self.stopping.after_iteration(start, subproblem, outcome), subproblem, outcome)
+            self.restarts.settle(self.stopping.after_iteration(start, subproblem, outcome), subproblem)
         finally:
             state.record(subproblem.relative_step, radius, outcome.ratio, outcome.accepted)
 

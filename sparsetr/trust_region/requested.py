@@ -18,11 +18,19 @@ SUGGESTED = Tolerances(ftol=1e-6)
 
 @dataclass(frozen=True)
 class RequestTest:
-    """No request counts as met at a point that is not `feasible`."""
+    """No request counts as met at a point that is not `feasible`.
+
+    The fall of f, of which `ftol` is a fraction, counts as at least `least_decrease`.
+    """
 
     tolerances: Tolerances
     state: State
     feasible: Callable[[], bool] = lambda: True
+    least_decrease: Callable[[], float] = lambda: 0.0
+
+    @property
+    def _decrease(self) -> float:
+        return max(self.state.total_decrease, self.least_decrease())
 
     def at_point(self) -> Ending | None:
         return self._check(self.tolerances, Gap())
@@ -39,13 +47,13 @@ class RequestTest:
         state = self.state
         # The gradient does not count while the run has yet to leave a saddle.
         optimality = np.inf if state.total_decrease == state.decrease_at_saddle else state.optimality
-        ending = requests.check_requests(tolerances, state.point.user_f, state.total_decrease, optimality, gap)
+        ending = requests.check_requests(tolerances, state.point.user_f, self._decrease, optimality, gap)
         return ending if ending is not None and self.feasible() else None
 
     def _gap(self, subproblem: Subproblem, outcome: Outcome) -> Gap:
         """Estimate the gap. A step that the radius has restricted says nothing about it."""
         state, predicted = self.state, max(subproblem.decrement, outcome.reduction)
-        f, decrease = state.point.user_f, state.total_decrease
+        f, decrease = state.point.user_f, self._decrease
         wanted = self.tolerances.allowed_gap(f, decrease)
         if not state.calls_to_suggested:
             wanted = max(wanted, SUGGESTED.allowed_gap(f, decrease))

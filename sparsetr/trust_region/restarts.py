@@ -9,7 +9,6 @@ from sparsetr.correctors.singular_bounds import leave_singular_bounds
 from sparsetr.noise.level import ASSUMED_NOISE
 from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
 from sparsetr.termination.status import REQUESTED, Ending, Status
-from sparsetr.trust_region.acceptance import Outcome
 from sparsetr.trust_region.iterates import Iterates
 from sparsetr.trust_region.measures import Verdict
 from sparsetr.trust_region.runaway import Runaway
@@ -23,11 +22,8 @@ class Restarts:
     iterates: Iterates
     state: State
 
-    def settle(self, verdict: Verdict | None, last: Subproblem | None = None, outcome: Outcome | None = None) -> None:
-        """End the run with the verdict, if there is one and no restart applies.
-
-        `last` is the latest subproblem. Its `outcome` is for the subclass that updates the multipliers of constraints.
-        """
+    def settle(self, verdict: Verdict | None, last: Subproblem | None = None) -> None:
+        """End the run with the verdict, if there is one and no restart applies."""
         runaway = Runaway(self.iterates, self.state)
         if verdict is None:
             runaway.after_step()

@@ -183,12 +183,6 @@ class State:
         """Take another record of the present point, with the same f and g."""
         self.point = point
 
-    def change_objective(self, space: Space, box: Box, point: Point) -> None:
-        """Minimise another function from here on, which has this value and gradient at the same x."""
-        self.point, self.least_f, self.retry = point, point.f, None
-        self.stagnation.change_objective(point.f)
-        self.update_optimality(space, box)
-
     def stay(self, retry: Retry | None) -> None:
         self.retry = retry
 

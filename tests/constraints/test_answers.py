@@ -137,7 +137,7 @@ def test_a_volume_costs_few_more_iterations(grid):
 @pytest.mark.parametrize("most_entries", [0, 1e7])
 def test_stiff_rows_known_by_their_products_end_at_the_minimum(most_entries, monkeypatch):
     """Whether or not there is room to form them, once CG has taken more products than that would."""
-    monkeypatch.setattr("sparsetr.constraints.rows.MOST_FORMED", most_entries)
+    monkeypatch.setattr("sparsetr.constraints.forming.MOST_ENTRIES", most_entries)
     target, rows = np.sin(np.arange(40.0) ** 2) + np.arange(40) / 20, rising(40)
     rows.A = aslinearoperator(rows.A)
     result = sparsetr.minimize(**nearest(target, "hessp"), constraints=rows)

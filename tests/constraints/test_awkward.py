@@ -7,8 +7,6 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import sparsetr
 from sparsetr import Status
-from sparsetr.termination.status import Ending
-from sparsetr.trust_region.measures import StoppingTest, Verdict
 
 ROUTES = ["hess", "hessp", "gradient"]
 
@@ -143,9 +141,8 @@ def test_a_wrong_constraint_is_refused_before_f_is_called(rows, message):
 
 
 @pytest.mark.parametrize(("slope", "status"), [(1.0, Status.STALLED), (0.0, Status.CONVERGED)])
-def test_steps_that_cease_at_a_feasible_point_are_no_success_while_f_slopes_along_the_rows(slope, status, monkeypatch):
-    """A vast penalty can stop them anywhere, after hundreds of iterations. Here they stop at once."""
-    monkeypatch.setattr(StoppingTest, "at_point", lambda _: Verdict(Ending.ROUND_OFF))
+def test_steps_that_cease_at_a_feasible_point_are_no_success_while_the_gradient_slopes_along_the_rows(slope, status):
+    """f rises on both sides of the start, whatever its gradient says."""
     circle = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: 2 * x)
-    result = sparsetr.minimize(lambda x: slope * x[0], [0.6, 0.8], jac=lambda x: [slope, 0.0], constraints=circle)
+    result = sparsetr.minimize(lambda x: abs(x[0] - 0.6), [0.6, 0.8], jac=lambda x: [slope, 0.0], constraints=circle)
     assert result.status is status and result.constr_violation < 1e-12
