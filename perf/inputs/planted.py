@@ -13,7 +13,7 @@ SHAPES = {
 
 @dataclass(frozen=True)
 class Planted:
-    """f(x) = c'x + sum(shape(B(x - centre))). If `bounded`, the centre is a minimiser. Otherwise there is none."""
+    """f(x) = c'x + sum(shape(B(x - centre))). If `bounded`, the centre is a minimiser. Else f falls on `ray`."""
 
     name: str
     matrix: np.ndarray
@@ -24,6 +24,7 @@ class Planted:
     lower: np.ndarray
     upper: np.ndarray
     bounded: bool
+    ray: np.ndarray | None = None
     is_fit = False
 
     def fun(self, x):
@@ -46,6 +47,7 @@ def planted(seed: int, bounded: bool, shape: str = "square") -> Planted:
     below, above = rng.choice([0.0, 2.0, 1e20, np.inf], (2, n), p=[0.2, 0.2, 0.1, 0.5])
     above[(below == 0) & (above == 0)] = 1.0
     linear = rng.integers(0, 4, n) * ((below == 0) * 1.0 - (above == 0))
+    ray = None
     if not bounded:
         ray = rng.integers(-1, 2, n).astype(float)
         ray[0] = 1.0
@@ -53,4 +55,4 @@ def planted(seed: int, bounded: bool, shape: str = "square") -> Planted:
         linear[0] -= linear @ ray + rng.integers(1, 4)
         above[ray > 0], below[ray < 0] = np.inf, np.inf
     x0 = np.clip(rng.choice([0, 1, 30]) * rng.standard_normal(n), centre - below, centre + above)
-    return Planted(f"{shape} {seed}", matrix, centre, linear, shape, x0, centre - below, centre + above, bounded)
+    return Planted(f"{shape} {seed}", matrix, centre, linear, shape, x0, centre - below, centre + above, bounded, ray)

@@ -48,3 +48,14 @@ def ipopt_on_quadratic(H, c, x0, bounds, row):
     x, success, status = ipopt(*calls, x0, bounds, lambda x: A @ x, lambda x: A, row.lb, row.ub, **constant)
     assert success, status
     return x
+
+
+def piqp_on_quadratic(H, c, bounds, row):
+    """The same by PIQP's sparse solver, and whether it claims success."""
+    import piqp
+
+    solver, equal, A = piqp.SparseSolver(), row.lb == row.ub, row.A
+    equalities, ranges = (A[equal].tocsc(), row.lb[equal]), (A[~equal].tocsc(), row.lb[~equal], row.ub[~equal])
+    solver.setup(H.tocsc(), c, *equalities, *ranges, bounds.lb, bounds.ub)
+    success = solver.solve() == piqp.PIQP_SOLVED
+    return solver.result.x, success

@@ -46,6 +46,8 @@ class ConstrainedRestarts:
         """Return whether the run has been given a way to go on."""
         state = self._state
         if ending.status is Status.STALLED:
+            if ending is Ending.UNMET:  # The least violation may need the linear rows to give way too.
+                self._duals.make_elastic()
             most = MOST_RESTARTS_IF_UNMET if ending is Ending.UNMET else MOST_RESTARTS
             restarts = self._measure_noise() or self._refine(failed=True) or self._duals.restarts < most
         elif ending in (Ending.TOLERANCE, Ending.ROUND_OFF):

@@ -26,6 +26,8 @@ MOST_RADIUS = 100.0
 # A step of up to this many radii is shortened along itself. A longer one is first damped.
 OVERSHOOT = 2.0
 MOST_SOLVES = 8
+# A radius below this is the result of rejections.
+SHRUNK = 0.3
 # The relative accuracies of a solution: if the program is the whole problem, by factorisation, and by CG.
 WHOLE, FACTORISED, ITERATIVE = 1e-13, 1e-8, 1e-3
 
@@ -58,6 +60,8 @@ class Programs:
         Whether f is known to be quadratic and the rows linear, so that the program is the whole problem.
     unbounded
         Whether the program without damping has been found unbounded.
+    growth
+        The factor by which the multipliers of rows that give way may grow.
     """
 
     merit: Merit
@@ -68,10 +72,14 @@ class Programs:
     state: State
     quadratic: bool
     unbounded: bool = False
+    growth: float = GROWTH
 
     def within_reach(self, earlier: Solved | None, worth: Callable[[Solved, float], float]) -> Solved:
         """Return a solution that suits the radius. `worth` predicts the reduction for a solution cut to a radius."""
         first = solved = earlier or self._solve()
+        if (growth := self._less_growth(solved)) is not None:
+            self.growth = growth
+            first = solved = self._solve()
         for _ in range(MOST_SOLVES):
             if (damping := self._more_damping(solved, worth)) is None:
                 break
@@ -115,6 +123,20 @@ class Programs:
             return np.inf
         return radius if radius < np.inf else self.first_radius
 
+    def _less_growth(self, solved: Solved) -> float | None:
+        """Return a smaller growth of the multipliers for another solve, or None if this solution will do.
+
+        The Hessian is that for the old multipliers, so a step that multiplies them is too long by about that factor.
+        Once the radius has shrunk, they should therefore grow only by the fraction of the step that can be taken.
+        """
+        program, scales, radius = solved.program, self.merit.duals.scales, self._radius
+        if not (radius < SHRUNK and solved.length > 10 * radius and program.compliance.any()):
+            return None
+        change = np.linalg.norm((solved.solution.y - program.y) * scales.rows)
+        size = max(np.linalg.norm(program.y * scales.rows), np.sqrt(self.model.space.global_size) * scales.f)
+        growth = max(1.0, change / size * radius / solved.length)
+        return growth if change > 2 * growth * size and growth < self.growth / 2 else None
+
     def _more_damping(self, solved: Solved, worth: Callable[[Solved, float], float]) -> float | None:
         """Return the damping for another solve, or None if this solution will do."""
         solution, f = solved.solution, solved.program.units.f
@@ -145,7 +167,7 @@ class Programs:
         lower, upper = rows.sides if merit.kept is None else merit.kept.tightened(rows.sides, rows.slices, scales.x)
         # With this compliance, the multipliers change by about the same amount however large the violation is.
         size = np.linalg.norm(point.y * scales.rows)
-        growth = GROWTH * max(np.sqrt(self.model.space.global_size) * scales.f, size)
+        growth = self.growth * max(np.sqrt(self.model.space.global_size) * scales.f, size)
         soft = rows.curved | (duals.elastic & (True if merit.kept is None else ~rows.kept))
         violation, units, damping = merit.violation(point.values), scales.units, duals.damping
         compliance = violation / growth * scales.rows**2 * soft
