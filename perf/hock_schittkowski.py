@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import scipy.optimize
+from harness.report import geometric_mean, print_table
 from inputs.programs import Program, names
 from peers.programs import ipopt
 
@@ -55,6 +56,7 @@ SOLVERS = {
     "SLSQP": partial(slsqp, derivatives=1),
     "SLSQP-values": partial(slsqp, derivatives=0),
 }
+PEERS = {"sparsetr": "Ipopt", "gradients": "SLSQP", "values": "SLSQP-values"}
 
 
 def errors(program, x):
@@ -102,6 +104,17 @@ def attempt(solver, name):
     return row | {"violation": violation, "residual": residual}
 
 
+def summary(solver, runs):
+    """The counts of one solver, and its cost beside that of the peer with the same derivatives where both solve."""
+    solved, success, cost = (np.array([row[key] for row in runs[solver]]) for key in ("solved", "success", "cost"))
+    counts = solver, solved.sum(), (solved & success).sum(), (success & ~solved).sum(), cost.sum()
+    if (peer := PEERS.get(solver)) not in runs:
+        return *counts, None, None, None
+    both = solved & [row["solved"] for row in runs[peer]]
+    own, theirs = cost[both], np.array([row["cost"] for row in runs[peer]])[both]
+    return *counts, peer, own.sum() / theirs.sum(), geometric_mean(own / theirs)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--others", action="store_true", help="CUTEst's other problems of this size")
@@ -110,19 +123,8 @@ def main():
     chosen = names(hock_schittkowski=not arguments.others)
     with ProcessPoolExecutor(2) as pool:
         runs = {solver: list(pool.map(partial(attempt, solver), chosen)) for solver in arguments.solvers}
-    print(f"| of {len(chosen)} | solved | with success | false successes | evaluations | over Ipopt's: all, mean |")
-    print("|---|---|---|---|---|---|")
-    for solver, rows in runs.items():
-        solved, success, cost = (np.array([row[key] for row in rows]) for key in ("solved", "success", "cost"))
-        ratios = ""
-        if "Ipopt" in runs:
-            both, theirs = (
-                solved & [row["solved"] for row in runs["Ipopt"]],
-                np.array([r["cost"] for r in runs["Ipopt"]]),
-            )
-            ratios = f"{cost[both].sum() / theirs[both].sum():.2f}, {np.exp(np.log(cost / theirs)[both].mean()):.2f}"
-        counts = solved.sum(), (solved & success).sum(), (success & ~solved).sum(), cost.sum()
-        print(f"| {solver} | {' | '.join(map(str, counts))} | {ratios} |")
+    columns = [f"of {len(chosen)}", "solved", "with success", "false successes", "evaluations"]
+    print_table([*columns, "peer", "over the peer's: in all", "mean"], (summary(solver, runs) for solver in runs))
     for solver, rows in runs.items():
         missed = [name + "*" * row["success"] for name, row in zip(chosen, rows, strict=True) if not row["solved"]]
         print(f"{solver} misses (* with success): {' '.join(missed)}")

@@ -77,7 +77,8 @@ def minimize(
         scalars or arrays. None means no bound, and equal bounds fix a variable.
     constraints : LinearConstraint, NonlinearConstraint, dict, or a list of those, optional
         SciPy's forms. A Jacobian may be dense, sparse, a ``LinearOperator`` or left out, and so may a Hessian. They
-        hold at the end, not on the way. The result then has ``constr_violation`` and the multipliers ``v``.
+        hold at the end, and linear ones with ``keep_feasible`` at every call too. The result then has
+        ``constr_violation`` and the multipliers ``v``.
     metric : array_like or sparse matrix, optional
         Positive weights, or a mass matrix: the inner product of the space that x discretises.
     x_scale : array_like, optional

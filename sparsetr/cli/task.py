@@ -97,11 +97,9 @@ def quadratic_task(arguments: argparse.Namespace) -> Task:
     hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, **style)
     size = hessian.shape[0]
     linear = read_vector(arguments.linear, size, **style)
-    lower = number_or_vector(
-        "--lower", "-inf" if arguments.lower is None else arguments.lower, size, finite=False, **style
-    )
-    upper = number_or_vector(
-        "--upper", "inf" if arguments.upper is None else arguments.upper, size, finite=False, **style
+    lower, upper = (
+        default if given is None else number_or_vector(flag, given, size, finite=False, **style)
+        for flag, given, default in (("--lower", arguments.lower, -np.inf), ("--upper", arguments.upper, np.inf))
     )
     keywords = {"bounds": Bounds(lower, upper), **_start(arguments, (size,), style["labels"])}
     return Task(arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords))
@@ -109,12 +107,10 @@ def quadratic_task(arguments: argparse.Namespace) -> Task:
 
 def _program_task(arguments: argparse.Namespace) -> Task:
     """Return the program in an MPS or QPS file."""
-    program = read_program(arguments.hessian)
     for flag in ("lower", "upper", "triangle"):
         if getattr(arguments, flag) not in (None, False):
-            raise ValueError(
-                f"--{flag} is for a matrix H. {arguments.hessian} holds the whole program, with its bounds"
-            )
+            raise ValueError(f"--{flag} is for a matrix H, which needs c too. An MPS or QPS file has its own bounds")
+    program = read_program(arguments.hessian)
     size = program.c.size
     start = _start(arguments, (size,))
     keywords = {"bounds": Bounds(program.lower, program.upper), **start}

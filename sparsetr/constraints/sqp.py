@@ -247,11 +247,11 @@ class Sqp:
         exact = self.quadratic and self.state.retry is None
         fraction = 1.0 if exact or solved.length <= 1.2 * radius else radius / solved.length
         full = fraction == 1 and subproblem.first.newton
+        margin = 0.0 if exact else min(MARGIN, solved.length**2)
         if not exact and not solved.stepped_back:
-            margin = min(MARGIN, solved.length**2)
             fraction = min(fraction, (1 - margin) * max(1.0, subproblem.model.first_breakpoint(s)))
         if kept is not None:
-            fraction = min(fraction, (1 - 1e-14) * kept.first_breakpoint(self.point.x, s))
+            fraction = min(fraction, (1 - max(margin, 1e-14)) * kept.first_breakpoint(self.point.x, s))
         self.fraction = fraction
         # The loop tries no step without a predicted reduction, and round-off may hide that of a last, tiny one.
         predicted = self._predicted(solved, fraction, self.duals.penalty) + self.noise_level / 100

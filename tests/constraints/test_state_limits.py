@@ -3,6 +3,7 @@ import pytest
 import scipy.optimize
 from scipy import sparse
 from scipy.optimize import LinearConstraint
+from scipy.sparse.linalg import LinearOperator, splu
 
 import sparsetr
 from sparsetr import problems
@@ -62,3 +63,18 @@ def test_the_work_hardly_grows_with_the_mesh(grid):
     result = problems.get("limited_control", grid=grid).solve()
     assert result.success and result.constr_violation < 1e-8 and result.v[0].max() > 0
     assert result.nit <= 35 and result.nhev <= 700
+
+
+def test_the_users_own_solver_takes_about_the_solves_of_the_direct_one():
+    def own(matrix):
+        factors = splu(sparse.csc_array(matrix))
+        return LinearOperator(matrix.shape, factors.solve, lambda b: factors.solve(b, "T"), dtype=float)
+
+    solves, values = [], []
+    for solver in ("direct", own):
+        problem = ReducedProblem.linear_quadratic(K, ONE, TARGET, alpha=1e-6, linear_solver=solver)
+        result = problem.solve(0 * T, (-60, 60), constraints=problem.state_limits(upper=0.4))
+        assert result.success and result.v[0].max() > 0
+        solves.append(problem.counts.linear_solves)
+        values.append(result.fun)
+    assert solves[1] <= 3 * solves[0] and values[1] == pytest.approx(values[0], rel=1e-7)

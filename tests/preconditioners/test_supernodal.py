@@ -48,6 +48,19 @@ def test_it_fails_exactly_when_the_matrix_is_not_definite(name):
     assert plan.factorise(matrix, (-1e-6 - least) * ones) is None
 
 
+@pytest.mark.parametrize("name", ["grid", "solid", "nearly full"])
+def test_a_quasi_definite_matrix_needs_no_pivoting_and_shows_its_inertia(name):
+    rng = np.random.default_rng(3)
+    H = sparse.csr_array(PATTERNS[name](rng))
+    n, m = H.shape[0], H.shape[0] // 3
+    J = sparse.random_array((m, n), density=4 / n, random_state=rng)
+    matrix = sparse.csr_array(sparse.bmat([[H, J.T], [J, None]]))
+    shift, b = np.repeat([0.1, -0.01], [n, m]), rng.standard_normal(n + m)
+    inverse, pivots = SymbolicCholesky(matrix).factorise(matrix, shift, definite=False)
+    assert np.allclose(inverse(b), np.linalg.solve(matrix.toarray() + np.diag(shift), b), rtol=1e-8, atol=1e-10)
+    assert np.array_equal(np.sign(pivots), np.sign(shift))
+
+
 def test_the_plan_is_kept_for_new_values_and_replaced_for_a_new_pattern():
     side, planned, plans = int(SMALLEST_SUPERNODAL**0.5) + 1, [], []
     grid, b = sparse.csr_array(diffusion_matrix((side, side), (1.0, 1.0))), np.ones(side**2)
