@@ -7,7 +7,7 @@ max(1, |the published value|). Any other success is false.
 
 import json
 import multiprocessing
-import resource
+import signal
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +45,7 @@ def ours(H, c, bounds, rows):
 def judge(solver, path, optimum, seconds, pipe):
     """Solve in this process, which the system ends if it runs out of time. Short solves are timed at their best."""
     given, constant = read(path)
-    resource.setrlimit(resource.RLIMIT_CPU, (seconds + 1, seconds + 1))
+    signal.alarm(seconds + 2)  # A limit on the CPU time would make the CPU clock too coarse for the short solves.
     times = []
     while len(times) < 3 and sum(times) < 0.5:
         start = time.process_time()

@@ -25,10 +25,6 @@ from sparsetr.subproblems.newton_cg import most_iterations
 # Solves the preconditioning system for a right-hand side in two parts.
 BlockInverse: TypeAlias = Callable[[Vector, Vector], tuple[Vector, Vector]]
 
-# Rows that are known by their products give way by at least this much, in the program's units, or round-off would
-# swamp CG. They give way by the second amount if nothing preconditions them.
-LEAST_DUAL, LEAST_DUAL_UNPRECONDITIONED = 1e-8, 1e-6
-
 
 @dataclass(frozen=True)
 class Iterate:
@@ -89,23 +85,20 @@ class CondensedSystem:
         self,
         hessian: Hessian,
         jacobian: ConstraintJacobian,
-        units: Units,
         build: Callable[[Vector, Vector], BlockInverse | None],
         report: Callable[[Iterate], None],
         exact: bool = False,
     ) -> None:
         self._exact = exact
         self._hessian, self._jacobian, self._build, self._report = hessian, jacobian, build, report
-        least = LEAST_DUAL_UNPRECONDITIONED if jacobian.inverse is None else LEAST_DUAL
-        self._least_dual = least * units.rows**2 / units.f * jacobian.implicit
 
     def equilibrated(self, units: Units) -> Units:
         return units
 
     def prepare(self, primal: Vector, dual: Vector) -> bool:
-        self._primal, self._dual = primal, np.maximum(dual, self._least_dual)
+        self._primal, self._dual = primal, dual
         self.inverse: BlockInverse | None = None  # The old one is freed first.
-        self.inverse = self._build(primal, self._dual)
+        self.inverse = self._build(primal, dual)
         return self.inverse is not None
 
     def precondition(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:

@@ -19,6 +19,8 @@ from sparsetr.trust_region.state import State
 
 # The multipliers of rows that give way may grow by about this factor an iteration.
 GROWTH = 100.0
+# Rows that are known by their products give way by at least this much, or round-off would swamp CG.
+LEAST_COMPLIANCE = 1e-6
 # Unless the rows are linear, the first step changes each variable by about this fraction of its size at most.
 FIRST_RADIUS = 1.0
 # No radius is larger than this. The sizes grow with x, so a step this long still leads far.
@@ -170,7 +172,8 @@ class Programs:
         growth = self.growth * max(np.sqrt(self.model.space.global_size) * scales.f, size)
         soft = rows.curved | (duals.elastic & (True if merit.kept is None else ~rows.kept))
         violation, units, damping = merit.violation(point.values), scales.units, duals.damping
-        compliance = violation / growth * scales.rows**2 * soft
+        least = LEAST_COMPLIANCE / scales.f * point.jacobian.implicit
+        compliance = np.maximum(violation / growth * soft, least) * scales.rows**2
         if soft.any() and violation > 1e-9 and (force := 1e-3 * size / np.sqrt(point.y.size)) > scales.f:
             # The violation now outweighs f, which would no longer keep x from drifting.
             units, damping = replace(units, f=force), max(damping, 1e-4 * force)

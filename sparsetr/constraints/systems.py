@@ -82,7 +82,7 @@ class Systems:
         if few:
             build = partial(self._bordered, model, jacobian, rows, units)
             exact = isinstance(hessian, LowRankHessian) and bool(explicit.all())
-            return CondensedSystem(hessian, jacobian, units, build, partial(self._note_solve, model), exact)
+            return CondensedSystem(hessian, jacobian, build, partial(self._note_solve, model), exact)
         if model.space.ranks.count > 1:
             build = partial(_by_diagonal, model, rows, explicit, units)
             statistics.note_preconditioner("jacobi")
@@ -95,9 +95,7 @@ class Systems:
                 return FactorisedSystem(P, rows, own_units, self.planned)
             P = diags_array(_diagonal(model, units)) if P is None else P
             build = partial(_by_factors, FactorisedSystem(P, rows, own_units, self.planned), explicit, units)
-        return CondensedSystem(
-            hessian, jacobian, units, build, lambda end: statistics.count(end.iterations, end.iterations)
-        )
+        return CondensedSystem(hessian, jacobian, build, lambda end: statistics.count(end.iterations, end.iterations))
 
     def _bordered(
         self, model: ScaledModel, jacobian: ConstraintJacobian, rows: Matrix, units: Units, primal: Vector, dual: Vector
