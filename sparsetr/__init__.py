@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from sparsetr.api.qp import solve_qp
     from sparsetr.errors import EvaluationError
     from sparsetr.termination.status import Status
+    from sparsetr.workspace import Workspace
 
 __all__ = [
     "EvaluationError",
     "Status",
+    "Workspace",
     "adapters",
     "check_derivatives",
     "least_squares",
@@ -34,6 +36,7 @@ __all__ = [
 _HOMES = {
     "EvaluationError": "errors",
     "Status": "termination.status",
+    "Workspace": "workspace",
     "check_derivatives": "api.check",
     "least_squares": "api.least_squares",
     "lsq_linear": "api.lsq_linear",

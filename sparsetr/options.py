@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from sparsetr.checks import count, file_name, function, is_operator, number, one_of, real_number, truth
+from sparsetr.workspace import Workspace, checked_workspace
 
 SUBPROBLEMS = ("auto", "subspace", "steihaug", "exact", "dogleg")
 DENSE_SUBPROBLEMS = ("exact", "dogleg")
@@ -100,6 +101,8 @@ class Options:
     checkpoint, resume : path, optional
         The file to keep the state in after each iteration, and the file to go on from. With `hessp`, a run that
         can be resumed does not hurry to end within `maxiter` or `maxfev`.
+    workspace : Workspace, optional
+        It keeps what this solve learns, and offers what the last one did.
     eps, finite_diff_rel_step : float or array_like, optional
         Without `jac`: the first step of the differences, outright or relative to x. Later ones follow from f.
     callback : callable, optional
@@ -140,6 +143,7 @@ class Options:
     resume: str | os.PathLike[str] | None = _option(
         None, file_name, Flag(str, "FILE", "go on from the checkpoint in FILE")
     )
+    workspace: Workspace | None = _option(None, checked_workspace)
     eps: object = _option(None, _as_given, per_rank=True)
     finite_diff_rel_step: object = _option(None, _as_given, per_rank=True)
     callback: Callable[..., Any] | None = _option(None, function, per_rank=True)
@@ -165,9 +169,9 @@ class Options:
         return cls(**values)
 
     def common_to_ranks(self) -> dict[str, Any]:
-        """Return what must be the same on all MPI ranks. Of a file or a function, that is only whether there is one."""
+        """Return what must be the same on all MPI ranks. Of an object, that is only whether there is one."""
         values = {option.name: getattr(self, option.name) for option in fields(self) if not option.metadata["per_rank"]}
-        files = {name: values[name] is None for name in ("checkpoint", "resume")}
+        files = {name: values[name] is None for name in ("checkpoint", "resume", "workspace")}
         return {name: callable(value) or value for name, value in values.items()} | files
 
 

@@ -21,7 +21,7 @@ PYTHON = os.environ.get("TAO_PYTHON", "/usr/bin/python3")
 
 def installed() -> bool:
     command = [PYTHON, "-c", "from petsc4py import PETSc"]
-    return Path(PYTHON).exists() and not subprocess.run(command, env=_environment(), capture_output=True).returncode
+    return Path(PYTHON).exists() and not subprocess.run(command, env=environment(), capture_output=True).returncode
 
 
 def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
@@ -38,7 +38,7 @@ def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
         x, gradient, data = (np.load(Path(folder, f"{name}.npy"), "r+") for name in ("x", "gradient", "data"))
         command = [PYTHON, "-m", "peers.tao_process", folder, str(time_cap), setting]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(command, cwd=PERF, env=_environment(), **pipes) as process:
+        with subprocess.Popen(command, cwd=PERF, env=environment(), **pipes) as process:
             for line in process.stdout:
                 match line.split():
                     case ["gradient"]:
@@ -54,7 +54,7 @@ def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
     raise RuntimeError(f"TAO ended with exit code {process.returncode}")
 
 
-def _environment() -> dict[str, str]:
+def environment() -> dict[str, str]:
     debian = max(Path("/usr/lib/petscdir").glob("petsc*/*-real"), default=None)
     found = {"PETSC_DIR": str(debian)} if debian and "TAO_PYTHON" not in os.environ else {}
     return found | dict(os.environ)

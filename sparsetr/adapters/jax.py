@@ -3,28 +3,34 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.adapters.autodiff import solve
+from sparsetr.adapters.jax_programs import Programs
 from sparsetr.adapters.layout import Layout, Leaf, Trees, label
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
-from sparsetr.options import with_fixed_paths
+from sparsetr.options import Options, with_fixed_paths
+from sparsetr.workspace import leave, peek
 
 __all__ = ["minimize"]
+
+# Makes a program from a function of x and of data, and from such data.
+Builder: TypeAlias = Callable[[Callable[..., Any], list[Any]], Any]
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
     """Minimise a JAX function of a pytree subject to bounds, with derivatives from JAX.
 
-    `fun` is traced once. Each point is linearised as it is evaluated, so a Hessian product repeats neither the
-    forward nor the adjoint sweep. If JAX has no second derivative of `fun`, curvature comes from gradients.
+    `fun` is traced once in a solve, and compiled unless the `workspace` has its program. Each point is linearised as it
+    is evaluated, so a Hessian product repeats neither the forward nor the adjoint sweep. If JAX has no second
+    derivative of `fun`, curvature comes from gradients.
 
     Parameters
     ----------
@@ -35,7 +41,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
         The start. Each leaf keeps its floating-point type, and an integer gets JAX's default one.
     args : tuple
         Further arguments. Arrays in them are inputs of the compiled code. Boolean masks, numbers, strings and
-        other objects reach `fun` as they are.
+        other objects reach `fun` as they are. With a `workspace` floats are inputs too, if `fun` allows that.
     bounds : pair or scipy.optimize.Bounds, optional
         ``(lower, upper)``. Each is a pytree like x0, in which a number or an array may stand for a whole branch,
         and None or a key that is left out means no bound. Arrays broadcast.
@@ -58,14 +64,26 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     (1.5, 1)
     """
     args, options = args if isinstance(args, tuple) else (args,), with_fixed_paths(options)
-    return solve(_JaxModel(library("jax", "jax"), function(fun, "fun"), x0, args), args, bounds, options)
+    jax, workspace = library("jax", "jax"), Options.read(options).workspace
+    last = None if workspace is None else peek(workspace, Programs) or Programs()
+    model = _JaxModel(jax, function(fun, "fun"), x0, args, last)
+    result = solve(model, args, bounds, options)
+    if workspace is not None:
+        leave(workspace, model.programs)
+    return result
 
 
 class _JaxModel:
-    """A `Differentiable`. Its compiled functions take the list of x's leaves, and the list of all other arrays."""
+    """A `Differentiable`. Its compiled functions take the list of x's leaves, and the list of all other arrays.
 
-    def __init__(self, jax: Any, fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> None:
-        self._jax, self._fun, self._args = jax, fun, args
+    `last` has the programs of the last solve in the workspace, and is None if there is no workspace.
+    """
+
+    def __init__(
+        self, jax: Any, fun: Callable[..., Any], x0: Any, args: tuple[Any, ...], last: Programs | None
+    ) -> None:
+        self._jax, self._fun, self._args, self._last = jax, fun, args, last
+        self.programs = Programs()
         trees = Trees(self._children, lambda value: value)
         found = list(trees.walk(x0))
         self._structure = jax.tree.structure(x0)
@@ -80,15 +98,19 @@ class _JaxModel:
 
     def prepare(self, products: bool) -> bool:
         jax, x = self._jax, self._arrays(self.start)
-        value, self._data = self._traced(x)
-        self._sweeps, self._product = jax.jit(lambda x, data: (*jax.value_and_grad(value)(x, data), None)), None
-        if products:
-            # A missing rule shows as any kind of error, and for a custom_vjp only once the product is lowered.
-            # If the gradient itself is at fault, the first evaluation raises that again.
-            with suppress(Exception):
-                sweeps, product = map(jax.jit, self._linearised(value))
-                product.lower(sweeps.eval_shape(x, self._data)[2], self._data, x)
-                self._sweeps, self._product = sweeps, product
+
+        def build(value: Callable[..., Any], data: list[Any]) -> tuple[Any, Any]:
+            if products:
+                # A missing rule shows as any kind of error, and for a custom_vjp only once the product is lowered.
+                # If the gradient itself is at fault, the first evaluation raises that again.
+                with suppress(Exception):
+                    sweeps, product = map(jax.jit, self._linearised(value))
+                    product.lower(sweeps.eval_shape(x, data)[2], data, x)
+                    return sweeps, product
+            return jax.jit(lambda x, data: (*jax.value_and_grad(value)(x, data), None)), None
+
+        purpose = "products" if products else "gradient"
+        (self._sweeps, self._product), self._data = self._program(purpose, self._fun, self._args, self._scalar, build)
         return self._product is not None
 
     def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
@@ -106,23 +128,30 @@ class _JaxModel:
         return self.tree(point)
 
     def jacobian(self, fun: Callable[[Any], Any]) -> Callable[[Vector], Any]:
-        blocks = self._jax.jit(self._jax.jacrev(partial(self._rows, fun)))
-        return lambda point: np.hstack([np.reshape(block, (len(block), -1)) for block in blocks(self._arrays(point))])
+        jax = self._jax
+        blocks, data = self._of_rows("jacobian", fun, lambda value, _: jax.jit(jax.jacrev(value)))
+        return lambda point: np.hstack(
+            [np.reshape(each, (len(each), -1)) for each in blocks(self._arrays(point), data)]
+        )
 
     def curvature(self, fun: Callable[[Any], Any]) -> Callable[[Vector, Vector], Product]:
         jax = self._jax
-        compiled = jax.jit(lambda x, y, v: jax.jvp(jax.grad(lambda x: y @ self._rows(fun, x)), (x,), (v,))[1])
+
+        def build(value: Callable[..., Any], _: list[Any]) -> Any:
+            return jax.jit(lambda x, data, y, v: jax.jvp(jax.grad(lambda x: y @ value(x, data)), (x,), (v,))[1])
+
+        compiled, data = self._of_rows("curvature", fun, build)
 
         def product(point: Vector, y: Vector, v: Vector) -> Vector | None:
             with suppress(Exception):  # A missing rule shows as any kind of error.
-                return self.layout.join(compiled(self._arrays(point), y, self._arrays(v)))
+                return self.layout.join(compiled(self._arrays(point), data, y, self._arrays(v)))
             return None
 
         return lambda point, y: partial(product, point, y)
 
-    def _rows(self, fun: Callable[[Any], Any], x: list[Any]) -> Any:
+    def _of_rows(self, purpose: str, fun: Callable[[Any], Any], build: Builder) -> tuple[Any, list[Any]]:
         try:
-            return self._jax.numpy.asarray(fun(self._structure.unflatten(x))).ravel()
+            return self._program(purpose, fun, (), lambda rows: self._jax.numpy.asarray(rows).ravel(), build)
         except self._jax.errors.JAXTypeError as error:
             raise TypeError("constraints: JAX cannot trace a fun. Write it to suit jit, or give its jac") from error
 
@@ -131,27 +160,37 @@ class _JaxModel:
         arrays = [(part.astype(kind if flat.dtype.kind == "f" else np.int32), place) for part, kind, place in parts]
         return [array if place is None else self._jax.device_put(array, place) for array, place in arrays]
 
-    def _traced(self, x: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
-        """Return f as a function of x and of data, and those data.
+    def _program(
+        self, purpose: str, fun: Callable[..., Any], args: tuple[Any, ...], read: Callable[[Any], Any], build: Builder
+    ) -> tuple[Any, list[Any]]:
+        """Trace ``read(fun(x, *args))``, and return what `build` makes of it, with its data.
 
-        They are the arrays of `args`, and any that `fun` closes over.
-
+        Those are the arrays that `fun` closes over, and the inputs among `args`.
         """
-        jax = self._jax
-        leaves, structure = jax.tree.flatten(self._args)
-        inputs = {i: jax.device_put(leaf) for i, leaf in enumerate(leaves) if self._is_input(leaf)}
+        jax, x = self._jax, self._arrays(self.start)
+        leaves, structure = jax.tree.flatten(args)
 
         def call(x: list[Any], inputs: dict[int, Any]) -> Any:
             args = structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return self._scalar(self._fun(self._structure.unflatten(x), *args))
+            return read(fun(self._structure.unflatten(x), *args))
 
-        traced = jax.make_jaxpr(call)(x, inputs)
-        count = len(traced.consts)
+        inputs, traced = {i: jax.device_put(leaf) for i, leaf in enumerate(leaves) if self._is_input(leaf)}, None
+        floats = {i: leaf for i, leaf in enumerate(leaves) if i not in inputs and _is_float(leaf)}
+        if floats and self._last is not None:
+            with suppress(Exception):  # `fun` may need their values, as in a branch.
+                wider = inputs | {i: jax.device_put(leaf) for i, leaf in floats.items()}
+                traced, inputs = jax.make_jaxpr(call)(x, wider), wider
+        traced = traced or jax.make_jaxpr(call)(x, inputs)
+        jaxpr, count = traced.jaxpr, len(traced.consts)
+        data = [*jax.device_put(list(traced.consts)), *(inputs[i] for i in sorted(inputs))]
 
         def value(x: list[Any], data: list[Any]) -> Any:
-            return jax.core.eval_jaxpr(traced.jaxpr, data[:count], *x, *data[count:])[0]
+            return jax.core.eval_jaxpr(jaxpr, data[:count], *x, *data[count:])[0]
 
-        return value, [*jax.device_put(list(traced.consts)), *inputs.values()]
+        if self._last is None:
+            return build(value, data), data
+        sources = [fun, *(leaf for i, leaf in enumerate(leaves) if i not in inputs)]
+        return self.programs.program(self._last, purpose, jaxpr, sources, partial(build, value, data)), data
 
     def _linearised(self, value: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """Return two functions.
@@ -217,6 +256,10 @@ class _JaxModel:
         if found and not found[0][0]:
             return None
         return {_plain_key(key): child for (key,), child in found}
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.floating) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f")
 
 
 def _plain_key(key: Any) -> Any:

@@ -1,6 +1,7 @@
 """`sparsetr.lsq_linear`: SciPy's interface for linear least squares, as an adapter onto `least_squares`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -15,11 +16,23 @@ from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.checks import count, is_operator, number, one_of
 from sparsetr.inputs.matrices import require_finite_entries
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, real_array, require_finite
+from sparsetr.linalg.box import Box
+from sparsetr.options import Options
+from sparsetr.runs.warm_quadratic import allows_active_set
+from sparsetr.steps.active_set_qp import LARGEST_DENSE, ActiveSetMethod, is_guess
+from sparsetr.workspace import leave, peek
 
 # SciPy's status for a solution at which no bound is active.
 UNCONSTRAINED = 3
 # A variable is all but on its bound if the gap adds this fraction of the largest term to Ax.
 ALL_BUT = 1e-9
+
+
+@dataclass(frozen=True)
+class _Last:
+    """The answer to the last problem in a workspace."""
+
+    x: Vector
 
 
 class LinearResult(OptimizeResult):
@@ -90,18 +103,37 @@ def lsq_linear(
     options |= {"tol": tol, "verbose": verbose} | (
         {} if max_iter is None else {"maxiter": count(max_iter, "max_iter", 1)}
     )
-    start = np.clip(options.pop("x0", np.zeros(n)), lower, upper)
+    guess, checked = options.pop("x0", None), Options.read(options)
+    if guess is None and checked.workspace is not None and (last := peek(checked.workspace, _Last)):
+        guess = last.x if last.x.size == n else None
+    start = np.clip(np.zeros(n) if guess is None else guess, lower, upper)
+    if guess is not None and np.shape(guess) == (n,) and is_guess(np.asarray(guess)) and allows_active_set(checked):
+        start = _improved(matrix, data, Box.inside(lower, upper), start, checked.maxiter)
     result = LinearResult(
         least_squares(lambda x: matrix @ x - data, start, lambda x: matrix, (lower, upper), **options)
     )
     result.message = result.message.replace("maxiter", "max_iter")
     if result.success:
         _put_on_bounds(result, matrix, data, lower, upper)
+    if checked.workspace is not None:
+        leave(checked.workspace, _Last(result.x.copy()))
     if isinstance(matrix, np.ndarray):
         result.update(unbounded_sol=unbounded())
     else:
         result.defer(unbounded)
     return result
+
+
+def _improved(matrix: Any, data: Vector, box: Box, start: Vector, maxiter: int) -> Vector:
+    """Return the solution of the normal equations in the box, if a dense A and the start make that quick to find.
+
+    It has lost digits if A is ill-conditioned, so it is only the start of the run.
+    """
+    if not isinstance(matrix, np.ndarray) or matrix.shape[1] > LARGEST_DENSE:
+        return start
+    with np.errstate(all="ignore"):
+        found = ActiveSetMethod(matrix.T @ matrix, -data @ matrix, box, box.clip(start.copy())).solve(1e-4, maxiter)
+    return start if found is None else found.x
 
 
 def _read_matrix(value: Any) -> Any:

@@ -35,9 +35,10 @@ from sparsetr.runs.records import Reader
 from sparsetr.runs.result import AtBounds
 from sparsetr.runs.run import run
 from sparsetr.scaling.equilibration import log_spread
-from sparsetr.termination.status import Ending
+from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.loop import Solver
 from sparsetr.trust_region.state import State
+from sparsetr.workspace import Kept
 
 # A resumed row must have its saved value to this share of its size.
 SAME_ROW = 1e-6
@@ -52,22 +53,29 @@ class ConstrainedState(State):
     duals: Duals | None = None
 
 
+@dataclass(frozen=True)
+class _Multipliers:
+    """Those of the last success in a workspace."""
+
+    y: Vector
+
+
 class ConstrainedAssembly(Assembly):
     """The user's functions and rows, from which the loop's parts for constraints are made."""
 
     state_kind = ConstrainedState
     tiny = 30  # Constraints make a solve by CG longer and less sure, so a larger Hessian is worth recovering.
 
-    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
-        super().__init__(problem, options, caller, pool)
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool, kept: Kept) -> None:
+        super().__init__(problem, options, caller, pool, kept)
         calls = Calls(self.objective, self.free, self.space, caller, options.stateful, options.maxfev)
         self._rows = ConstraintSet(problem.constraints, calls, problem.box, as_vector(problem.x0, "x0"))
         self._first: tuple[Vector, ConstraintJacobian] | None = None
-        self._kept = kept_rows(
+        self._kept_rows = kept_rows(
             problem, self._rows, lambda nearest: run(nearest, Options(threads=1), caller.ranks, type(self))
         )
-        if self._kept is not None and isinstance(self.objective, DifferencedObjective):
-            self.objective.confine(self._kept.room_around)
+        if self._kept_rows is not None and isinstance(self.objective, DifferencedObjective):
+            self.objective.confine(self._kept_rows.room_around)
 
     def start(self, x: Vector, saved: tuple[float, Vector] | None = None) -> Point:
         """The constraints go first if they can, so that a wrong shape is refused before f is paid for."""
@@ -112,16 +120,46 @@ class ConstrainedAssembly(Assembly):
         return point
 
     def first_state(self) -> State:
-        if self._kept is not None:
-            self.problem = replace(self.problem, x0=self.free.point(self._kept.anchor))
+        if self._kept_rows is not None:
+            self.problem = replace(self.problem, x0=self.free.point(self._kept_rows.anchor))
         state = super().first_state()
         assert isinstance(state, ConstrainedState)
-        return replace(state, duals=self._first_duals(state.point, state.typical.size))
+        duals, last = self._first_duals(state.point, state.typical.size), self.kept.take(_Multipliers)
+        if self.kept.lasts and not self.space.any(last is None or last.y.size != duals.multipliers.size) and last:
+            duals.set_multipliers(self._plausible(last.y, state.point))
+        return replace(state, duals=duals)
+
+    def _plausible(self, y: Vector, point: Point) -> Vector:
+        """Return the last multipliers if they cancel most of the gradient at this start, and otherwise zeros."""
+        assert self._first is not None
+        (lower, upper), box = self._rows.sides, self.free.box
+        y = y * np.isfinite(np.where(y > 0, upper, lower))
+        slopes = point.g, self._first[1].pulled(y, point.g)
+        before, after = (
+            self.space.dot(np.abs(g), np.minimum(box.room_downhill(point.x, g), np.abs(point.x))) for g in slopes
+        )
+        return y * (after < before / 2)
+
+    def keep(self, state: State) -> None:
+        super().keep(state)
+        assert isinstance(state.point, ConstrainedPoint)
+        if state.ending is not None and state.ending.status is Status.CONVERGED:
+            self.kept.put(_Multipliers(state.point.y))
+
+    def known_at(self, state: State) -> list[Vector]:
+        assert isinstance(state.point, ConstrainedPoint)
+        return [*super().known_at(state), state.point.values, state.point.y, *self._rows.sides]
+
+    def values_at(self, x: Vector) -> Vector:
+        if self._kept_rows is not None:
+            x = self.free.box.clip(x + self._kept_rows.shift_inside(x))
+        f = super().values_at(x)
+        return np.r_[f, self._rows.values(x)] if np.isfinite(f[0]) else f
 
     def solver(self, state: State) -> Solver:
         assert isinstance(state, ConstrainedState) and state.duals is not None and self._first is not None
         problem, duals, rows = self.problem, state.duals, self._rows
-        merit = Merit(self.objective, rows, duals, self._kept)
+        merit = Merit(self.objective, rows, duals, self._kept_rows)
         state.replace_point(merit.point(state.point, *self._first, duals.multipliers))
         self._first = None
         parts = self.curvature_parts(self._of_lagrangian(merit, state), state)
@@ -129,7 +167,9 @@ class ConstrainedAssembly(Assembly):
         if from_gradients and state.quasi_newton.active and not state.quasi_newton.steps:
             self._scale_first_matrix(state, duals.scales)
 
-        systems = Systems(parts.newton_cg, self.options.preconditioner, FormedOperator(self.space))
+        systems = Systems(
+            parts.newton_cg, self.options.preconditioner, FormedOperator(self.space), self.analyses.saddle
+        )
         quadratic = isinstance(problem.hess, Constant) and rows.linear
         sqp = Sqp(merit, parts.variables, parts.provider(), systems, self.tolerances, state, quadratic)
         differenced = isinstance(problem.jac, str) or bool(rows.differenced)

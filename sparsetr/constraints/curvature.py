@@ -66,7 +66,7 @@ class ConstraintCurvature:
     def _given(self, block: ConstraintBlock, x: Vector, y: Vector) -> Hessian:
         calls, name = self._lagrangian.rows.calls, f"{block.constraint.name}: hess"
         free, space = calls.free, calls.space
-        reader = self._readers.setdefault(block, MatrixReader(name, free, space))
+        reader = self._readers.setdefault(block, MatrixReader(name, free, space, []))
 
         def read(value: Matrix) -> Hessian | None:
             if not is_operator(value) and space.ranks.count == 1:

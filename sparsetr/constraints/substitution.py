@@ -45,7 +45,7 @@ class Substitution:
         """Return the problem with all of its functions and matrices in the new variables."""
         x0, hess, pattern = as_vector(problem.x0, "x0"), problem.hess, problem.hess_sparsity
         if isinstance(hess, Constant):
-            hess = Constant(self._symmetric(hess.matrix, "H"), self._gradient(hess.linear, "c"))
+            hess = replace(hess, matrix=self._symmetric(hess.matrix, "H"), linear=self._gradient(hess.linear, "c"))
         else:
             hess = self._wrapped(hess, self._hessian, "hess")
         approximation = problem.hess_approx

@@ -1,7 +1,7 @@
 """Chooses the form of the Newton system, and its preconditioner, from what is known of H and J."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,7 +39,7 @@ class Systems:
     newton_cg: NewtonCG
     preconditioner: object
     formed: FormedOperator
-    planned: list[SymbolicCholesky] = field(default_factory=list)
+    planned: list[SymbolicCholesky]
 
     def has_few_rows(self, jacobian: ConstraintJacobian) -> bool:
         """Return whether the rows are best added to the preconditioner that H would have without them."""

@@ -34,6 +34,9 @@ class Schedule:
     def check_next(self) -> None:
         self.due = 0
 
+    def skip_first(self) -> None:
+        self.due = LEAST_INTERVAL
+
     def postpone(self) -> None:
         """Make no check until one is asked for."""
         self.due = sys.maxsize

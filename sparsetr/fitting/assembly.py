@@ -31,6 +31,7 @@ from sparsetr.subproblems.svd import SvdSolver
 from sparsetr.trust_region.acceptance import Outcome, StepAcceptance
 from sparsetr.trust_region.method import Method
 from sparsetr.trust_region.state import PersistentState, State
+from sparsetr.workspace import Kept
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,11 @@ class FitAssembly(Assembly):
 
     objective: LeastSquaresObjective
 
-    def __init__(self, fit: Fit, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
+    def __init__(
+        self, fit: Fit, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool, kept: Kept
+    ) -> None:
         self._fit = fit
-        super().__init__(problem, options, caller, pool)
+        super().__init__(problem, options, caller, pool, kept)
 
     def make_objective(self, context: CallContext) -> LeastSquaresObjective:
         fit = self._fit

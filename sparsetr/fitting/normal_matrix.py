@@ -33,8 +33,8 @@ class NormalMatrix:
 
     def __init__(self, objective: LeastSquaresObjective, user: UserCurvature, term: ResidualTerm) -> None:
         self._objective, self._user, self._term = objective, user, term
-        self._reader = MatrixReader("hess", objective.free, objective.space)
-        self._sparse_reader = MatrixReader("hess_approx", objective.free, objective.space)
+        self._reader = MatrixReader("hess", objective.free, objective.space, user.analyses.hessian)
+        self._sparse_reader = MatrixReader("hess_approx", objective.free, objective.space, user.analyses.hess_approx)
         # The latest Jacobian whose J'J was formed, and that matrix. A linear fit forms it only once.
         self._formed: tuple[Matrix, Matrix] | None = None
 

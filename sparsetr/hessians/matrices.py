@@ -171,14 +171,14 @@ class RenumberedHessian(SparseHessian):
         return self.numbering.outward(self.inner.product(self.numbering.inward(v)))
 
 
-def assembled(space: Space, matrix: Matrix, error: float = 0.0, like: Hessian | None = None) -> AssembledHessian:
-    """Wrap a dense or CSR matrix as a Hessian. `like` is an earlier one, whose renumbering may serve again."""
+def assembled(
+    space: Space, matrix: Matrix, error: float = 0.0, planned: list[Reordering] | None = None
+) -> AssembledHessian:
+    """Wrap a dense or CSR matrix as a Hessian. `planned` keeps its renumbering for the next matrix."""
     if isinstance(matrix, np.ndarray):
         return DenseHessian(space, matrix, error)
     if not is_scattered(matrix):
         return SparseHessian(space, matrix, error)
-    if isinstance(like, RenumberedHessian) and like.numbering.fits(matrix):
-        numbering = like.numbering
-    else:
-        numbering = Reordering(space, matrix)
-    return RenumberedHessian(matrix, numbering, SparseHessian(space, numbering.matrix(matrix), error))
+    planned = [] if planned is None else planned
+    planned[:] = [planned[0].within(space) if planned and planned[0].fits(matrix) else Reordering(space, matrix)]
+    return RenumberedHessian(matrix, planned[0], SparseHessian(space, planned[0].matrix(matrix), error))

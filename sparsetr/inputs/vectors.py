@@ -1,6 +1,6 @@
 """Checking the user's vectors: the start, the bounds and the metric."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds
@@ -61,8 +61,17 @@ def positive_vector(value: Any, name: str, size: int) -> Vector | None:
     return vector
 
 
+class CheckedSides(NamedTuple):
+    """Bounds that `as_bounds` has returned, and need not read again."""
+
+    lower: Vector
+    upper: Vector
+
+
 def as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     """Return the lower and upper bounds, from a `Bounds`, `size` pairs, or the pair of the two sides."""
+    if isinstance(bounds, CheckedSides):
+        return bounds
     if bounds is None:
         bounds = Bounds()
     if not isinstance(bounds, Bounds):
@@ -84,8 +93,8 @@ def as_sides(lower: Any, upper: Any, size: int, name: str, items: str) -> tuple[
 
 def from_sides(lower: Any, upper: Any) -> Bounds:
     """Past SciPy's own check of their shapes, which names no argument, and refuses the empty slice of an MPI rank."""
-    bounds = Bounds()
-    bounds.lb, bounds.ub = lower, upper
+    bounds = Bounds.__new__(Bounds)
+    bounds.lb, bounds.ub, bounds.keep_feasible = lower, upper, False
     return bounds
 
 

@@ -99,3 +99,21 @@ def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors
                 unpaired |= values[k] != 0.0
             cursors[j] = m
     return changed, unpaired
+
+
+@kernel
+def mirrors_agree(
+    columns: Indices, values: Vector, diagonal: Indices, above: Indices, mirrors: Indices, tolerance: float
+) -> bool:
+    """Return whether a matrix passes the test of `unmatched_entries`, given the positions of all its entries."""
+    for k in diagonal:
+        if not abs(values[k]) < np.inf:
+            return False
+    for pair in range(above.size):
+        k, m = above[pair], mirrors[pair]
+        excess = abs(values[k] - values[m]) - tolerance * abs(values[k])
+        if not excess <= 0.0:
+            scale = np.sqrt(abs(values[diagonal[columns[k]]])) * np.sqrt(abs(values[diagonal[columns[m]]]))
+            if not excess <= tolerance * scale:
+                return False
+    return True

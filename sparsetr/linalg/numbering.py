@@ -1,5 +1,7 @@
 """A reordering of the unknowns that puts neighbours near each other in memory, so that products hit the cache."""
 
+from copy import copy
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -24,7 +26,7 @@ class Reordering:
         pointers, columns, _ = rows_of(matrix)
         signed, unsigned = matrix.indices.dtype, columns.dtype
         self._space = space
-        self._pattern = matrix.indptr, matrix.indices
+        self._pattern = matrix.indptr.copy(), matrix.indices.copy()
         self.order = np.empty(n, unsigned)
         self._place = np.full(n, n, unsigned)
         lengths = np.diff(matrix.indptr)
@@ -47,6 +49,12 @@ class Reordering:
     def fits(self, matrix: Matrix) -> bool:
         """Return whether the matrix has the pattern for which this ordering was made."""
         return np.array_equal(matrix.indptr, self._pattern[0]) and np.array_equal(matrix.indices, self._pattern[1])
+
+    def within(self, space: Space) -> "Reordering":
+        """Return the same ordering, for the threads and the memory of this space."""
+        other = copy(self)
+        other._space = space
+        return other
 
     def matrix(self, given: Matrix) -> Matrix:
         """Return given[order][:, order], for a matrix that `fits`."""

@@ -27,6 +27,8 @@ class Noise:
         The latest change of f that neither the gradients nor the noise account for, and the norm of its step.
     unexplained_length
         The norm of the last step whose inconsistency an estimate has failed to explain.
+    earlier_decrease
+        The decrease of f in the earlier problems of a sequence. A warm start has too little of its own to go by.
     """
 
     measured: float = 0.0
@@ -36,6 +38,7 @@ class Noise:
     inconsistency: float = 0.0
     inconsistent_length: float = 0.0
     unexplained_length: float = np.inf
+    earlier_decrease: float = 0.0
 
     @property
     def deviation(self) -> float:
@@ -45,8 +48,12 @@ class Noise:
 
     def level(self, f: float, total_decrease: float) -> float:
         """Return the noise level, which is the largest change of f that means nothing, where f has this value."""
-        level = self._rescaled(f) if self.measured else ASSUMED_NOISE * min(abs(f), total_decrease)
+        assumed = ASSUMED_NOISE * min(abs(f), total_decrease + self.earlier_decrease)
+        level = self._rescaled(f) if self.measured else assumed
         return max(level, 4 * EPS * abs(f))
+
+    def note_earlier_decrease(self, decrease: float) -> None:
+        self.earlier_decrease = decrease
 
     def add_estimate(self, estimate: NoiseEstimate, f: float) -> None:
         """Record an estimate that was made where f has this value."""

@@ -26,7 +26,9 @@ from sparsetr.inputs.matrices import (
     symmetric_part,
 )
 from sparsetr.inputs.vectors import as_vector
+from sparsetr.linalg.analyses import Analyses
 from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.numbering import Reordering
 from sparsetr.linalg.space import Space
 from sparsetr.objectives.base import CountedObjective
 from sparsetr.objectives.caller import Answer
@@ -50,11 +52,12 @@ def cheap_products(hessp: Function) -> Function:
 class Constant:
     """A `hess` whose matrix is already checked and never changes, so that it needs no copy.
 
-    It is that of a quadratic with this `linear` term.
+    It is that of a quadratic with this `linear` term. It is `warm` if the start is meant as a guess of the answer.
     """
 
     matrix: Matrix
     linear: Vector
+    warm: bool = False
 
     def __call__(self, x: Vector) -> Matrix:
         return self.matrix
@@ -63,8 +66,16 @@ class Constant:
 class MatrixReader:
     """Turns the matrices of one callback into operators. An unchanged matrix gives the same operator."""
 
-    def __init__(self, name: str, free: FreeVariables, space: Space, first: AssembledHessian | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        free: FreeVariables,
+        space: Space,
+        planned: list[Reordering],
+        first: AssembledHessian | None = None,
+    ) -> None:
         self._name, self._free, self._space = name, free, space
+        self._assembled = partial(assembled, space, planned=planned)
         self._latest = first
         self._seen_symmetric = False
         self._whole: Matrix = None  # If some variables are fixed: the latest matrix, with their rows.
@@ -88,7 +99,7 @@ class MatrixReader:
             return self._latest
         if root is None and is_plainly_symmetric(full, self._space.pool):
             self._note_symmetric(matrix)
-            self._latest = assembled(self._space, matrix, like=self._latest)
+            self._latest = self._assembled(matrix)
             return self._latest
         if not np.isfinite(entries(matrix)).all():
             if self._latest is None:
@@ -103,12 +114,12 @@ class MatrixReader:
             self._note_symmetric(matrix)
         symmetric = symmetric_part(matrix)
         if symmetric is matrix or self._latest is None or not equal_matrices(symmetric, self._latest.matrix):
-            self._latest = assembled(self._space, symmetric, like=self._latest)
+            self._latest = self._assembled(symmetric)
         return self._latest
 
     def constant(self, matrix: Matrix) -> AssembledHessian:
         """Return the operator of a matrix that is already checked and never changes."""
-        self._latest = self._latest or assembled(self._space, self._free.restrict_matrix(matrix))
+        self._latest = self._latest or self._assembled(self._free.restrict_matrix(matrix))
         return self._latest
 
     def _note_symmetric(self, matrix: Matrix) -> None:
@@ -135,8 +146,10 @@ def remembering_last(
 class UserCurvature:
     """Wraps the callbacks. `needs_entries` names the option, if any, that an operator from `hess` cannot serve."""
 
-    def __init__(self, objective: CountedObjective, args: tuple[Any, ...], needs_entries: str | None) -> None:
-        self.objective, self.args, self.needs_entries = objective, args, needs_entries
+    def __init__(
+        self, objective: CountedObjective, args: tuple[Any, ...], needs_entries: str | None, analyses: Analyses
+    ) -> None:
+        self.objective, self.args, self.needs_entries, self.analyses = objective, args, needs_entries, analyses
         self.free, self.space, self.caller = objective.free, objective.space, objective.caller
 
     def from_hessp(self, hessp: Callable[..., Any]) -> Callable[[Point], Hessian]:
@@ -163,7 +176,7 @@ class UserCurvature:
     def from_hess(self, hess: Callable[..., Any]) -> Callable[[Point], Hessian]:
         """Wrap the user's `hess` as a function from a point to the Hessian there. A failure raises `BadHessian`."""
         first = self.objective.hessian if isinstance(self.objective, QuadraticObjective) else None
-        reader = MatrixReader("hess", self.free, self.space, first)
+        reader = MatrixReader("hess", self.free, self.space, self.analyses.hessian, first)
 
         def read(x: Vector, value: Any) -> Hessian | None:
             if is_operator(value):
@@ -188,7 +201,8 @@ class UserCurvature:
 
     def from_hess_approx(self, hess_approx: Any) -> Callable[[Point], AssembledHessian | None]:
         """Wrap a function, or a matrix that is already checked. Either gives this rank's diagonal block."""
-        reader = MatrixReader("hess_approx", self.free, Space(self.space.weights, pool=self.space.pool))
+        own = Space(self.space.weights, pool=self.space.pool)
+        reader = MatrixReader("hess_approx", self.free, own, self.analyses.hess_approx)
         if not callable(hess_approx):
             return lambda point: reader.constant(hess_approx)
 

@@ -10,6 +10,7 @@ import numpy as np
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian, SparseHessian
 from sparsetr.linalg.numbering import sampled_bandwidth
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.preconditioners.base import Inverse
 from sparsetr.preconditioners.factors import CholeskyShift, Direct, Jacobi, MatrixPreconditioner
 from sparsetr.preconditioners.graphs import is_meshless, separator_size
@@ -55,9 +56,9 @@ class Selection:
 class Automatic(MatrixPreconditioner):
     """A preconditioner that is first chosen from the matrix's size and pattern, and changed if CG is slow."""
 
-    def __init__(self, selection: Selection, may_factorise: bool) -> None:
+    def __init__(self, selection: Selection, may_factorise: bool, planned: list[SymbolicCholesky]) -> None:
         self._selection, self._may_factorise = selection, may_factorise
-        self._direct, self._multigrid = Direct(selection.cholesky_shift), Multigrid(selection.grids)
+        self._direct, self._multigrid = Direct(selection.cholesky_shift, planned), Multigrid(selection.grids)
         self._hessian: AssembledHessian | None = None  # That of the solve that is under way.
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from sparsetr.arrays import Vector
 from sparsetr.linalg.space import Space
+from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.preconditioners.automatic import Automatic, Selection
 from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
 from sparsetr.preconditioners.deflation import deflated
@@ -22,18 +23,23 @@ class Choice:
     """Picks the preconditioner for each system, and builds its inverse.
 
     `approximate` says that the preconditioning matrix is the user's `hess_approx`, and not H.
+    `planned` keeps the symbolic analysis of its factorisation.
     """
 
     def __init__(
-        self, option: str | Callable[[Vector, Vector], Inverse], selection: Selection, approximate: bool
+        self,
+        option: str | Callable[[Vector, Vector], Inverse],
+        selection: Selection,
+        approximate: bool,
+        planned: list[SymbolicCholesky],
     ) -> None:
         self._approximate, self._low_rank = approximate, LowRankPreconditioner()
         self._own = UserPreconditioner(option) if callable(option) else None
         self._from_entries: Preconditioner | None = None
         if option in ("auto", "amg"):
-            self._from_entries = Automatic(selection, may_factorise=option == "auto")
+            self._from_entries = Automatic(selection, option == "auto", planned)
         elif option in ("direct", "jacobi"):
-            self._from_entries = Direct(selection.cholesky_shift) if option == "direct" else Jacobi()
+            self._from_entries = Direct(selection.cholesky_shift, planned) if option == "direct" else Jacobi()
         # The latest preconditioner, shift and inverse. A second solve at one iterate uses that inverse again.
         self._built: tuple[Preconditioner, Vector, Inverse] | None = None
 

@@ -65,9 +65,8 @@ class Direct(MatrixPreconditioner):
     name = "direct"
     strong = True
 
-    def __init__(self, state: CholeskyShift) -> None:
-        self._state = state
-        self._planned: list[SymbolicCholesky] = []
+    def __init__(self, state: CholeskyShift, planned: list[SymbolicCholesky]) -> None:
+        self._state, self._planned = state, planned
 
     def invert(self, hessian: AssembledHessian, shift: Vector) -> Inverse:
         hint = max(0, self._state.index - 1)

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse import csr_array
 
 from sparsetr.api.minimize import minimize
-from sparsetr.api.qp import solve_qp
+from sparsetr.api.qp import solve_quadratic
 
 Vector = NDArray[np.float64]
 
@@ -73,7 +73,7 @@ class Problem:
         own = {name: getattr(self, name) for name in ("x0", "bounds", "hess_approx", "metric", "constraints")}
         keywords = {key: value for key, value in own.items() if value is not None} | options
         if self.quadratic is not None and not options.keys() & {"jac", "hess", "hessp", "hess_sparsity"}:
-            return solve_qp(*self.quadratic, **keywords)
+            return solve_quadratic(*self.quadratic, guessed="x0" in options, **keywords)
         keywords.setdefault("jac", self.jac)
         if keywords.get("hessp") is None and keywords.get("hess_sparsity") is None:
             keywords.setdefault("hess", self.hess)

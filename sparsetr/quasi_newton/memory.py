@@ -48,6 +48,8 @@ class CurvatureMemory:
         Whether a quasi-Newton step has added a pair; and whether that is so or a solve by CG has been long.
     new_products
         The number of products since the matrix was last built.
+    recycled
+        Whether the pairs serve a sequence of problems. As many as there is room for are then in use.
     """
 
     store: PairStore
@@ -60,6 +62,7 @@ class CurvatureMemory:
     stepped: bool = False
     needed: bool = False
     new_products: int = 0
+    recycled: bool = False
 
     @classmethod
     def empty(cls, weights: Vector, capacity: int) -> "CurvatureMemory":
@@ -118,6 +121,8 @@ class CurvatureMemory:
         # The usual scale is y'y / s'y (Nocedal and Wright, 7.20). What a regulariser leaves of H is often of low rank,
         # and then y'y shows only the directions of high curvature.
         scale = yy / sy if known.matrix is None else sy / ss
+        if self.recycled and known.matrix is None:  # So many pairs leave a step mostly in the directions of B_0.
+            scale = 2 * sy / ss
         if 0 < scale < np.inf:
             self.initial, self.scaled = space.copy(shape), True
             # The pairs capture the directions of high curvature, so B_0 is for the others, and takes half that scale.
@@ -132,6 +137,8 @@ class CurvatureMemory:
         store, known_diagonal = self.store, known.diagonal
         # A preconditioner leaves room for the products of the next solve.
         most = min(STEP_PAIRS, store.capacity - 1) if for_step else min(2 * STEP_PAIRS, int(0.75 * store.capacity))
+        if self.recycled:
+            most = max(most, int(0.75 * store.capacity))
         store.compress(space, most, self.initial)
         blocks = store.prune(space, most)
         by_ritz_values = self.new_products and (known_diagonal is not None or not self.stepped)
@@ -154,6 +161,12 @@ class CurvatureMemory:
         """Put a matrix that was left out of the pairs back into them."""
         self.store.add_to_images(matrix.product)
         self.scaled = False
+
+    def transform(self, factor: float, shift: Vector) -> None:
+        """Change over from H to factor H + diag(shift), which is the Hessian of the next problem in a sequence."""
+        self.store.transform(factor, shift)
+        self.initial = np.maximum(factor * self.initial + shift, 0.1 * factor * self.initial)
+        self.recycled = self.needed = True
 
     def give_up(self) -> None:
         """Free the pairs for good."""

@@ -118,6 +118,21 @@ class PairStore:
             self.rows[2 * slot + 1] += product(self.rows[2 * slot])
         self.sy = np.empty((0, 0))
 
+    def transform(self, factor: float, shift: Vector) -> None:
+        """Replace the y of each pair by factor y + shift s."""
+        for slot in self.slots:
+            self.rows[2 * slot + 1] *= factor
+        self.add_to_images(lambda s: shift * s)
+
+    def combination(self, space: Space) -> tuple[Vector, Vector]:
+        """Return the sum of the pairs in the latest block, each scaled so that s'y = 1."""
+        s, y = space.copy(0.0), space.copy(0.0)
+        for k in np.flatnonzero(self.blocks(space) == 0):
+            weight, row = self.sy[k, k] ** -0.5, 2 * self.slots[k]
+            space.combine(1.0, s, weight, self.rows[row], out=s)
+            space.combine(1.0, y, weight, self.rows[row + 1], out=y)
+        return s, y
+
     def packed(self) -> "PairStore":
         """Return a copy that has the pairs in order and no empty rows, as a checkpoint holds them."""
         rows = self.rows.take(np.add.outer(2 * self.slots, [0, 1]).ravel(), axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -16,8 +16,10 @@ from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
 from sparsetr.differences.gradient import first_steps
 from sparsetr.evaluation import Point
 from sparsetr.hessians.matrices import assembled
+from sparsetr.hessians.operator import BadHessian
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector, positive_vector
+from sparsetr.linalg.analyses import Analyses
 from sparsetr.linalg.box import FreeVariables
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.threads import ThreadPool
@@ -33,12 +35,14 @@ from sparsetr.quasi_newton.known_part import Structure
 from sparsetr.runs.curvature import CurvatureParts, CurvaturePlan, Derivatives, newton_cg_for
 from sparsetr.runs.records import Reader
 from sparsetr.runs.result import AtBounds, active_mask, final_result, snapshot
+from sparsetr.runs.sequence import Sequence
 from sparsetr.scaling.diagonal import DiagonalScaling
 from sparsetr.scaling.typical import TypicalX
 from sparsetr.scaling.variables import ScaledVariables
 from sparsetr.steps.selection import StepSelection
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.statistics import SolveStatistics
+from sparsetr.termination.backward_error import curvature_at_answer
 from sparsetr.termination.drift import Drift
 from sparsetr.termination.requests import Tolerances
 from sparsetr.termination.stagnation import Stagnation
@@ -52,6 +56,7 @@ from sparsetr.trust_region.requested import RequestTest
 from sparsetr.trust_region.restarts import Restarts
 from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import PersistentState, State
+from sparsetr.workspace import Kept
 
 
 class Assembly:
@@ -64,8 +69,9 @@ class Assembly:
     # Up to this size, the whole Hessian costs about as many products as one solve by CG.
     tiny = 10
 
-    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool) -> None:
-        self.problem, self.options = problem, options
+    def __init__(self, problem: UserProblem, options: Options, caller: Caller, pool: ThreadPool, kept: Kept) -> None:
+        self.problem, self.options, self.kept = problem, options, kept
+        self.analyses = kept.get(Analyses) or kept.put(Analyses())
         self.free = FreeVariables(problem.box)
         if not caller.ranks.sum(self.free.full_size):
             raise ValueError("x0 is empty: there is nothing to minimise over")
@@ -73,15 +79,22 @@ class Assembly:
         self.space = Space(self.free.restrict(weights), caller.ranks, pool)
         context = CallContext(self.free, self.space, caller, options.stateful, options.maxfev)
         self.objective = self.make_objective(context)
-        self.user = UserCurvature(self.objective, problem.args, problem.needs_entries(options))
+        self.user = UserCurvature(self.objective, problem.args, problem.needs_entries(options), self.analyses)
         self.plan = CurvaturePlan.of(problem, options, self.free, self.space, self.tiny)
         self.tolerances = Tolerances(options.tol, options.ftol, options.gtol, options.fatol, options.ftarget)
+        plan, option = self.plan, options.preconditioner
+        route = type(self), plan.has_entries, plan.capacity, plan.quasi_newton_steps > 0, callable(option) or option
+        # A resumed run has a state of its own, and leaves the workspace as it is.
+        usable = kept if options.resume is None else Kept()
+        self.sequence = Sequence(usable, (*route, problem.hess_approx is None), self.free, self.space)
 
     def make_objective(self, context: CallContext) -> CountedObjective:
         """Return the objective that suits the way in which the user gives the gradient."""
         fun, jac, hess, args = self.problem.fun, self.problem.jac, self.problem.hess, self.problem.args
         if isinstance(hess, Constant) and issparse(hess.matrix) and self.free.indices is None:
-            return QuadraticObjective(assembled(self.space, hess.matrix), hess.linear, context)
+            return QuadraticObjective(
+                assembled(self.space, hess.matrix, planned=self.analyses.hessian), hess.linear, context
+            )
         if not isinstance(jac, str):
             return with_gradient(fun, jac, args, context)
         if jac == "cs":
@@ -195,14 +208,59 @@ class Assembly:
     def curvature_parts(self, derivatives: Derivatives, state: State) -> CurvatureParts:
         """Adapt the state to the plan, which may differ in a resumed run, and return the parts of the providers."""
         persistent, option = state.persistent, self.options.preconditioner
+        self.sequence.hand_over(derivatives, state)
         persistent.resize_memory(self.plan.capacity)
         if not self.plan.quasi_newton_steps:
             state.quasi_newton.end()
         state.update_optimality(self.space, self.free.box)
         preconditioner = self.user.preconditioner(option) if callable(option) else option
-        choice = Choice(preconditioner, persistent.preconditioner, derivatives.hess_approx is not None)
+        choice = Choice(
+            preconditioner, persistent.preconditioner, derivatives.hess_approx is not None, self.analyses.cholesky
+        )
         newton_cg = newton_cg_for(self.options, self.tolerances.step, choice, state)
         return CurvatureParts(self.plan, derivatives, self.variables(state), newton_cg, state)
+
+    def look_at_start(self, state: State) -> None:
+        """End a new run at once if its start is seen to be the answer, for fewer calls than a Newton step takes."""
+        if self.confirms_cheaply or not self.options.maxiter:
+            return
+        with suppress(Stop, BadHessian):  # The main loop will meet either again, and report it.
+            self.sequence.end_if_repeated(state, lambda: self.known_at(state), self.values_at)
+            if state.ending is None and not self.problem.constraints and not isinstance(self.problem.jac, str):
+                self._end_if_stationary(state)
+
+    def keep(self, state: State) -> None:
+        """Leave what the run has learnt in the workspace, if there is one."""
+        self.sequence.keep(state)
+        if not self.confirms_cheaply and state.ending is not Ending.AT_START:
+            self.sequence.keep_answer(state, lambda: self.known_at(state), self.values_at)
+
+    @property
+    def confirms_cheaply(self) -> bool:
+        """Whether one Hessian and one value confirm an answer."""
+        return self.problem.hess is not None and not self.problem.constraints
+
+    def known_at(self, state: State) -> list[Vector]:
+        """Return what identifies the problem and the point. A gradient from differences depends on the run too."""
+        point, box = state.point, self.free.box
+        gradient = [] if isinstance(self.problem.jac, str) else [point.full_gradient]
+        tolerances = np.array(astuple(self.tolerances), float)
+        return [self.free.point(point.x), np.array([point.user_f]), *gradient, box.lower, box.upper, tolerances]
+
+    def values_at(self, x: Vector) -> Vector:
+        """Return the values of the user's functions."""
+        return np.array([self.objective.evaluate(x).f])
+
+    def _end_if_stationary(self, state: State) -> None:
+        point, scaled = state.point, self.variables(state).at(state.point)
+
+        def product(v: Vector) -> Vector:
+            return self.derivatives(state).true_hessian(None, state).operator(point, scaled).product(v)
+
+        if (curvature := curvature_at_answer(scaled.space, scaled.box, point, product, self.options.tol)) is not None:
+            state.persistent.scaling.note_norm(curvature)
+            state.update_norms(scaled.space, scaled.box)
+            state.end(Ending.AT_START)
 
     def variables(self, state: State) -> ScaledVariables:
         return ScaledVariables(self.space, self.free.box, state.typical, state.persistent.scaling)

@@ -47,6 +47,11 @@ class Derivatives:
     hess_approx: Callable[[Point], AssembledHessian | None] | None
     differences: DifferencedGradient | None = None
 
+    def true_hessian(self, colouring: Colouring | None, state: State) -> TrueHessian:
+        """Return the user's Hessian, or else differences of whichever of the gradient and f the user gives."""
+        steps = state.persistent.product_steps if self.differences is None else MixedDifferences(self.differences)
+        return TrueHessian(self.hessian, self.gradient, colouring, steps, state.hessian)
+
 
 @dataclass(frozen=True)
 class CurvaturePlan:
@@ -108,9 +113,7 @@ class CurvatureParts:
         persistent = state.persistent
         self._plan, self._state, self.variables, self.newton_cg = plan, state, variables, newton_cg
         self.exact = ExactSolver(newton_cg.tol, state.statistics) if plan.exact else None
-        differences = derivatives.differences
-        steps = persistent.product_steps if differences is None else MixedDifferences(differences)
-        self._hessian = TrueHessian(derivatives.hessian, derivatives.gradient, plan.colouring, steps, state.hessian)
+        self._hessian = derivatives.true_hessian(plan.colouring, state)
         self._rescaling = Rescaling(
             variables, self._hessian, state.counts, lambda: state.nit + state.statistics.iterations, state.rescaling
         )

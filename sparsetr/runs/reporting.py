@@ -13,7 +13,7 @@ from sparsetr.kernels.notice import announcing
 from sparsetr.objectives.caller import Caller
 from sparsetr.options import Options
 from sparsetr.termination.status import Stop
-from sparsetr.trust_region.state import HISTORY, State
+from sparsetr.trust_region.state import HISTORY
 
 
 def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
@@ -52,24 +52,26 @@ def _say_once(text: str) -> None:
 class Reporter:
     """Calls the callback after each iteration, and prints the table and the summary. Only rank 0 prints."""
 
-    def __init__(self, options: Options, snapshot: Callable[[State], OptimizeResult], caller: Caller) -> None:
-        self._snapshot, self._caller = snapshot, caller
+    def __init__(self, options: Options, caller: Caller) -> None:
+        self._caller = caller
         self._listen = None if options.callback is None else listener(options.callback)
         self._printing = self._header_due = bool(options.verbose or options.disp) and caller.ranks.rank == 0
 
-    def iteration(self, state: State) -> None:
+    def iteration(self, latest: tuple[float, ...], snapshot: Callable[[], OptimizeResult]) -> None:
+        """Report the iteration that has this row in the history."""
         if not self._printing and self._listen is None and self._caller.ranks.count == 1:
             return
-        row = dict(zip(HISTORY.names or (), state.history[-1], strict=True))
+        row = dict(zip(HISTORY.names or (), latest, strict=True))
         with self._caller.ranks.together():
             if self._printing:
                 self._print(row)
             if self._listen is not None:
-                result = self._snapshot(state)
+                result = snapshot()
                 result.update(radius=float(row["radius"]), accepted=row["accepted"])
                 self._caller.call(self._listen, (result,), lambda answer: answer)
 
-    def summary(self, result: OptimizeResult, state: State) -> None:
+    def summary(self, result: OptimizeResult, enough: int = 0, calls: int = 0) -> None:
+        """Print the summary of a run of so many `calls`, of which `enough` would have met a looser request."""
         if self._printing:
             print(result.message)
             violation = f", violation {result.constr_violation:.2e}" if "constr" in result else ""
@@ -78,7 +80,6 @@ class Reporter:
                 f"{result.nfev} values, {result.njev} gradients and {result.nhev} Hessian calls.",
                 flush=True,
             )
-            enough, calls = state.calls_to_suggested, state.counts.calls
             if 0 < enough <= min(calls / 1.5, calls - 10):
                 print(f"ftol=1e-6 would have ended this run after {enough} of its {calls} calls.", flush=True)
 

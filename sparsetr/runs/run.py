@@ -18,13 +18,14 @@ from sparsetr.runs.replacing import holds_work, require_same_problem
 from sparsetr.runs.reporting import Reporter
 from sparsetr.runs.resuming import resumed_state, save
 from sparsetr.termination.status import Ending
+from sparsetr.workspace import Kept, opened
 
 
 def run(
     problem: UserProblem,
     options: Options,
     ranks: Ranks,
-    kind: Callable[[UserProblem, Options, Caller, ThreadPool], Assembly],
+    kind: Callable[[UserProblem, Options, Caller, ThreadPool, Kept], Assembly],
 ) -> OptimizeResult:
     """Solve a checked problem, and return the result. `kind` is the class of `Assembly` that builds its solver."""
     with ranks.together():
@@ -33,10 +34,14 @@ def run(
     caller = Caller(ranks, options.max_time)
     # Ranks usually have a core each.
     threads = options.threads or (default_threads() if ranks.count == 1 or "OMP_NUM_THREADS" in os.environ else 1)
-    with np.errstate(all="ignore"), closing(ThreadPool(threads)) as pool:
+    with (
+        np.errstate(all="ignore"),
+        closing(ThreadPool(threads)) as pool,
+        opened(options.workspace, problem.metric.size, ranks) as kept,
+    ):
         if options.checkpoint is not None and ranks.sum(float(at_stake)):
-            require_same_problem(lambda resuming: kind(problem, resuming, Caller(ranks), pool), options)
-        return _solve(kind(problem, options, caller, pool), caller)
+            require_same_problem(lambda resuming: kind(problem, resuming, Caller(ranks), pool, Kept()), options)
+        return _solve(kind(problem, options, caller, pool, kept), caller)
 
 
 def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
@@ -44,20 +49,23 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     options = assembly.options
     state = assembly.first_state() if options.resume is None else resumed_state(assembly)
     solver, saved_ending, shown = assembly.solver(state), state.ending, assembly.problem.shown
-    reporter = Reporter(options, lambda state: shown(assembly.snapshot(state)), caller)
+    reporter = Reporter(options, caller)
 
     def report() -> None:
         nonlocal saved_ending
         save(assembly, state)
         saved_ending = state.ending
-        reporter.iteration(state)
+        reporter.iteration(state.history[-1], lambda: shown(assembly.snapshot(state)))
 
     try:
         if options.resume is None:
+            assembly.look_at_start(state)
+            saved_ending = state.ending
             save(assembly, state)
         ending = solver.run(options.maxiter, report)
         if state.ending is not saved_ending:  # The run has ended since the last report.
             save(assembly, state)
+        assembly.keep(state)
     except BaseException as error:
         assembly.space.release()
         with suppress(AttributeError):
@@ -66,7 +74,7 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
         raise
     assembly.space.release()
     result = shown(assembly.result(state, ending))
-    reporter.summary(result, state)
+    reporter.summary(result, state.calls_to_suggested, state.counts.calls)
     return result
 
 

@@ -60,6 +60,13 @@ class DiagonalScaling:
     def outdated(self) -> bool:
         return self.diagonal is None and not self.moved <= OUTDATED * self.path
 
+    def inherit(self, other: "DiagonalScaling") -> None:
+        """Start from the weights of a neighbouring problem. They are checked before the run may end."""
+        self.weights, self.hessian_norm = other.weights, other.hessian_norm
+
+    def note_norm(self, hessian_norm: float) -> None:
+        self.hessian_norm = hessian_norm
+
     def add_step(self, new: ScaledPoint, step: Vector, old_g: Vector) -> None:
         """Record a step. Without entries, the norm of H is taken as |y| / |s|, since s'y can vanish in a valley."""
         self.last_step = step

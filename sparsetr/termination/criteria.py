@@ -165,7 +165,9 @@ def _success(tolerances: Tolerances, scales: Scales, newton: NewtonStep, iterati
     if newton.regularised:
         return None
     # A Hessian that is far too large gives short steps too, but they do not cut the residual.
-    short = newton.relative_size <= tolerances.step and iteration.contraction <= CONTRACTION
+    # Nor can a step from a start that is exact to round-off.
+    exact_start = 0 < newton.relative_size <= 1e3 * EPS and scales.total_decrease <= scales.noise_level
+    short = newton.relative_size <= tolerances.step and (iteration.contraction <= CONTRACTION or exact_start)
     if short and _is_settled(tolerances.step, scales, newton):
         return Ending.TOLERANCE if newton.relative_size <= tolerances.tol else Ending.ROUND_OFF
     # A known noise level needs no probe. A run that has stopped making progress is held to twelve digits at most.
@@ -182,10 +184,10 @@ def _is_settled(tol: float, scales: Scales, newton: NewtonStep) -> bool:
     An offset in x makes any step a small fraction of x, but it fools neither of these tests.
     Without an offset both quantities are about tol^2, so the smaller powers of tol leave room.
     """
-    if newton.decrement <= EPS * abs(scales.f) and scales.total_decrease <= scales.noise_level:
-        return True  # The run has started at the minimum, and has nothing to compare with.
     # The term s'Cs comes from variables that are closing on their bounds. It is left out, up to its round-off.
     reduction = newton.decrement - newton.bound_term / 2
+    if reduction <= EPS * abs(scales.f) and scales.total_decrease <= scales.noise_level + 2 * newton.bound_term:
+        return True  # The run has started at the minimum, or just off its bounds, and has nothing to compare with.
     negligible = max(tol**1.5 * scales.total_decrease, scales.noise_level + scales.resolution, 1e-6 * newton.bound_term)
     # After a bad start the total decrease is huge. Then f itself must have settled, unless it is on its way to zero.
     creeping = (

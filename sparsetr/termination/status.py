@@ -56,6 +56,7 @@ class Ending(Enum):
         "Converged as far as the gradient allows: jac is inexact, and no longer says where f falls. "
         "Run sparsetr.check_derivatives.",
     )
+    AT_START = Status.CONVERGED, "Converged: by an estimate from three Hessian products, the start is within tol."
     ALL_FIXED = Status.CONVERGED, "Converged: the bounds fix every variable."
     ITERATIONS = Status.MAX_ITERATIONS, "Reached maxiter before converging. Raise it, or go on from x."
     EVALUATIONS = Status.MAX_EVALUATIONS, "Reached maxfev before converging. Raise it, or go on from x."

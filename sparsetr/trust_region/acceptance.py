@@ -9,6 +9,7 @@ from sparsetr.correctors.search import Search, Trial
 from sparsetr.evaluation import Point
 from sparsetr.kernels.vectors import move_terms
 from sparsetr.noise.estimation import NoiseEstimate
+from sparsetr.noise.level import ASSUMED_NOISE
 from sparsetr.steps.step import Step
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.trust_region.sampling import NoiseSampler
@@ -109,6 +110,11 @@ class StepAcceptance:
         unreliable = step.predicted <= state.noise_level or inconsistency > reduction / 2 > step.predicted
         if unreliable and _in_null_space(step.predicted, length, model.norms.x, model.hessian_norm):
             return Outcome(step, 0.0, reduction, trial.slope, below_noise=True)
+
+        # A start at the minimum has no decrease to assume a noise level from, and f cannot judge its step.
+        at_minimum = not state.nit and step.predicted <= state.noise_level and length <= 1e-8 * model.norms.x
+        if at_minimum and abs(reduction) <= ASSUMED_NOISE * abs(point.f) and by_gradients > ACCEPT * step.predicted:
+            return Outcome(step, by_gradients / step.predicted, by_gradients, trial.slope, point, below_noise=True)
 
         estimate = None
         only_f_objects = ratio < POOR < by_gradients / step.predicted < 2

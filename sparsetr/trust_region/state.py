@@ -71,6 +71,13 @@ class PersistentState:
     gradient_steps: DifferenceSteps | None = None
     jacobian_steps: JacobianSteps | None = None
 
+    def inherit_preconditioner(self, other: "PersistentState") -> None:
+        self.preconditioner = other.preconditioner
+
+    def inherit_curvature(self, other: "PersistentState") -> None:
+        self.memory, self.structure = other.memory, other.structure
+        self.scaling.inherit(other.scaling)
+
     def resize_memory(self, capacity: int) -> None:
         """Give the memory room for this many pairs. A resumed run may ask for another size, or for none."""
         if not capacity:

@@ -30,7 +30,7 @@ def test_one_buffer_that_changes_its_values_and_its_pattern(fixed, threads, monk
         return hessian
 
     with closing(threads_module.ThreadPool(threads)) as pool:
-        reader = MatrixReader("hess", FreeVariables(Box(np.zeros(N), upper)), Space(np.ones(kept.size), pool=pool))
+        reader = MatrixReader("hess", FreeVariables(Box(np.zeros(N), upper)), Space(np.ones(kept.size), pool=pool), [])
         first = read()
         assert read() is first
         buffer.data *= 2

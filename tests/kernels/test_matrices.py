@@ -112,10 +112,10 @@ def test_a_scattered_matrix_is_renumbered_unseen(large_paths):
     )
     np.testing.assert_allclose(hessian.product(s), matrix @ s)
     np.testing.assert_allclose(hessian.slope_and_curvature(g, s), (g @ s, s @ matrix @ s))
-    assert matrices.assembled(space, 2 * matrix, like=hessian).numbering is hessian.numbering
-    assert (
-        matrices.assembled(space, (matrix @ matrix).sorted_indices(), like=hessian).numbering is not hessian.numbering
-    )
+    planned = [hessian.numbering]
+    assert matrices.assembled(space, 2 * matrix, planned=planned).numbering.order is hessian.numbering.order
+    squared = matrices.assembled(space, (matrix @ matrix).sorted_indices(), planned=planned)
+    assert squared.numbering.order is not hessian.numbering.order and planned == [squared.numbering]
 
 
 @pytest.mark.parametrize(

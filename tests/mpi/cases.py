@@ -34,6 +34,7 @@ LAYOUTS = ("uneven", "first_empty", "last_empty", "fixed")
 SOLVES = [(method, "uneven") for method in METHODS]
 SOLVES += itertools.product(("hessp", "blocks"), LAYOUTS[1:])
 SOLVES += [(method, "first_empty") for method in ("gradient", "dense_blocks", "amg")] + [("user", "fixed")]
+SEQUENCES = [("gradient", "first_empty"), ("hessp", "fixed"), ("amg", "uneven")]
 SADDLES = ("hessp", "gradient", "blocks")
 # Each callback, and a method that uses it.
 CALLBACKS = {
@@ -94,6 +95,19 @@ def saddle(comm, method):
 def mixed_blocks(comm):
     """The last rank's block is large enough for multigrid, and the others are factorised."""
     return solve(comm, "blocks", shape=(40, 50))
+
+
+def sequence(comm, method, layout):
+    """A solve, one with a changed load, and a repeat. Before the last, one rank alone takes a new workspace."""
+    m, workspace, counts = Model(comm, layout, shape=(6, 8)), sparsetr.Workspace(), []
+    x = m.x0[m.own]
+    for factor, fresh in (0.95, False), (1 / 0.95, False), (1.0, False), (1.0, is_last(comm)):
+        m.b *= factor
+        workspace = sparsetr.Workspace() if fresh else workspace
+        result = m.solve(x0=x, workspace=workspace, **METHODS[method](m))
+        x = result.x
+        counts.append(max(result.nfev, result.njev) + result.nhev)
+    return {**result, "counts": counts}
 
 
 def fault(comm, name, kind, call, layout="uneven"):
@@ -216,6 +230,7 @@ def all_cases(ranks):
     yield from ((fault, name, kind, 1) for name in ("fun", "jac") for kind in ("nan", "evaluation"))
     yield from ((fault, "hessp", kind, 2) for kind in ("interrupt", "unsendable"))
     yield fault, "callback", "stop", 2
+    yield from ((sequence, *each) for each in SEQUENCES)
     yield from ((fault, name, "evaluation", 2, "last_empty") for name in ("fun", "jac"))
     yield from ((bad_input, name) for name in BAD_INPUT)
     yield from ((check, kind) for kind in ("right", "wrong"))

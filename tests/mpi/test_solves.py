@@ -23,6 +23,15 @@ def test_the_answer_is_the_serial_one(outcomes, method, layout, ranks):
     assert result["nit"] <= 2 * serial.nit
 
 
+@on_all_counts
+@pytest.mark.parametrize(("method", "layout"), cases.SEQUENCES)
+def test_a_workspace_serves_a_sequence(outcomes, method, layout, ranks):
+    each = outcomes(ranks, "sequence", method, layout)
+    assert_minimum(joined(each), Model(layout=layout, shape=(6, 8)))
+    cold, warm, repeat, _ = each[0]["counts"]
+    assert repeat <= 5 and warm < cold
+
+
 @pytest.mark.parametrize("method", ["hessp", "gradient", "blocks"])
 def test_one_rank_gives_the_serial_bits(outcomes, method):
     assert np.array_equal(outcomes(1, "solve", method, "uneven")[0]["x"], cases.solve(None, method).x)
