@@ -81,6 +81,7 @@ class ConstrainedAssembly(Assembly):
         """The constraints go first if they can, so that a wrong shape is refused before f is paid for."""
         point = super().start(x, saved) if self.options.stateful else None
         self._first = self._rows.start(x)
+        self._rows_at_start = self._first[0]
         sides = self.space.ranks.gather(zlib.crc32(np.concatenate(self._rows.sides).tobytes()))
         if len(set(sides)) > 1:
             raise ValueError("constraints: their limits must be the same on all MPI ranks")
@@ -147,8 +148,9 @@ class ConstrainedAssembly(Assembly):
             self.kept.put(_Multipliers(state.point.y))
 
     def known_at(self, state: State) -> list[Vector]:
-        assert isinstance(state.point, ConstrainedPoint)
-        return [*super().known_at(state), state.point.values, state.point.y, *self._rows.sides]
+        assert isinstance(state, ConstrainedState) and state.duals is not None
+        values = state.point.values if isinstance(state.point, ConstrainedPoint) else self._rows_at_start
+        return [*super().known_at(state), values, state.duals.multipliers, *self._rows.sides]
 
     def values_at(self, x: Vector) -> Vector:
         if self._kept_rows is not None:

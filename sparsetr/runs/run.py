@@ -48,6 +48,8 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     """Iterate, with a checkpoint and a report after each iteration. An exception carries the best point so far."""
     options = assembly.options
     state = assembly.first_state() if options.resume is None else resumed_state(assembly)
+    if options.resume is None:
+        assembly.look_at_start(state)
     solver, saved_ending, shown = assembly.solver(state), state.ending, assembly.problem.shown
     reporter = Reporter(options, caller)
 
@@ -59,8 +61,6 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
 
     try:
         if options.resume is None:
-            assembly.look_at_start(state)
-            saved_ending = state.ending
             save(assembly, state)
         ending = solver.run(options.maxiter, report)
         if state.ending is not saved_ending:  # The run has ended since the last report.

@@ -58,13 +58,15 @@ class Sequence:
         learnt, answer = kept.take(Learnt), kept.take(Answer)
         usable = kept.lasts and not space.any(learnt is None or not self._is_served_by(learnt))
         self._learnt, self._answer = (learnt, answer) if usable else (None, None)
-        self._scaling = None if self._learnt is None else self._learnt.persistent.scaling
         self._repeated = False
 
     def hand_over(self, derivatives: Derivatives, state: State) -> None:
         """Give the state the last preconditioner, and the curvature memory and scaling if H is still much the same."""
         learnt, self._learnt, point = self._learnt, None, state.point
         if learnt is None:
+            return
+        if state.ending is not None:  # The start is the answer, so the run will learn nothing.
+            self._kept.put(learnt)
             return
         old = learnt.persistent
         state.persistent.inherit_preconditioner(old)
@@ -84,18 +86,19 @@ class Sequence:
         self, state: State, known: Callable[[], list[Vector]], values_at: Callable[[Vector], Vector]
     ) -> None:
         """End the run at its start if that is the last answer to the same problem."""
-        answer, space = self._answer, self._space
-        if answer is None or self._scaling is None or space.any(_checksum(known()) != answer.checksum):
+        answer, learnt, space = self._answer, self._learnt, self._space
+        if answer is None or learnt is None or space.any(_checksum(known()) != answer.checksum):
             return
         self._repeated = not space.any(not same(values_at(answer.probe), answer.values))
         if self._repeated:
-            state.persistent.scaling.inherit(self._scaling)
-            state.update_norms(space.weighted(self._scaling.weights), self._free.box)
+            state.persistent.scaling.inherit(learnt.persistent.scaling)
+            state.update_norms(space.weighted(state.persistent.scaling.weights), self._free.box)
             state.end(answer.ending)
 
     def keep(self, state: State) -> None:
         """Leave what the run has learnt, unless it has gone astray."""
-        if self._kept.lasts and (state.ending is None or state.ending.status is Status.CONVERGED):
+        sound = state.ending is None or state.ending.status is Status.CONVERGED
+        if self._kept.lasts and sound and self._kept.get(Learnt) is None:
             decrease = state.total_decrease + state.noise.earlier_decrease
             self._kept.put(Learnt(state.persistent, decrease, self._route, self._free.indices, self._space.weights))
 
