@@ -12,16 +12,21 @@ WORKERS ?= 2
 FEM_TESTS := $(wildcard tests/adapters/test_dolfin*.py tests/adapters/test_petsc*.py)
 STRICTLY := env PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 PYTEST_PLUGINS=no_skips
 
-.PHONY: demo test test-versions test-oldest test-newest test-install test-adapters test-fem test-arrays peers clean
+.PHONY: demo fortran test test-versions test-oldest test-newest test-install test-adapters test-fem test-arrays peers clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/sparsetr run torsion --grid 300
 
-test: $(VENV)/.test
+test: $(VENV)/.test fortran
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# One example is in Fortran. Its tests are skipped without a compiler, which only the superuser can install from here.
+fortran:
+	@command -v gfortran > /dev/null || { [ "$$(id -u)" = 0 ] && command -v apt-get > /dev/null && \
+		apt-get update -qq && apt-get install -y -qq gfortran > /dev/null; } || echo "Install gfortran to test examples/rod.f90"
 
 # The tests at the lower bounds of setup.cfg, and at the newest releases that it allows.
 test-versions: test-oldest test-newest

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sparsetr.api.least_squares import least_squares
     from sparsetr.api.lsq_linear import lsq_linear
     from sparsetr.api.minimize import minimize
+    from sparsetr.api.optimizer import Optimizer
     from sparsetr.api.qp import solve_qp
     from sparsetr.errors import EvaluationError
     from sparsetr.termination.status import Status
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "EvaluationError",
+    "Optimizer",
     "Status",
     "Workspace",
     "adapters",
@@ -35,6 +37,7 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without waiting for NumPy and numba.
 _HOMES = {
     "EvaluationError": "errors",
+    "Optimizer": "api.optimizer",
     "Status": "termination.status",
     "Workspace": "workspace",
     "check_derivatives": "api.check",

@@ -22,11 +22,14 @@ class Location:
     ----------
     sole_record
         Whether the file may be all that is left of a run, as on the command line, which returns no result.
+    replayed
+        Whether a run that resumes from it gets its first values from a record, so that those are no calls.
     """
 
     given: str
     absolute: str
     sole_record: bool = False
+    replayed: bool = False
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "Location":

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from sparsetr.cli.console import Console, open_console
 from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code, one_line
-from sparsetr.cli.parser import parse_arguments
+from sparsetr.cli.parser import parse_arguments, split_program
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         The exit code.
     """
     words = sys.argv[1:] if argv is None else list(argv)
-    as_json = "--json" in words and not {"-h", "--help", "--version"} & set(words)
+    own = split_program(words)[0]
+    as_json = "--json" in own and not {"-h", "--help", "--version"} & set(own)
     signals = Signals()
     with (
         open_console(as_json=as_json, until_exit=argv is None) as console,
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda *warning: console.complain("warning", _warning_line(*warning[:4]))
         outcome, model = _execute(words, console, signals)
         with signals.held():
-            return _report(outcome, model, console, show_traceback="--traceback" in words)
+            return _report(outcome, model, console, show_traceback="--traceback" in own)
 
 
 def _execute(words: list[str], console: Console, signals: Signals) -> tuple[Outcome, str | None]:

@@ -20,6 +20,7 @@ class ExitCode(IntEnum):
     UNSUCCESSFUL = 1
     BAD_INPUT = 2
     FAILED = 3
+    FINISHED = 4  # For `step`, whose 0 says that there is more to simulate.
     CLOSED_PIPE = SIGNAL_OFFSET + 13
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from sparsetr.cli.jobs.flags import DRIVE_EXAMPLES, STEP_EXAMPLES, add_job_options
 from sparsetr.cli.numerals import parse_number, plain
 from sparsetr.options import FLAGS
 
@@ -20,6 +21,7 @@ examples:
   sparsetr check model.py
   sparsetr run model.py --output result.npz
   sparsetr qp H.mtx c.txt --lower 0 --upper upper.txt --json
+  sparsetr drive --x0 x0.txt --lower 0 --dir job -- ./simulate mesh.dat
 
 `sparsetr COMMAND --help` gives the options of a command.
 
@@ -86,13 +88,26 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
 
     The options that `run` and `check` do not know are gathered in `parameters`, for the problem to judge.
     """
+    argv, program = split_program(argv)
     argv = _attach_negative_values(argv)
     parser, commands = _build()
     if argv and argv[0] in ("run", "check"):
         for flag in re.findall(r"^--[A-Za-z][\w-]*", "\n".join(argv), re.MULTILINE):
             with suppress(argparse.ArgumentError):  # Raised for the command's own options.
                 commands[argv[0]].add_argument(flag, action=_Parameter, nargs="?", help=argparse.SUPPRESS)
-    return parser.parse_args(argv or ["--help"])
+    arguments = parser.parse_args(argv or ["--help"])
+    if arguments.command == "drive":
+        if not program:
+            raise ValueError("give the program after --, as in `sparsetr drive --x0 x0.txt --dir JOB -- ./simulate`")
+        arguments.program = program
+    return arguments
+
+
+def split_program(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the command's own words, and for `drive` those after --, which are the user's and are not looked at."""
+    words = list(argv)
+    end = words.index("--") if words[:1] == ["drive"] and "--" in words else len(words)
+    return words[:end], words[end + 1 :]
 
 
 def flag_of(keyword: str) -> str:
@@ -174,17 +189,27 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     qp.add_argument("--upper", metavar="U", help="a number or a file (default: inf)")
     qp.add_argument("--triangle", action="store_true", help="H is stored as one triangle: mirror it")
 
-    for each in (run, check, qp):
+    drive_usage = "--x0 X [--lower L] [--upper U] --dir JOB"
+    drive = command(
+        "drive", "minimise what a program computes, by running it", drive_usage, DRIVE_EXAMPLES + EXIT_CODES
+    )
+    drive.usage = f"{drive.usage} -- PROGRAM [ARGUMENT ...]"
+    step = command("step", "do the same between batch jobs, a simulation at a time", "JOB", STEP_EXAMPLES)
+    add_job_options(drive, step, number, count)
+
+    for each in (run, check, qp, drive, step):
         verb = "test at" if each is check else "start from"
         each.add_argument("--x0", metavar="X", help=f"{verb} this number, vector file, saved result or checkpoint")
         each.add_argument("--decimal-comma", action="store_true", help="read an ambiguous 1,234 as 1.234")
-    for each in (run, qp):
+    for each in (run, qp, drive, step):
         solver = each.add_argument_group("solver")
         for keyword, flag in FLAGS.items():
+            if each in (drive, step) and keyword in ("checkpoint", "resume"):  # The job's folder does that.
+                continue
             parse: Any = {float: number, int: count}.get(flag.kind, str)
             solver.add_argument(flag_of(keyword), type=parse, metavar=flag.metavar, help=flag.help)
-    for each in (gallery, run, check, qp):
-        _add_output_options(each, solves=each in (run, qp))
+    for each in (gallery, run, check, qp, drive, step):
+        _add_output_options(each, solves=each not in (gallery, check))
     return parser, {"run": run, "check": check}
 
 

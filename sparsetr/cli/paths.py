@@ -32,7 +32,7 @@ def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str,
             taken[role] = split_variable(text)[0]
     paths = {}
     for option in WRITTEN:
-        if (text := getattr(arguments, option)) is None:
+        if (text := getattr(arguments, option, None)) is None:
             continue
         flag, path = f"--{option}", os.path.expanduser(text)
         if path in ("", "-") or not os.path.basename(path):
@@ -46,7 +46,7 @@ def checked_paths(arguments: argparse.Namespace, model: str | None) -> dict[str,
         check_output_format(arguments.output)
     if "plot" in paths:
         check_plot_format(arguments.plot)
-    if arguments.resume is not None:
+    if getattr(arguments, "resume", None) is not None:
         paths["resume"] = Location(arguments.resume, os.path.abspath(os.path.expanduser(arguments.resume)))
         if not os.path.isfile(paths["resume"]):
             raise ValueError(f"--resume: {arguments.resume}: no such file")

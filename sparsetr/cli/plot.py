@@ -60,7 +60,7 @@ def save_plot(
             _draw_vector(solution, result.x.ravel(), bounds)
             _draw_active_fractions(active, result.active_mask.ravel())
         _label_active_set(active, result.active_mask)
-        _draw_convergence(convergence, result.history)
+        _draw_convergence(convergence, result.history, by_simulations="simulations" in result)
         with atomic_write(path) as file:
             figure.savefig(file, format=suffix_of(path)[1:])
 
@@ -126,9 +126,9 @@ def _label_active_set(axes: Any, mask: NDArray[Any]) -> None:
     _legend_below(axes, handles=patches)
 
 
-def _draw_convergence(axes: Any, history: NDArray[Any]) -> None:
-    axes.set(title="convergence", xlabel="iteration")
-    nit, fun, optimality = history["nit"], history["fun"], history["optimality"]
+def _draw_convergence(axes: Any, history: NDArray[Any], by_simulations: bool) -> None:
+    axes.set(title="convergence", xlabel="simulations" if by_simulations else "iteration")
+    nit, fun, optimality = history["nfev" if by_simulations else "nit"], history["fun"], history["optimality"]
     curves = (
         (optimality, {"color": INK, "marker": "o", "label": "optimality"}),
         (np.abs(fun - fun[-1:]), {"color": LOWER, "marker": "s", "label": "|f - final f|"}),

@@ -9,14 +9,13 @@ from scipy.optimize import OptimizeResult
 
 from sparsetr.cli.console import Console
 from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code
-from sparsetr.cli.parameters import as_options
 from sparsetr.cli.paths import WRITTEN, checked_paths
 from sparsetr.cli.plot import save_plot
 from sparsetr.cli.progress import Progress
 from sparsetr.cli.save import save_result
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
-from sparsetr.files import write_failure
+from sparsetr.files import Location, write_failure
 from sparsetr.kernels.notice import announcing
 from sparsetr.options import FLAGS
 
@@ -44,20 +43,35 @@ def solve(
     # A model's own printing would run into the clock's unfinished line.
     with progress.clock(wanted=model is None), announcing(progress.say):
         task = load()
-        title = f"{task.name} {as_options(task.parameters)}".rstrip()
-        progress.begin(f"{title}: {task.size:,} variable{'s' * (task.size != 1)}")
-        try:
-            result = task.solve(callback=callback, **options)
-            outcome = Outcome(ExitCode.OK if result.success else ExitCode.UNSUCCESSFUL)
-        except BaseException as error:
-            result = getattr(error, "sparsetr_result", None)
-            if result is None:
-                raise
-            outcome = Outcome(exit_code(error, signals, model, under_way=True), error=error)
-            if outcome.code > SIGNAL_OFFSET:
-                outcome.error = None  # The summary says so.
+        progress.begin(f"{task.title}: {task.size:,} variable{'s' * (task.size != 1)}")
+        result, outcome = attempt(lambda: task.solve(callback=callback, **options), signals, model)
+    return conclude(task, result, outcome, progress.seconds, arguments, paths, signals, model)
 
-    outcome.record = result_record(task, result, progress.seconds)
+
+def attempt(solve: Callable[[], OptimizeResult], signals: Signals, model: str | None) -> tuple[OptimizeResult, Outcome]:
+    """Solve, and return the result even if an exception has ended the run, provided that it has one."""
+    try:
+        result = solve()
+        return result, Outcome(ExitCode.OK if result.success else ExitCode.UNSUCCESSFUL)
+    except BaseException as error:
+        if (result := getattr(error, "sparsetr_result", None)) is None:
+            raise
+        code = exit_code(error, signals, model, under_way=True)
+        return result, Outcome(code, error=None if code > SIGNAL_OFFSET else error)  # The summary tells of a signal.
+
+
+def conclude(
+    task: Task,
+    result: OptimizeResult,
+    outcome: Outcome,
+    seconds: float,
+    arguments: argparse.Namespace,
+    paths: dict[str, Location],
+    signals: Signals,
+    model: str | None,
+) -> Outcome:
+    """Write the files that are asked for, and complete the outcome by the summary."""
+    outcome.record = result_record(task, result, seconds)
     written = {}
 
     def write(option: str, writer: Callable[..., None], *data: Any) -> None:
@@ -75,7 +89,7 @@ def solve(
         with signals.held():
             write("output", save_result, result, outcome.record)
     if "plot" in paths:
-        write("plot", save_plot, result, title, task.shape, task.sides())
+        write("plot", save_plot, result, task.title, task.shape, task.sides())
     if "checkpoint" in paths and os.path.exists(paths["checkpoint"]):
         written["checkpoint"] = arguments.checkpoint
     outcome.text = "\n" * (not arguments.quiet) + summary_text(outcome.record, written)

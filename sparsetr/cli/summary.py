@@ -36,6 +36,11 @@ def summary_text(record: dict[str, Any], written: dict[str, str]) -> str:
         "variables": f"{record['n']:,}: {lower:,} at a lower bound, {upper:,} at an upper bound",
         "iterations": f"{record['nit']}, with {record['cg_niter']} of conjugate gradients",
         "evaluations": f"{record['nfev']} f, {record['njev']} gradient, {record['nhev']} Hessian",
+        **(
+            {"simulations": f"{record['simulations']}, the best in {record['best_folder']}"}
+            if "simulations" in record
+            else {}
+        ),
         "method": f"subproblem {record['subproblem']}, preconditioner {record['preconditioner']}",
         "time": f"{record['seconds']:.2f} s",
         **written,

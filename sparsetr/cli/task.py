@@ -15,7 +15,7 @@ import sparsetr
 from sparsetr import problems
 from sparsetr.arrays import Vector
 from sparsetr.cli.model import load_model
-from sparsetr.cli.parameters import convert_parameters
+from sparsetr.cli.parameters import as_options, convert_parameters
 from sparsetr.cli.programs import solve_program
 from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vector
 from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
@@ -41,6 +41,10 @@ class Task:
     shape: tuple[int, ...] | None
     keywords: dict[str, Any]
     solve: Callable[..., OptimizeResult]
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} {as_options(self.parameters)}".rstrip()
 
     def sides(self) -> tuple[Vector, Vector]:
         """Return the lower and the upper bounds, as vectors."""

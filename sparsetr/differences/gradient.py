@@ -4,7 +4,7 @@ The first one is central, and gives the second derivatives from which the steps 
 cost half as much, and are used until the gradient is no longer large beside their error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -60,8 +60,20 @@ class DifferencedGradient:
         return here.fit_all(self._next_central(here))[0] if g is None else g
 
     def near(self, x: Vector, f: float) -> Vector:
-        """Return the gradient at a probe beside the iterate, for a Hessian product. This changes no step."""
-        return self._corrected(self._differencing(x, f), x, self.steps.step)
+        """Return the gradient at a probe beside the iterate, for a Hessian product. This changes no step.
+
+        A shorter step would not match the iterate's. So a value that has failed, perhaps by chance, is taken once more.
+        """
+
+        def repeating(points: Iterable[Vector]) -> list[Vector]:
+            values = list(self._fun(batch := list(points)))
+            failed = [k for k, value in enumerate(values) if not np.isfinite(value).all()]
+            for k, value in zip(failed, self._fun([batch[k] for k in failed]) if failed else (), strict=True):
+                values[k] = value
+            return values
+
+        patient = DifferencedGradient(self._quotients.box, self.steps, repeating, self._room)
+        return patient._corrected(patient._differencing(x, f), x, self.steps.step)
 
     def refine(self, x: Vector, f: float, g: Vector, failed: bool) -> bool:
         """Prepare a better gradient before the run stops, and return whether there is one.

@@ -20,6 +20,8 @@ Gradient: TypeAlias = Callable[[Vector], Vector]
 # This relative step suits an exact gradient, and is tried first.
 EXACT_STEP = 1e-7
 LONGEST_STEP = 0.01
+# A simulation may fail by chance, so a product is tried this often.
+PROBE_ATTEMPTS = 3
 MOST_TRIALS = 6
 # A step is kept if its product has this relative error or less.
 ACCURATE_ENOUGH = 1e-4
@@ -156,6 +158,17 @@ def _judged(space: Space, change: Callable[[float], Vector], step: float) -> tup
 
 
 def difference_product(
+    point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector
+) -> Vector:
+    """Compute Hv by a difference. If the user's model fails at the probe, a shorter step is tried."""
+    for attempt in range(PROBE_ATTEMPTS):
+        product = _difference(point, gradient, lengths, step / 2**attempt, error, v)
+        if point.space.finite(product):
+            break
+    return product
+
+
+def _difference(
     point: ScaledPoint, gradient: Gradient, lengths: Vector, step: float, error: float, v: Vector
 ) -> Vector:
     """Compute Hv by a forward difference, or by a backward one if a bound is in the way.

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsetr.arrays import Arrays, Vector
 from sparsetr.evaluation import Counts, Point
+from sparsetr.files import Location
 from sparsetr.preconditioners.automatic import Selection
 from sparsetr.runs import checkpoint, lasting
 from sparsetr.runs.assembly import Assembly
@@ -91,7 +92,10 @@ def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vect
         state, cached = _state(assembly, arrays, Point(x, f, assembly.free.restrict(gradient), gradient))
     state = replace(state, persistent=assembly.with_differences(state.persistent, state.typical.size))
     reuse = not goes_on or state.persistent.gradient_steps is not None
+    before = asdict(state.counts)
     point = assembly.restart(state, saved, x, (f, gradient) if reuse else None)
+    if Location.of(path).replayed:
+        state.counts.add(*(before[name] - count for name, count in asdict(state.counts).items()))
     # The one check that the function is the same. A change of f in the last digits is no mismatch.
     if abs(point.f - f) > 1e-6 * max(abs(f), min(state.total_decrease, 1.0)):
         raise ValueError(

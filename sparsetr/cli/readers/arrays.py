@@ -25,22 +25,24 @@ BANNER_LINES = 20  # The banner belongs on line 1, but people put titles and bla
 
 def read_vector(
     path: str,
-    shape: int | tuple[int, ...],
+    shape: int | tuple[int, ...] | None,
     *,
     role: str = "c",
     decimal_comma: bool = False,
     finite: bool = True,
     labels: Labels | None = None,
 ) -> Vector:
-    """Read a vector, which may be infinite unless `finite`, but never NaN. It may be laid out in its `shape`."""
-    lengths = shape if isinstance(shape, tuple) else (shape,)
-    wanted, size = Wanted.of(path, role), math.prod(lengths)
+    """Read a vector, which may be infinite unless `finite`, but never NaN.
+
+    It may be laid out in its `shape`, for which None stands for any length.
+    """
+    lengths, wanted = shape if isinstance(shape, tuple) or shape is None else (shape,), Wanted.of(path, role)
     reader = FieldReader(wanted.path, decimal_comma=decimal_comma, finite=finite)
     array = _read(wanted, reader, lambda text: read_text_vector(text, reader, lengths, labels or Labels()))
     if sum(length != 1 for length in array.shape) > 1 and array.shape != lengths:
         raise ValueError(f"{path} holds a {_dimensions(array)} array; a vector is one row or one column")
     vector = (array.toarray() if sparse.issparse(array) else array).ravel()
-    if vector.size != size:
+    if lengths is not None and vector.size != (size := math.prod(lengths)):
         raise ValueError(f"{path} holds {vector.size} values, but the problem has {size} variables")
     bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
     if bad.size:

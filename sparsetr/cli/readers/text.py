@@ -15,10 +15,13 @@ from sparsetr.cli.readers.sheet import Sheet, read_sheet
 from sparsetr.cli.readers.table import Table, read_table
 
 
-def read_text_vector(text: str, reader: FieldReader, shape: tuple[int, ...], labels: Labels) -> Vector:
-    """Return the entries of an array of this shape, in the order of its rows."""
-    size = math.prod(shape)
+def read_text_vector(text: str, reader: FieldReader, shape: tuple[int, ...] | None, labels: Labels) -> Vector:
+    """Return the entries of an array of this shape, in the order of its rows. None stands for any length."""
     sheet, table = _read(text, reader, square=False)
+    if shape is None:
+        numbered = table.width == 2 and table.widths.size > 1 and counts(table.first_column)
+        shape = (table.widths.size if numbered or sheet.labels is not None else table.values.size,)
+    size = math.prod(shape)
     if sheet.labels is not None:
         table, names = _without_numeric_heading(sheet, table, size)
         labels.note(f"the rows of {reader.path}", names)
