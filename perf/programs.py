@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -45,7 +46,9 @@ def predators(rates):
     """The misfit of Lotka and Volterra's populations to counts with a few per cent of error."""
 
     def counts(a, b, c, d):
-        change = lambda t, y: [y[0] * (a - b * y[1]), y[1] * (d * y[0] - c)]
+        def change(t, y):
+            return y[0] * (a - b * y[1]), y[1] * (d * y[0] - c)
+
         return solve_ivp(change, (0, 8), [2.0, 1.0], t_eval=np.arange(9.0), rtol=1e-10, atol=1e-12).y
 
     return np.sum((counts(*rates) - counts(1.0, 0.6, 0.9, 0.4) * (1 + 0.03 * np.cos(np.arange(9.0) ** 2))) ** 2)
@@ -145,11 +148,15 @@ def times(folder):
     own = (whole - one) / (count - 1) - (time.perf_counter() - start) / 20
     print_table(["variables", "runs", "the driver's ms a run"], [[x0.size, count, 1e3 * own]])
 
-    wide, rows = ("--no-gradient", "--lower", "0", "--upper", "40", "--keep", "2", "--", "./rod"), []
-    for most in 200, 1000:
-        drive(folder, "long", np.ones(30), "--maxfev", str(most), "--tol", "0", *wide)
-        rows.append(drive(folder, "long", np.ones(30), "--maxfev", str(most), "--tol", "0", *wide)[::-1])
-    print_table(["runs in the record", "s to go on, with Python's start"], rows)
+    given, rows, told = {"x0": np.zeros(1000), "folder": folder / "long", "tol": 0}, [], 0
+    for most in 100, 2000:
+        optimizer = sparsetr.Optimizer(**given)
+        while told < most:
+            optimizer.tell(scipy.optimize.rosen(x := optimizer.ask()), scipy.optimize.rosen_der(x))
+            told += 1
+        del optimizer
+        rows.append([told, 1e3 * min(timeit.repeat(lambda: sparsetr.Optimizer(**given), number=1))])
+    print_table(["runs in the record", "ms to go on"], rows)
 
     slow = (
         "--no-gradient",

@@ -80,7 +80,7 @@ class Optimizer:
         self._batch = False
         self._close = weakref.finalize(self, _close, self._handoff, self._record)
         # Nothing that the thread holds refers to this object, so dropping the object ends the thread.
-        callbacks = Callbacks(self._record, self._handoff, start.shape)
+        callbacks = Callbacks(self._record, self._handoff, start.shape, self._expected)
         options |= self._record.options()
         options["callback"] = callbacks.after_iteration(checked.callback and listener(checked.callback))
         given = {"bounds": bounds, "constraints": self._expected.constraints(callbacks), "workers": callbacks.map}
@@ -131,7 +131,6 @@ class Optimizer:
         simulations = self._read(len(keys), (f, g, constr, constr_jac))
         for key, simulation in zip(keys, simulations, strict=True):
             self._record.put(key, simulation)
-            self._expected.note_rows(simulation.constr)
         self._record.note_asked([])
         if not self._missing():
             self._handoff.resume()

@@ -24,8 +24,8 @@ class Callbacks:
     A failure may be chance. So if the solver comes back to a point that has failed, that is asked for again.
     """
 
-    def __init__(self, record: Record, handoff: Handoff, shape: tuple[int, ...]) -> None:
-        self._record, self._handoff, self._shape = record, handoff, shape
+    def __init__(self, record: Record, handoff: Handoff, shape: tuple[int, ...], expected: "Expected") -> None:
+        self._record, self._handoff, self._shape, self._expected = record, handoff, shape, expected
         self._failures: Counter[str] = Counter()  # Of each point, since the last checkpoint.
 
     def at(self, x: Vector) -> Simulation:
@@ -34,6 +34,7 @@ class Callbacks:
         if simulation is None or np.isnan(simulation.f):
             self._failures[digest(x)] += 1
             raise EvaluationError("a failed simulation")
+        self._expected.note_rows(simulation.constr)
         return simulation
 
     def fun(self, x: Vector) -> Any:

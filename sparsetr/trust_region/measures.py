@@ -7,6 +7,7 @@ import numpy as np
 from sparsetr.arrays import EPS
 from sparsetr.evaluation import Point
 from sparsetr.kernels import affine
+from sparsetr.noise.digits import RECENT_VALUES, decimal_rounding
 from sparsetr.noise.estimation import NoiseEstimate
 from sparsetr.subproblems.model import ScaledModel, Subproblem
 from sparsetr.termination import criteria
@@ -114,6 +115,9 @@ class StoppingTest:
         rounding = state.known_rounding(state.point, near_minimum=subproblem.relative_step <= 0.01)
         if rounding:
             state.noise.add_rounding(rounding, state.point.f)
+        # A value with few digits cannot judge a short step. But unlike that rounding, it leaves the gradient accurate.
+        elif (printed := decimal_rounding([state.point.f, *state.accepted_values(RECENT_VALUES)])) > state.noise_level:
+            state.noise.add_rounding(printed, state.point.f)
         contraction = self._count_move(start, model, outcome, scales) if outcome.accepted else np.inf
         return Iteration(
             tried=True,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -269,6 +270,43 @@ def test_a_signal_ends_the_children_and_a_second_driver_is_refused(command, prog
     assert command(f"{DRIVE} -- ./simulate").code == 0
 
 
+def test_a_job_of_format_1_goes_on(command, program):
+    """It was stopped by --maxfev 6, and its run folders have been removed."""
+    shutil.copytree(ROOT / "tests" / "formats" / "job-1", "job")
+    record = command(f"{DRIVE} --json -- ./simulate").json
+    assert record["fun"] == pytest.approx(F, rel=1e-6) and record["simulations"] == 6 + len(finished())
+    assert float(finished()[0].split()[2]) > 2
+
+
 def test_the_record_of_a_job_is_an_optimizers(command, program):
     record = command(f"{DRIVE} --json -- ./simulate").json
     assert Optimizer([0.1, 0.2, 0.3], bounds=(0, 2.5), folder="job/record").result.fun == record["fun"]
+
+
+def test_the_shell_blocks_of_the_manual_run(folder, monkeypatch):
+    """Slurm's two commands are played by scripts."""
+    compiled(folder, "gfortran", "rod.f90")
+    shutil.copytree(ROOT / "examples", "examples")
+    driving, batch = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "programs.md").read_text("utf-8"), re.DOTALL)
+    (folder / "bin").mkdir()
+    for name, line in {
+        "sparsetr": f'"{sys.executable}" -m sparsetr "$@"',
+        "srun": '"$@"',
+        "sbatch": "touch queued",
+    }.items():
+        (folder / "bin" / name).write_text(f"#!/bin/sh\nexec {line}\n")
+        (folder / "bin" / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder / "bin"), prepend=os.pathsep)
+    monkeypatch.setenv("SLURM_SUBMIT_DIR", str(folder))
+    subprocess.run(["sh", "-ec", driving], check=True)
+    assert np.loadtxt("best.txt").size == 100 and Path("rod.png").exists()
+
+    shutil.rmtree("job")
+    subprocess.run(["sh", "-c", "sparsetr step job --x0 x0.txt --lower 0 --upper 40 --ftarget 0.1"], check=True)
+    jobs, queued = 0, Path("queued")
+    queued.touch()
+    while queued.exists():
+        queued.unlink()
+        subprocess.run(["bash", "-c", batch], check=True)
+        jobs += 1
+    assert jobs > 2 and len(list(Path("job").glob("run-*"))) == jobs - 1

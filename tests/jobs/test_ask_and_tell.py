@@ -10,6 +10,7 @@ from constraints.programs import F71, hs71
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import sparsetr
+from perf.inputs.sweeps import logistic
 from sparsetr import Optimizer, Status
 
 X0, BOUNDS = np.linspace(-1, 0.5, 12), (-1.5, 0.9)
@@ -89,6 +90,20 @@ def test_nonlinear_constraints_are_told_with_f(jac, split):
     assert optimizer.result.success and optimizer.result.fun == pytest.approx(F71, rel=1e-5)
 
 
+def test_seven_digits_in_f_cost_no_more_runs_and_no_accuracy():
+    problem = logistic(0)
+
+    def printed(x):
+        return float(f"{problem['fun'](x):.6e}"), problem["jac"](x)
+
+    def exact(x):
+        return problem["fun"](x), problem["jac"](x)
+
+    rounded, whole = (driven(Optimizer(problem["x0"]), simulate)[0] for simulate in (printed, exact))
+    assert rounded.success and rounded.nfev <= whole.nfev + 3 and rounded.fun == pytest.approx(whole.fun, rel=1e-6)
+    assert driven(Optimizer(problem["x0"], tol=1e-8), printed)[0].optimality < 1e-9
+
+
 def test_a_wrong_tell_changes_nothing():
     optimizer = Optimizer(X0, bounds=BOUNDS)
     with pytest.raises(RuntimeError, match="no point has been asked for"):
@@ -111,6 +126,18 @@ def test_a_wrong_tell_changes_nothing():
     assert_same(driven(optimizer, both)[0], driven(Optimizer(X0, bounds=BOUNDS), both)[0])
     with pytest.raises(RuntimeError, match="has ended"):
         optimizer.ask()
+
+
+def test_a_later_process_knows_the_number_of_rows(tmp_path):
+    def reopened():
+        return Optimizer([0.5, 0.5], constraints=NonlinearConstraint(None, 0, 1), folder=tmp_path)
+
+    x = reopened().ask()
+    reopened().tell(x.sum(), [1, 1], constr=x, constr_jac=np.eye(2))
+    x = reopened().ask()
+    with pytest.raises(ValueError, match="constr: expected a vector of length 2"):
+        reopened().tell(x.sum(), [1, 1], constr=x[:1], constr_jac=[[1, 0]])
+    assert np.array_equal(reopened().ask(), x)
 
 
 def test_bad_arguments_are_refused_at_once():

@@ -26,7 +26,7 @@ class Driver:
         optimizer = session.optimizer()
         try:
             while not optimizer.done:
-                for x, folder, results in self._ended(list(optimizer.ask(batch=True))):
+                for x, folder, results in self._ended(session.wanted(optimizer)):
                     session.report(x, folder, results)
                     optimizer.ask()  # That is x, whose result is recorded without waiting for the others.
                     session.tell(optimizer, x, results)

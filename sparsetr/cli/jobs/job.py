@@ -142,6 +142,11 @@ class Job:
         self.ledger.started.pop(key := digest(x), None)
         self.ledger.attempts.pop(key, None)
 
+    def forget_others(self, points: list[Vector]) -> None:
+        """Do so for all other points. A process may have been killed between telling a result and noting that."""
+        wanted = set(map(digest, points))
+        self.ledger.started = {key: number for key, number in self.ledger.started.items() if key in wanted}
+
     def count(self, x: Vector, f: float | None) -> None:
         """Count the simulation of this point, whose value is None if it has failed."""
         ledger = self.ledger

@@ -46,7 +46,7 @@ class Processes:
     """The simulations that are running. Some may have been started by a driver that was killed."""
 
     def __init__(self, command: list[str], limit: float | None) -> None:
-        self._command = [sys.executable, "-I", "-S", supervisor.__file__, repr(limit or 0), *command]
+        self._arguments = [repr(limit or 0), *command]
         self.running: dict[Path, subprocess.Popen[bytes] | None] = {}
 
     def start(self, folder: Path) -> None:
@@ -55,8 +55,9 @@ class Processes:
         with lock:
             quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             given = {"cwd": folder, "pass_fds": [lock.fileno()], "start_new_session": True, **quiet}
-            self.running[folder] = None
-            self.running[folder] = subprocess.Popen(self._command, **given)  # type: ignore[call-overload]
+            command = [sys.executable, "-I", "-S", supervisor.__file__, str(lock.fileno()), *self._arguments]
+            self.running[folder] = None  # An interrupt may come before the process is known.
+            self.running[folder] = subprocess.Popen(command, **given)  # type: ignore[call-overload]
 
     def adopt(self, folder: Path) -> bool:
         """Wait for an earlier driver's simulation too, if that is running or has finished. Return whether so."""

@@ -62,6 +62,11 @@ class Session:
         ledger, given = self.job.ledger, {"bounds": self.bounds, "folder": self.job.path / "record", **self._options}
         return Optimizer(self.problem["x0"], jac=bool(ledger.gradient), **given)
 
+    def wanted(self, optimizer: Optimizer) -> list[Vector]:
+        """Return the points that can be simulated now."""
+        self.job.forget_others(points := list(optimizer.ask(batch=True)))
+        return points
+
     def results(self, folder: Path, cause: str) -> Results | str:
         """Return what a simulation has written, or why it has failed. `cause` is that, if it is known already."""
         ledger = self.job.ledger

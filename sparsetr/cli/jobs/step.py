@@ -42,7 +42,7 @@ def step(session: Session, failed: bool) -> OptimizeResult | list[Path]:
     optimizer = session.optimizer()
     while not optimizer.done:
         if (found := finished(x := optimizer.ask())) is None:
-            return _offered(session, list(optimizer.ask(batch=True)))
+            return _offered(session, session.wanted(optimizer))
         session.report(x, *found)
         session.tell(optimizer, x, found[1])
     return optimizer.result

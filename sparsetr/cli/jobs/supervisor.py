@@ -1,12 +1,11 @@
 """Runs one simulation, and notes how it has ended. It outlives a driver that is killed, so the result is not lost.
 
 This is a script, which imports nothing of the package so that it starts quickly. It runs in the simulation's folder,
-and has inherited the lock on that. Its arguments are the time limit in seconds, or 0, and then the command.
+and has inherited the lock on that. Its arguments are the lock's descriptor, the time limit or 0, and the command.
 """
 
 import os
 import signal
-import subprocess
 import sys
 import time
 
@@ -16,53 +15,53 @@ OUTPUT, PROCESS, ENDED = "output.log", ".process", ".ended"
 GRACE = 3.0
 
 
-def _interrupt(number: int, frame: object) -> None:
-    raise KeyboardInterrupt
-
-
-def _end(child: "subprocess.Popen[bytes]") -> None:
+def _end(child: int) -> None:
     """End the program, and all that it has started."""
     deadline = time.monotonic() + GRACE
     try:
-        os.killpg(child.pid, signal.SIGTERM)
+        os.killpg(child, signal.SIGTERM)
         while time.monotonic() < deadline:
-            child.poll()
-            os.killpg(child.pid, 0)
             time.sleep(0.01)
-        os.killpg(child.pid, signal.SIGKILL)
+            try:  # noqa: SIM105 (contextlib takes as long to import as the rest of this script does to run)
+                os.waitpid(child, os.WNOHANG)
+            except ChildProcessError:
+                pass
+            os.killpg(child, 0)
+        os.killpg(child, signal.SIGKILL)
     except (ProcessLookupError, PermissionError):
         pass
 
 
-def _run(command: list[str], limit: float) -> str:
-    """Return the cause of the failure, if there is one."""
-    children, wanted = [], []
-    signal.signal(signal.SIGTERM, lambda *_: wanted.append(True))  # It must not strike before the child is known.
+def _run(command: list[str], limit: float) -> str | None:
+    """Return the cause of the failure, an empty text if there is none, or None if the run has been called off."""
+    awaited = {signal.SIGCHLD, signal.SIGTERM, signal.SIGALRM}
+    signal.signal(signal.SIGCHLD, lambda *_: None)  # Some systems drop a signal that has no handler, even if blocked.
+    signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
+    output = (os.POSIX_SPAWN_OPEN, 1, OUTPUT, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666), (os.POSIX_SPAWN_DUP2, 1, 2)
+    defaults = signal.SIGPIPE, signal.SIGXFSZ  # Python ignores these, and a program would inherit that.
     try:
-        with open(OUTPUT, "wb") as output:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
-            children.append(subprocess.Popen(command, start_new_session=True, **streams))  # type: ignore[call-overload]
+        child = os.posix_spawnp(
+            command[0], command, os.environ, file_actions=output, setpgroup=0, setsigmask=(), setsigdef=defaults
+        )
     except OSError as error:
         return f"{command[0]} cannot be run: {error.strerror}"
-    try:
-        signal.signal(signal.SIGTERM, _interrupt)
-        if wanted:
-            raise KeyboardInterrupt
-        code = children[0].wait(limit or None)
-    except subprocess.TimeoutExpired:
-        return f"it was ended at the time limit of {limit:g} s"
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        _end(children[0])
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    ended = number = 0
+    while not ended and number not in (signal.SIGTERM, signal.SIGALRM):
+        number = signal.sigwait(awaited)
+        ended, status = os.waitpid(child, os.WNOHANG)
+    _end(child)
+    code = os.waitstatus_to_exitcode(status)
+    if not ended or (code and signal.SIGTERM in {number, *signal.sigpending()}):
+        return f"it was ended at the time limit of {limit:g} s" if number == signal.SIGALRM else None
     return f"it was ended by signal {-code}" if code < 0 else f"it exited with code {code}" if code else ""
 
 
 def main() -> None:
     with open(PROCESS, "w") as file:
         file.write(f"{os.uname().nodename} {os.getpid()}")
-    try:
-        cause = _run(sys.argv[2:], float(sys.argv[1]))
-    except KeyboardInterrupt:  # It has not finished, and will be run again.
+    os.set_inheritable(int(sys.argv[1]), False)
+    if (cause := _run(sys.argv[3:], float(sys.argv[2]))) is None:  # It has not finished, and will be run again.
         return
     with open(ENDED + ".tmp", "w", encoding="utf-8", errors="backslashreplace") as file:
         file.write(cause)
