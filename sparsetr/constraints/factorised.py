@@ -15,6 +15,7 @@ from sparsetr.arrays import Matrix, Vector, index_type
 from sparsetr.constraints.program import Units
 from sparsetr.kernels import saddle
 from sparsetr.kernels.sparse import rows_of
+from sparsetr.linalg.dense import lu_solver
 from sparsetr.linalg.supernodal import SymbolicCholesky
 
 # Up to this order, LAPACK's dense factorisation takes less time than a sparse one and its analysis.
@@ -124,6 +125,8 @@ def _dense_factors(matrix: Vector, shift: Vector, scale: Vector) -> tuple[Callab
     # Each pivot block of order 2 is marked twice, and has one eigenvalue of each sign.
     paired = pivots < 0
     negatives = np.count_nonzero(paired) // 2 + np.count_nonzero(factors.diagonal()[~paired] < 0)
+    if not info and not hasattr(lapack, "dsytrs"):  # An older SciPy cannot solve with these factors.
+        return lu_solver(matrix + np.diag(shift), scale), int(negatives)
     return None if info else partial(_dense_solution, factors, pivots, scale), int(negatives)
 
 

@@ -14,6 +14,7 @@ LAYERS = [
     "pde",
     "api",
     "diagnosis",
+    "jobs",
     "constraints",
     "fitting",
     "runs",

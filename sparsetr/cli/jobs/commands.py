@@ -28,6 +28,7 @@ def drive(arguments: argparse.Namespace, console: Console, signals: Signals) -> 
     with closing(Job(arguments.job, create=True)) as job, announcing(say):
         session, processes = Session(job, arguments, say), Processes(command, arguments.timeout)
         driver = Driver(session, processes)
+        say(f"{job.name}: {(n := session.problem['x0'].size):,} variable{'s' * (n != 1)}")
         try:
             if arguments.check:
                 return _check(session, driver)
