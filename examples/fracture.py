@@ -39,7 +39,7 @@ class Plate:
         points += inside * np.random.default_rng(0).uniform(-0.3, 0.3, points.shape) / side
         self.mesh = skfem.MeshTri(points, Delaunay(points.T).simplices.T.copy())
         self.basis = skfem.Basis(self.mesh, skfem.ElementTriP1(), intorder=2)
-        x, y = self.basis.global_coordinates().value
+        x, y = np.asarray(self.basis.global_coordinates())
         inclusion = np.hypot(x - 0.45, y - 0.47) < 0.07
         self.mu, toughness = 1.0 + 3 * inclusion, 1.0 + 9 * inclusion
         self.smoothing = stiffness.assemble(self.basis, weight=0.75 * length * toughness)

@@ -10,26 +10,26 @@ from scipy.optimize import OptimizeResult
 from sparsetr.api.optimizer import result_so_far
 from sparsetr.arrays import Vector
 from sparsetr.cli.jobs.exchange import Results
+from sparsetr.cli.jobs.invocation import Invocation
 from sparsetr.cli.jobs.processes import Processes, cause_of_end
-from sparsetr.cli.jobs.session import Session
 from sparsetr.errors import EvaluationError
 
 
 class Driver:
-    def __init__(self, session: Session, processes: Processes) -> None:
-        self._session, self._job, self._processes = session, session.job, processes
+    def __init__(self, invocation: Invocation, processes: Processes) -> None:
+        self._invocation, self._job, self._processes = invocation, invocation.job, processes
 
     def solve(self) -> OptimizeResult:
         """Run the job to its end. An exception carries the result so far, if there is one."""
-        session = self._session
+        invocation = self._invocation
         self.begin()
-        optimizer = session.optimizer()
+        optimizer = invocation.optimizer()
         try:
             while not optimizer.done:
-                for x, folder, results in self._ended(session.wanted(optimizer)):
-                    session.report(x, folder, results)
+                for x, folder, results in self._ended(invocation.wanted(optimizer)):
+                    invocation.report(x, folder, results)
                     optimizer.ask()  # That is x, whose result is recorded without waiting for the others.
-                    session.tell(optimizer, x, results)
+                    invocation.tell(optimizer, x, results)
         except BaseException as error:
             with suppress(AttributeError):
                 error.sparsetr_result = result_so_far(optimizer)  # type: ignore[attr-defined]
@@ -38,25 +38,25 @@ class Driver:
 
     def begin(self) -> Vector:
         """Simulate the start, unless the job has done so. Return that point."""
-        x = self._session.first_point
+        x = self._invocation.first_point
         if self._job.ledger.gradient is None:
             ((_, folder, results),) = self._ended([x])
-            self._session.begin(x, folder, results)
+            self._invocation.begin(x, folder, results)
         return x
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
         """Simulate one point outside the optimizer's record."""
         ((_, _, results),) = self._ended([x])
-        if self._job.ledger.simulations or not np.array_equal(x, self._session.first_point):
+        if self._job.ledger.simulations or not np.array_equal(x, self._invocation.first_point):
             self._job.forget(x)  # The simulation of the start is left for the run.
-        self._session.save()
+        self._invocation.save()
         if isinstance(results, str):
             raise EvaluationError(results)
         return results.f, results.g
 
     def _ended(self, points: list[Vector]) -> Iterator[tuple[Vector, Path, Results | str]]:
         """Yield each point in turn with its folder and results, while the later ones run on the other workers."""
-        job, processes, workers = self._job, self._processes, self._session.settings.get("workers", 1)
+        job, processes, workers = self._job, self._processes, self._invocation.settings.get("workers", 1)
         waiting, places = list(range(len(points)))[::-1], dict[Path, int]()
         ended: dict[int, tuple[Path, Results | str]] = {}
 
@@ -72,9 +72,9 @@ class Driver:
             while turn not in ended:
                 folder = processes.next_ended()
                 k, cause = places.pop(folder), cause_of_end(folder)
-                results = self._session.results(folder, "its supervisor was killed" if cause is None else cause)
+                results = self._invocation.results(folder, "its supervisor was killed" if cause is None else cause)
                 if isinstance(results, str) and job.may_retry(points[k]):
-                    self._session.report(points[k], folder, f"{results}. It is tried again")
+                    self._invocation.report(points[k], folder, f"{results}. It is tried again")
                     processes.start(folder := job.new_folder(points[k]))
                     places[folder] = k
                 else:

@@ -27,7 +27,7 @@ HEADING = f"{'simulation':>10} {'f':>20} {'best f':>20} {'seconds':>9}  folder"
 TAIL = 600
 
 
-class Session:
+class Invocation:
     """One process's work on a job. `say` prints a line of progress.
 
     The time spent is that of the drivers, or `by_calendar` all the time since the job began.
