@@ -54,7 +54,7 @@ class Processes:
         assert lock is not None
         with lock:
             quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-            given = {"cwd": folder, "pass_fds": [lock.fileno()], "start_new_invocation": True, **quiet}
+            given = {"cwd": folder, "pass_fds": [lock.fileno()], "start_new_session": True, **quiet}
             command = [sys.executable, "-I", "-S", supervisor.__file__, str(lock.fileno()), *self._arguments]
             self.running[folder] = None  # An interrupt may come before the process is known.
             self.running[folder] = subprocess.Popen(command, **given)  # type: ignore[call-overload]
