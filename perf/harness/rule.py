@@ -11,21 +11,21 @@ def projected_gradient(x, gradient, lower, upper):
 
 
 class Rule:
-    """Met once the projected gradient has fallen by REDUCTION from its norm at the problem's own start."""
+    """Met once the projected gradient has fallen to `target` times its norm at the problem's own start."""
 
-    def __init__(self, x0, gradient, lower, upper):
-        self._lower, self._upper = lower, upper
+    def __init__(self, x0, gradient, lower, upper, target=REDUCTION):
+        self._lower, self._upper, self.target = lower, upper, target
         self._work = np.empty((2, x0.size))
         self._start = self._norm(x0, gradient)
         self.reduction = 1.0
 
     @classmethod
-    def of(cls, problem):
-        return cls(problem.x0, problem.jac(problem.x0), problem.bounds.lb, problem.bounds.ub)
+    def of(cls, problem, target=REDUCTION):
+        return cls(problem.x0, problem.jac(problem.x0), problem.bounds.lb, problem.bounds.ub, target)
 
     @property
     def met(self) -> bool:
-        return self.reduction <= REDUCTION
+        return self.reduction <= self.target
 
     def check(self, x, gradient) -> bool:
         """Measure a new iterate, and say whether the run should stop."""

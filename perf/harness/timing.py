@@ -16,13 +16,14 @@ import timeit
 import pyamg
 from harness.report import PERF
 from harness.rule import REDUCTION, Rule
+from harness.sequencing import interpolated, sides
+from inputs import meshes
 from peers import rivals, tao
-
-from sparsetr import problems
 
 WARM_UP_SIZE = 62_500  # Unknowns: enough to take the same path through the solver as the timed run.
 # The unknowns for each node of `grid`, and its dimensions.
 DENSITIES = {"obstacle_3d": (1, 3), "tetrahedra": (1, 3), "contact_3d": (3, 3), "quadratic_triangles": (4, 2)}
+DENSITIES |= {"delaunay": (1, 3), "beam": (3.5 * meshes.BEAM_LENGTH, 3)}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -35,7 +36,8 @@ def grid_for(name: str, n: float) -> int:
 def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool, repeats: int = 1) -> dict:
     """The quickest of `repeats` runs. Its "seconds" is None if it failed, and "ending" says how.
 
-    `solver` is a key of SOLVERS, or "TAO:" and a setting.
+    `solver` is a key of SOLVERS, or "PETSc:" and a setting. "sparsetr:" and a reduction asks for grid sequencing,
+    with that reduction on the coarser grids.
     """
     environment = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES}
     environment |= dict.fromkeys(THREAD_VARIABLES, "1") if one_thread else {}
@@ -50,14 +52,14 @@ def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool,
     return min(rows, key=lambda row: row["seconds"] or float("inf"))
 
 
-def _with_defaults(problem, rule):
-    result = problem.solve()
+def _with_defaults(problem, rule, **given):
+    result = problem.solve(**given)
     failure = {} if result.success else {"seconds": None, "ending": result.status.name}
     return result.x, {"nit": int(result.nit), "cg_niter": int(result.cg_niter)} | failure
 
 
-def _under_the_rule(problem, rule):
-    result = problem.solve(tol=0, callback=rule.callback)
+def _under_the_rule(problem, rule, **given):
+    result = problem.solve(tol=0, callback=rule.callback, **given)
     return result.x, {"nit": int(result.nit), "cg_niter": int(result.cg_niter)}
 
 
@@ -70,18 +72,47 @@ SOLVERS = {
     "defaults": _with_defaults,
     "pyamg": _unconstrained,
     "sparsetr": _under_the_rule,
-    "L-BFGS-B": lambda problem, rule: (rivals.lbfgsb(problem, rule.check), {}),
-    "Ipopt": lambda problem, rule: (rivals.ipopt(problem, rule.check), {}),
+    "L-BFGS-B": lambda problem, rule, **_: (rivals.lbfgsb(problem, rule.check), {}),
+    "Ipopt": lambda problem, rule, **_: (rivals.ipopt(problem, rule.check), {}),
 }
 SELF_STOPPING = ("defaults", "pyamg")
 
 
+def _prepared(solver: str, name: str, grid: int, time_cap: float):
+    """Build the problem and its rule. Also return the function that solves it, and gives x and a row of the table."""
+    solver, _, setting = solver.partition(":")
+    sequenced = setting.count("/") == 3 if solver == "PETSc" else bool(setting)
+    problem, given = meshes.get(name, grid)
+    grids = [meshes.get(name, side)[0] for side in (sides(grid)[:-1] if sequenced else ())] + [problem]
+    rule = None if solver in SELF_STOPPING else Rule.of(problem)
+    rules = [Rule.of(coarse, float(setting.rpartition("/")[2])) for coarse in grids[:-1]] + [rule]
+
+    def by_petsc():
+        try:
+            x, seconds = tao.solve(grids, setting, time_cap)
+        except (TimeoutError, BrokenPipeError):  # The second, if the cap falls during a call back.
+            signal.raise_signal(signal.SIGALRM)
+        return x, {"seconds": seconds}
+
+    def in_this_process():
+        signal.setitimer(signal.ITIMER_REAL, time_cap)  # The signal ends the process, even in compiled code.
+        start = time.perf_counter()
+        x, details = SOLVERS[solver](grids[0], rules[0], **given)
+        for finer, its_rule in zip(grids[1:], rules[1:], strict=True):
+            x, details = SOLVERS[solver](finer, its_rule, x0=interpolated(x, finer.bounds.lb, finer.bounds.ub))
+        seconds = time.perf_counter() - start
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        return x, {"seconds": seconds} | details
+
+    return problem, rule, by_petsc if solver == "PETSc" else in_this_process
+
+
 def _warm_up(solver: str, name: str, n: float) -> float:
-    compiled = solver in ("defaults", "sparsetr")
-    problem = problems.get(name, grid=grid_for(name, min(n, WARM_UP_SIZE) if compiled else 100))
+    compiled = solver.startswith(("defaults", "sparsetr"))
+    problem, _, solve = _prepared(solver, name, grid_for(name, min(n, WARM_UP_SIZE) if compiled else 100), 0)
     start = time.perf_counter()
-    if solver in SOLVERS:
-        SOLVERS[solver](problem, Rule.of(problem))
+    if not solver.startswith("PETSc"):
+        solve()
     for function in (problem.fun, problem.jac, problem.hess):
         function(problem.x0)
     return time.perf_counter() - start
@@ -89,19 +120,9 @@ def _warm_up(solver: str, name: str, n: float) -> float:
 
 def _run(solver: str, name: str, n: float, time_cap: float) -> dict:
     row = {"warm_up": _warm_up(solver, name, n)}
-    problem = problems.get(name, grid=grid_for(name, n))
-    rule = None if solver in SELF_STOPPING else Rule.of(problem)
-    if solver.startswith("TAO:"):
-        try:
-            x, row["seconds"] = tao.solve(problem, solver.removeprefix("TAO:"), time_cap)
-        except (TimeoutError, BrokenPipeError):  # The second, if the cap falls during a call back.
-            signal.raise_signal(signal.SIGALRM)
-    else:
-        signal.setitimer(signal.ITIMER_REAL, time_cap)  # The signal ends the process, even in compiled code.
-        start = time.perf_counter()
-        x, details = SOLVERS[solver](problem, rule)
-        row |= {"seconds": time.perf_counter() - start} | details
-        signal.setitimer(signal.ITIMER_REAL, 0)
+    problem, rule, solve = _prepared(solver, name, grid_for(name, n), time_cap)
+    x, details = solve()
+    row |= details
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if rule is not None and not rule.check(x, problem.jac(x)):  # No solver is taken at its word.
         row |= {"seconds": None, "ending": f"stopped at {rule.reduction:.0e}"}

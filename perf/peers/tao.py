@@ -1,4 +1,4 @@
-"""PETSc TAO on a gallery problem.
+"""PETSc's TAO, or its SNES, on a gallery problem.
 
 Debian's petsc4py (python3-petsc4py-real) works only in Debian's Python, which cannot import sparsetr. So TAO
 runs there, and arrays pass through memory-mapped files. PETSc evaluates a quadratic by itself. For any other
@@ -24,18 +24,16 @@ def installed() -> bool:
     return Path(PYTHON).exists() and not subprocess.run(command, env=environment(), capture_output=True).returncode
 
 
-def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
-    """The iterate that meets the outside rule, and TAO's seconds. Raises TimeoutError at the cap."""
-    matrix = problem.hess(problem.x0)
-    arrays = {"x": problem.x0, "gradient": problem.jac(problem.x0)}
-    arrays |= {"lower": problem.bounds.lb, "upper": problem.bounds.ub}
-    arrays |= {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
-    if problem.quadratic is not None:
-        arrays["linear"] = problem.quadratic[1]
+def solve(grids, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
+    """The iterate that meets the outside rule on the last problem, and PETSc's seconds. Raises TimeoutError at the cap.
+
+    Any earlier problems are the same quadratic on coarser grids.
+    """
+    problem = grids[-1]
     with tempfile.TemporaryDirectory() as folder:
-        for name, array in arrays.items():
-            np.save(Path(folder, name), array)
-        x, gradient, data = (np.load(Path(folder, f"{name}.npy"), "r+") for name in ("x", "gradient", "data"))
+        for level, grid in enumerate(grids):
+            _write(grid, finest := Path(folder, str(level)))
+        x, gradient, data = (np.load(finest / f"{name}.npy", "r+") for name in ("x", "gradient", "data"))
         command = [PYTHON, "-m", "peers.tao_process", folder, str(time_cap), setting]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(command, cwd=PERF, env=environment(), **pipes) as process:
@@ -52,6 +50,18 @@ def solve(problem, setting: str, time_cap: float) -> tuple[np.ndarray, float]:
     if process.returncode == -signal.SIGALRM:
         raise TimeoutError
     raise RuntimeError(f"TAO ended with exit code {process.returncode}")
+
+
+def _write(problem, folder: Path) -> None:
+    matrix = problem.hess(problem.x0)
+    arrays = {"x": problem.x0, "gradient": problem.jac(problem.x0)}
+    arrays |= {"lower": problem.bounds.lb, "upper": problem.bounds.ub}
+    arrays |= {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+    if problem.quadratic is not None:
+        arrays["linear"] = problem.quadratic[1]
+    folder.mkdir()
+    for name, array in arrays.items():
+        np.save(folder / name, array)
 
 
 def environment() -> dict[str, str]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel, summing_kernel
+from sparsetr.kernels.jit import kernel, summing_kernel, unsigned
 
 # No distance to a bound counts as less than this fraction of |x|, which is far below round-off.
 UNRESOLVED = 1e-19
@@ -110,8 +110,9 @@ def squared_residuals(
     lower, upper, path = lower[start:stop], upper[start:stop], path[start:stop]
     at_x = at_y = 0.0
     for i in range(x.size):
-        at_x += residual(x[i], g[i], lower[i], upper[i], path[i]) ** 2
-        at_y += residual(y[i], h[i], lower[i], upper[i], path[i]) ** 2
+        first = residual(x[i], g[i], lower[i], upper[i], path[i])
+        second = residual(y[i], h[i], lower[i], upper[i], path[i])
+        at_x, at_y = at_x + first * first, at_y + second * second
     return at_x, at_y
 
 
@@ -194,7 +195,7 @@ def mark_leaving_bounds(
 
     H_ii is taken as a third of the `diagonal` at the `old` point, or as `hessian_norm` times W_ii if that is more.
     """
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(unsigned(start), unsigned(stop)):
         behind = x[i] - lower[i] if g[i] < 0.0 else upper[i] - x[i]
         away = (behind - abs(x[i] - old[i])) * greater(diagonal[i] / 3, hessian_norm * weights[i]) <= abs(g[i])
         mask[i] = away & (behind * np.sqrt(weights[i]) <= near) & (g[i] != 0.0)

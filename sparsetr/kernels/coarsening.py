@@ -5,15 +5,8 @@ arrays. It returns the first row that it has not written, which is before `last`
 work array `places` must start at -1, and records where each column of the current row is stored.
 """
 
-import numpy as np
-
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
-
-# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
-ONE = np.uint64(1)
-# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
-unsigned = np.uint64
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 @kernel
@@ -27,9 +20,9 @@ def strong_connections(
     out_values: Vector,
 ) -> None:
     """Copy out the strong couplings of Ruge and Stüben, which are the a_ij with -a_ij > threshold max_k(-a_ik)."""
-    count = np.uint64(0)
+    count = unsigned(0)
     out_pointers[0] = 0
-    for i in range(np.uint64(pointers.size - 1)):
+    for i in range(unsigned(pointers.size - 1)):
         least = 0.0
         for k in range(pointers[i], pointers[i + ONE]):
             least = values[k] if values[k] < least else least

@@ -3,23 +3,20 @@
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
-
-# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
-ONE = np.uint64(1)
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 @kernel
 def pattern_similarity(start: int, stop: int, pointers: Indices, columns: Indices, out: Vector) -> None:
     """Set out[i] to the Jaccard index of the patterns of rows i and i + 1: their intersection over their union."""
-    for i in range(np.uint64(start), np.uint64(stop)):
-        k, middle, end = np.uint64(pointers[i]), np.uint64(pointers[i + ONE]), np.uint64(pointers[i + ONE + ONE])
+    for i in range(unsigned(start), unsigned(stop)):
+        k, middle, end = unsigned(pointers[i]), unsigned(pointers[i + ONE]), unsigned(pointers[i + ONE + ONE])
         m, shared = middle, 0.0
         while k < middle and m < end:
             first, second = columns[k], columns[m]
             shared += first == second
-            k, m = k + np.uint64(first <= second), m + np.uint64(second <= first)
-        out[i] = shared / (end - np.uint64(pointers[i]) - shared)
+            k, m = k + unsigned(first <= second), m + unsigned(second <= first)
+        out[i] = shared / (end - unsigned(pointers[i]) - shared)
 
 
 @kernel
@@ -55,10 +52,10 @@ def choose_partners(
         best = repulsion = 0.0
         partners[group] = group
         for member in range(starts[group], starts[group + 1]):
-            i = np.uint64(members[member])
+            i = unsigned(members[member])
             for k in range(pointers[i], pointers[i + ONE]):
-                other = np.uint64(groups[columns[k]])
-                if other != np.uint64(group) and values[k] != 0.0:
+                other = unsigned(groups[columns[k]])
+                if other != unsigned(group) and values[k] != 0.0:
                     if absolute_sums[other] == 0.0:
                         reached[found], found = other, found + 1
                     attractions[other] -= values[k]

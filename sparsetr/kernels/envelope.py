@@ -7,9 +7,8 @@ Column j of the factor is stored from `starts[j]`: its pivot, and then the entri
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
-ONE = np.uint64(1)
 # The `place` of a row outside the submatrix, and of one in it that has yet to be reached.
 OUTSIDE, UNREACHED = -1, -2
 # So many consecutive columns end in the same row, and update a later column in one pass.
@@ -34,7 +33,7 @@ def cuthill_mckee(
                 seed -= 1
             order[count], place[chosen[seed]] = chosen[seed], count
             count += 1
-        i = np.uint64(order[head])
+        i = unsigned(order[head])
         for k in range(pointers[i], pointers[i + ONE]):
             if place[columns[k]] == UNREACHED:
                 order[count], place[columns[k]] = columns[k], count
@@ -42,15 +41,15 @@ def cuthill_mckee(
         if head % GROUP == GROUP - 1 or head == chosen.size - 1:
             for j in range(head - head % GROUP, head + 1):
                 starts[j + 1] = starts[j] + count - j
-                work += float(count - j) ** 2
+                work += float(count - j) * (count - j)
     return work
 
 
 @kernel
 def _below(factor: Vector, starts: Indices, column: int, row: int) -> tuple[float, np.uint64]:
     """Return this entry of LD, and its position in the factor."""
-    start = np.uint64(starts[np.uint64(column)])
-    position = start + np.uint64(row - column)
+    start = unsigned(starts[unsigned(column)])
+    position = start + unsigned(row - column)
     return factor[position] * factor[start], position
 
 
@@ -67,7 +66,7 @@ def factorise(
 ) -> bool:
     """Fill the `factor`, which starts at zero. Return False at a pivot below this fraction of its diagonal entry."""
     for j in range(order.size):
-        i = np.uint64(order[j])
+        i = unsigned(order[j])
         for k in range(pointers[i], pointers[i + ONE]):
             if place[columns[k]] >= j:
                 factor[starts[j] + place[columns[k]] - j] = values[k]
@@ -78,18 +77,18 @@ def factorise(
             column = factor[starts[j] : starts[j + 1]]
             for earlier in range(first, j):
                 a, u = _below(factor, starts, earlier, j)
-                for k in range(np.uint64(column.size)):
+                for k in range(unsigned(column.size)):
                     column[k] -= a * factor[u + k]
             if not column[0] > least[j]:
                 return False
             reciprocal = 1.0 / column[0]
-            for k in range(ONE, np.uint64(column.size)):
+            for k in range(ONE, unsigned(column.size)):
                 column[k] *= reciprocal
         for j in range(beyond, end):
             (a, u), (b, v) = _below(factor, starts, first, j), _below(factor, starts, first + 1, j)
             (c, w), (d, z) = _below(factor, starts, first + 2, j), _below(factor, starts, first + 3, j)
-            own = np.uint64(starts[j])
-            for k in range(np.uint64(end - j)):
+            own = unsigned(starts[j])
+            for k in range(unsigned(end - j)):
                 factor[own + k] -= (a * factor[u + k] + b * factor[v + k]) + (c * factor[w + k] + d * factor[z + k])
     return True
 
@@ -97,13 +96,13 @@ def factorise(
 @kernel
 def solve(starts: Indices, factor: Vector, b: Vector) -> None:
     """Overwrite b by the solution."""
-    for j in range(np.uint64(b.size)):
-        own, entry = np.uint64(starts[j]), b[j]
-        for k in range(ONE, np.uint64(starts[j + ONE]) - own):
+    for j in range(unsigned(b.size)):
+        own, entry = unsigned(starts[j]), b[j]
+        for k in range(ONE, unsigned(starts[j + ONE]) - own):
             b[j + k] -= entry * factor[own + k]
         b[j] = entry / factor[own]
     for row in range(b.size - 1, -1, -1):
-        j, own, total = np.uint64(row), np.uint64(starts[row]), 0.0
-        for k in range(np.uint64(starts[j + ONE]) - own - ONE, 0, -1):
-            total += factor[own + np.uint64(k)] * b[j + np.uint64(k)]
+        j, own, total = unsigned(row), unsigned(starts[row]), 0.0
+        for k in range(unsigned(starts[j + ONE]) - own - ONE, 0, -1):
+            total += factor[own + unsigned(k)] * b[j + unsigned(k)]
         b[j] -= total

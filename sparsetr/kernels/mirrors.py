@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 @kernel
@@ -20,32 +20,32 @@ def unmatched_entries(
     The result is infinite if an entry on or above the diagonal is not finite, or if it differs from its mirror by more
     than `tolerance` (|a_ij| + sqrt|a_ii a_jj|). So the sum over all rows is zero only for a symmetric matrix.
     """
-    one, count, cursors = np.uint64(1), 0, pointers[start:].copy()
-    for i in range(np.uint64(start), np.uint64(stop)):
-        middle, end, own = np.uint64(pointers[i]), np.uint64(pointers[i + one]), 0.0
+    count, cursors = 0, pointers[start:].copy()
+    for i in range(unsigned(start), unsigned(stop)):
+        middle, end, own = unsigned(pointers[i]), unsigned(pointers[i + ONE]), 0.0
         while middle < end and columns[middle] < i:
             count += values[middle] != 0.0
-            middle += one
+            middle += ONE
         if middle < end and columns[middle] == i:
-            own, middle = abs(values[middle]), middle + one
+            own, middle = abs(values[middle]), middle + ONE
         if not own < np.inf:
             return np.inf
         for k in range(middle, end):
-            j = np.uint64(columns[k])
-            m, last, mirror = np.uint64(cursors[j - np.uint64(start)]), np.uint64(pointers[j + one]), 0.0
+            j = unsigned(columns[k])
+            m, last, mirror = unsigned(cursors[j - unsigned(start)]), unsigned(pointers[j + ONE]), 0.0
             while m < last and columns[m] < i:
-                m += one
+                m += ONE
             if m < last and columns[m] == i:
-                mirror, m = values[m], m + one
-            cursors[j - np.uint64(start)] = m
+                mirror, m = values[m], m + ONE
+            cursors[j - unsigned(start)] = m
             count -= mirror != 0.0
             excess = abs(values[k] - mirror) - tolerance * abs(values[k])
             if not excess <= 0.0:
                 while m < last and columns[m] < j:
-                    m += one
+                    m += ONE
                 if not (m < last and columns[m] == j and excess <= tolerance * np.sqrt(own) * np.sqrt(abs(values[m]))):
                     return np.inf
-    return count
+    return float(count)
 
 
 @kernel
@@ -79,22 +79,21 @@ def average_mirrors(pointers: Indices, columns: Indices, values: Vector, cursors
     `cursors` is as in `first_asymmetry`.
     """
     changed = unpaired = False
-    one = np.uint64(1)
-    for i in range(np.uint64(pointers.size - 1)):
-        for k in range(cursors[i], pointers[i + one]):
-            j = np.uint64(columns[k])
+    for i in range(unsigned(pointers.size - 1)):
+        for k in range(cursors[i], pointers[i + ONE]):
+            j = unsigned(columns[k])
             if j <= i:
                 unpaired |= j < i and values[k] != 0.0
                 continue
-            m, end = np.uint64(cursors[j]), np.uint64(pointers[j + one])
+            m, end = unsigned(cursors[j]), unsigned(pointers[j + ONE])
             while m < end and columns[m] < i:
                 unpaired |= values[m] != 0.0
-                m += one
+                m += ONE
             if m < end and columns[m] == i:
                 if values[m] != values[k]:
                     values[k] = values[m] = values[k] / 2 + values[m] / 2
                     changed = True
-                m += one
+                m += ONE
             else:
                 unpaired |= values[k] != 0.0
             cursors[j] = m

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 @kernel
@@ -43,9 +43,9 @@ def add_transposed(
 
     Only the rows `first:last` of the CSR matrix R are read, as `rows_touching` gives them.
     """
-    own, count = np.uint64(start), np.uint64(stop - start)
-    for row in range(np.uint64(first), np.uint64(last)):
+    own, end = unsigned(start), unsigned(stop)
+    for row in range(unsigned(first), unsigned(last)):
         amount = coarse[row]
-        for k in range(pointers[row], pointers[row + np.uint64(1)]):
-            if columns[k] - own < count:  # The unsigned difference wraps round for a column before `start`.
+        for k in range(pointers[row], pointers[row + ONE]):
+            if own <= columns[k] < end:
                 x[columns[k]] += values[k] * amount

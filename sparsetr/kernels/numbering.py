@@ -1,12 +1,7 @@
 """Loops that renumber a sparse matrix, so that unknown `order[i]` comes i-th. `place` is the inverse of `order`."""
 
-import numpy as np
-
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
-
-# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
-ONE = np.uint64(1)
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 @kernel
@@ -16,15 +11,15 @@ def breadth_first(pointers: Indices, columns: Indices, root: int, order: Indices
     This is the Cuthill-McKee ordering without the sorting by degree. When a connected component is exhausted, the
     search goes on from the first unknown that has not been visited.
     """
-    n, count, seed = np.uint64(order.size), np.uint64(0), np.uint64(0)
+    n, count, seed = unsigned(order.size), unsigned(0), unsigned(0)
     for head in range(n):
         if head == count:
             while place[seed] < n:
                 seed += ONE
-            order[count] = seed if count else np.uint64(root)
+            order[count] = seed if count else unsigned(root)
             place[order[count]] = count
             count += ONE
-        i = np.uint64(order[head])
+        i = unsigned(order[head])
         for k in range(pointers[i], pointers[i + ONE]):
             if place[columns[k]] == n:
                 place[columns[k]], order[count] = count, columns[k]
@@ -44,8 +39,8 @@ def renumber_rows(
     sources: Indices,
 ) -> None:
     """Write the sorted columns of the permuted rows `start:stop`, and in `sources` each entry's old position."""
-    for i in range(np.uint64(start), np.uint64(stop)):
-        first = end = np.uint64(new_pointers[i])
+    for i in range(unsigned(start), unsigned(stop)):
+        first = end = unsigned(new_pointers[i])
         for k in range(pointers[order[i]], pointers[order[i] + ONE]):
             column, m = place[columns[k]], end
             while m > first and new_columns[m - ONE] > column:
@@ -58,5 +53,5 @@ def renumber_rows(
 @kernel
 def gather(start: int, stop: int, sources: Indices, a: Vector, out: Vector) -> None:
     """Set out[i] = a[sources[i]] for i in `start:stop`."""
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(unsigned(start), unsigned(stop)):
         out[i] = a[sources[i]]

@@ -154,7 +154,7 @@ def symmetric_blocks(sy: Vector, asymmetry: float, dependence: float) -> Indices
             for earlier in range(k):
                 entry -= factor[count, earlier] * factor[k, earlier]
             factor[count, k] = entry / factor[k, k]
-            pivot -= factor[count, k] ** 2
+            pivot -= factor[count, k] * factor[count, k]
         if pivot > max(dependence, 3 * noise):
             labels[i], members[count], factor[count, count] = label, i, np.sqrt(pivot)
             count += 1

@@ -13,7 +13,8 @@ def relative_square(start: int, stop: int, s: Vector, sizes: Vector) -> float:
     s, sizes = s[start:stop], sizes[start:stop]
     total = 0.0
     for i in range(s.size):
-        total += (s[i] / sizes[i]) ** 2
+        ratio = s[i] / sizes[i]
+        total += ratio * ratio
     return total
 
 
@@ -87,7 +88,8 @@ def slope_terms(
         fall += abs(g[i]) * min(room, sizes[i])
         change += abs(plain_g[i]) * sizes[i]
         terms += abs(plain_g[i] * x[i])
-        square += min(max(abs(x[i]) / sizes[i], NARROWEST), 1.0) ** 2
+        ratio = min(max(abs(x[i]) / sizes[i], NARROWEST), 1.0)
+        square += ratio * ratio
     return fall, change, terms, square
 
 
@@ -101,6 +103,6 @@ def free_squares(
     pull, slope = 0.0, 0.0
     for i in range(x.size):
         room = min(sizes[i], x[i] - lower[i], upper[i] - x[i])
-        pull += (room * (g[i] - plain_g[i])) ** 2
-        slope += (room * plain_g[i]) ** 2
+        pulled, sloped = room * (g[i] - plain_g[i]), room * plain_g[i]
+        pull, slope = pull + pulled * pulled, slope + sloped * sloped
     return pull, slope

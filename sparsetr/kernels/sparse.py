@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetr.arrays import EPS, Indices, Matrix, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
 class Rows(NamedTuple):
@@ -33,9 +33,9 @@ def scattered_rows(matrix: Matrix, count: int) -> Indices:
 @kernel
 def product(start: int, stop: int, pointers: Indices, columns: Indices, values: Vector, x: Vector, out: Vector) -> None:
     """Set out = Ax in the rows `start:stop`."""
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(unsigned(start), unsigned(stop)):
         total = 0.0
-        for k in range(pointers[i], pointers[i + np.uint64(1)]):
+        for k in range(pointers[i], pointers[i + ONE]):
             total += values[k] * x[columns[k]]
         out[i] = total
 
@@ -51,9 +51,9 @@ def summarise_rows(
     last counts the rows that are not diagonally dominant.
     """
     positive = negative = surplus = deficit = weak = 0.0
-    for i in range(np.uint64(start), np.uint64(stop)):
+    for i in range(unsigned(start), unsigned(stop)):
         signed = absolute = own = 0.0
-        for k in range(pointers[i], pointers[i + np.uint64(1)]):
+        for k in range(pointers[i], pointers[i + ONE]):
             other = values[k] if columns[k] != i else 0.0
             signed, absolute, own = signed + other, absolute + abs(other), own + (values[k] - other)
         diagonal[i] = own

@@ -11,7 +11,7 @@ Each kernel works on one thread's chunk `start:stop`. Rows that lie at least the
 import numpy as np
 
 from sparsetr.arrays import Indices, Matrix, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import kernel, unsigned
 from sparsetr.kernels.sparse import rows_of, scattered_rows
 
 # The most diagonals below the main one, which is enough for tetrahedra on a grid. With more, the loops run out of
@@ -21,8 +21,6 @@ MOST_BANDS = 7
 SAMPLED_ROWS = 16
 # A forward sweep and its residual alternate over this many rows, so that the residual finds them in the cache.
 TILE = 256
-# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
-unsigned = np.uint64
 
 
 def sampled_offsets(matrix: Matrix) -> tuple[int, ...]:

@@ -12,10 +12,7 @@ work array of length n.
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel, summing_kernel
-
-# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
-unsigned = np.uint64
+from sparsetr.kernels.jit import kernel, summing_kernel, unsigned
 
 
 @kernel

@@ -7,20 +7,13 @@ Gauss-Seidel within the chunk and Jacobi across the border, so the result does n
 
 from typing import TypeAlias
 
-import numpy as np
-
 from sparsetr.arrays import Indices, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 # The couplings within chunks: where those of each row begin and end, and the columns and values of the triangle.
 Local: TypeAlias = tuple[Indices, Indices, Indices, Vector]
 # A chunk's couplings to other chunks: the rows that have any, and the CSR pointers, columns and values of those.
 Border: TypeAlias = tuple[Indices, Indices, Indices, Vector]
-
-# An unsigned 1. Adding a plain 1 to an unsigned index would make numba change its type.
-ONE = np.uint64(1)
-# A cast for indices. numba tests a signed index for being negative at every access, but not an unsigned one.
-unsigned = np.uint64
 
 
 @kernel

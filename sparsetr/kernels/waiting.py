@@ -1,29 +1,16 @@
 """The spin wait that keeps a thread awake between two kernels. Waking it would cost as much as a small kernel."""
 
 import os
-from collections.abc import Callable
-
-from numba import types
-from numba.extending import overload
 
 from sparsetr.arrays import Indices
 from sparsetr.kernels.jit import kernel
 
-# Whether a thread can offer its core to others while it spins. If not, the pool's threads sleep between kernels.
+# Lets another thread have this core, if one wants it. The compiler calls the C function of this name.
+sched_yield = getattr(os, "sched_yield", bool)
+# Whether the system has that. If not, the pool's threads sleep between kernels.
 CAN_SPIN = hasattr(os, "sched_yield")
 # A thread stops spinning after this many turns, which is a millisecond or two.
 MOST_TURNS = 4000
-_yield = types.ExternalFunction("sched_yield", types.int32())
-
-
-def yield_core() -> None:
-    """Let another thread have this core, if one wants it."""
-    os.sched_yield()
-
-
-@overload(yield_core)
-def _compiled_yield_core() -> Callable[[], None]:
-    return lambda: _yield()
 
 
 @kernel
@@ -39,6 +26,6 @@ def spin_wait(
     for _ in range(MOST_TURNS):
         if counters[watched] >= target:
             break
-        yield_core()
+        sched_yield()
     for _ in range(extra_turns):
-        yield_core()
+        sched_yield()

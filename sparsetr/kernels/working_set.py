@@ -4,13 +4,10 @@ The first `count` entries of `members` list that set, and `status` says for each
 Any other variable is held on a bound by its multiplier, and none of its neighbours has moved since that was checked.
 """
 
-import numpy as np
-
 from sparsetr.arrays import EPS, Indices, Vector
-from sparsetr.kernels.jit import kernel
+from sparsetr.kernels.jit import ONE, kernel, unsigned
 from sparsetr.kernels.sparse import Rows
 
-ONE = np.uint64(1)
 # A variable is `SURROUNDED` if its neighbours are members too, as they must be before it moves.
 OUT, MEMBER, SURROUNDED = 0, 1, 2
 # A multiplier below this fraction of the terms of its sum may be round-off, and does not hold its variable.
@@ -20,7 +17,7 @@ ALL_BUT_ZERO = 1e-80
 
 
 @kernel
-def _row(H: Rows, c: Vector, x: Vector, i: np.uint64) -> tuple[float, float]:
+def _row(H: Rows, c: Vector, x: Vector, i: int) -> tuple[float, float]:
     """Return g_i, and the sum of the sizes of its terms."""
     slope, terms = c[i], abs(c[i])
     for k in range(H.pointers[i], H.pointers[i + ONE]):
@@ -36,7 +33,7 @@ def _is_held(x: float, lower: float, upper: float, slope: float, terms: float) -
 
 
 @kernel
-def _surround(H: Rows, i: np.uint64, status: Indices, members: Indices, count: int) -> int:
+def _surround(H: Rows, i: int, status: Indices, members: Indices, count: int) -> int:
     for k in range(H.pointers[i], H.pointers[i + ONE]):
         j = H.columns[k]
         if status[j] == OUT:
@@ -49,8 +46,8 @@ def _surround(H: Rows, i: np.uint64, status: Indices, members: Indices, count: i
 @kernel
 def mark_unheld(H: Rows, c: Vector, lower: Vector, upper: Vector, x: Vector, g: Vector, status: Indices) -> None:
     """Compute g, and make every variable that is not held a member."""
-    for i in range(np.uint64(x.size)):
-        g[i], terms = _row(H, c, x, np.uint64(i))
+    for i in range(unsigned(x.size)):
+        g[i], terms = _row(H, c, x, unsigned(i))
         status[i] = OUT if _is_held(x[i], lower[i], upper[i], g[i], terms) else MEMBER
 
 
@@ -71,7 +68,7 @@ def relax(
     for _ in range(sweeps):
         position = 0
         while position < count:
-            i, position = np.uint64(members[position]), position + 1
+            i, position = unsigned(members[position]), position + 1
             slope, diagonal = c[i], 0.0
             for k in range(H.pointers[i], H.pointers[i + ONE]):
                 slope += H.values[k] * x[H.columns[k]]
@@ -99,7 +96,7 @@ def select(
     """Bring g up to date, drop the members that are held, and return how many are left."""
     left = 0
     for i in members[:count]:
-        g[i], terms = _row(H, c, x, np.uint64(i))
+        g[i], terms = _row(H, c, x, unsigned(i))
         held = _is_held(x[i], lower[i], upper[i], g[i], terms)
         status[i], members[left] = OUT if held else MEMBER, i
         left += not held
@@ -116,15 +113,16 @@ def move(
     """
     count, whole, cut, size = step.size, 0.0, 0.0, 0.0
     for position in range(step.size):
-        i, diagonal = np.uint64(members[position]), 0.0
+        i, diagonal = unsigned(members[position]), 0.0
         for k in range(H.pointers[i], H.pointers[i + ONE]):
             diagonal = H.values[k] if H.columns[k] == i else diagonal
         count = _surround(H, i, status, members, count)
         target = x[i] - step[position]
         x[i] = min(max(target, lower[i]), upper[i])
-        whole += diagonal * step[position] ** 2
-        cut += diagonal * (target - x[i]) ** 2
-        size += diagonal * min(abs(x[i]), upper[i] - lower[i]) ** 2
+        excess, capped = target - x[i], min(abs(x[i]), upper[i] - lower[i])
+        whole += diagonal * step[position] * step[position]
+        cut += diagonal * excess * excess
+        size += diagonal * capped * capped
     return count, whole, cut, size
 
 

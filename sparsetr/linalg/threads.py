@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetr.kernels.jit import SMALL
 from sparsetr.kernels.waiting import CAN_SPIN, spin_wait
 
 # The fewest entries in a thread's chunk of a vector. Handing over a chunk costs about as much as a pass over so many.
@@ -48,7 +49,7 @@ class _Worker:
     def __init__(self, rank: int) -> None:
         self._jobs: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
         self._outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
-        self._counters = np.zeros(3, np.int64)
+        self._counters = np.zeros(SMALL + 1, np.int64)  # So large that `spin_wait` is compiled, and drops the GIL.
         self._submitted = 0
         self._delay = rank * STAGGER
         self._thread = Thread(target=self._serve, name=f"sparsetr_{rank}", daemon=True)

@@ -1,12 +1,12 @@
 """Calling the user's code: budgets, failures, and the user's own floating-point settings."""
 
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sparsetr.errors import EvaluationError
+from sparsetr.kernels.notice import working_time
 from sparsetr.linalg.ranks import Ranks
 from sparsetr.termination.status import Stop
 
@@ -28,7 +28,7 @@ class Caller:
         self.ranks = ranks
         self.failure: EvaluationError | None = None
         self._errstate = np.geterr()
-        self._deadline = None if max_time is None else time.monotonic() + max_time
+        self._deadline = None if max_time is None else working_time() + max_time
         self._timed = bool(ranks.sum(float(max_time is not None)))
 
     def call(
@@ -55,6 +55,6 @@ class Caller:
 
     def check_time(self) -> None:
         """Stop if any rank's time is up. They agree first, so that none starts a further evaluation."""
-        late = self._deadline is not None and time.monotonic() >= self._deadline
+        late = self._deadline is not None and working_time() >= self._deadline
         if self._timed and self.ranks.sum(float(late)):
             raise Stop("TIME")

@@ -1,15 +1,13 @@
 """Progress reports during a run: the user's callback and the printed lines."""
 
 import inspect
-import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from sparsetr.kernels.notice import announcing
+from sparsetr.kernels.notice import announcing, on_stderr
 from sparsetr.objectives.caller import Caller
 from sparsetr.options import Options
 from sparsetr.termination.status import Stop
@@ -41,12 +39,7 @@ def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
 def compiling_shown(options: Mapping[str, Any], rank: int = 0) -> AbstractContextManager[None]:
     """Return a context in which a verbose run announces compilation. That goes to stderr, apart from the table."""
     shown = rank == 0 and (options.get("verbose") or options.get("disp"))
-    return announcing(_say_once) if shown else nullcontext()
-
-
-@cache
-def _say_once(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    return announcing(on_stderr) if shown else nullcontext()
 
 
 class Reporter:
