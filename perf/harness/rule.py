@@ -3,6 +3,7 @@
 import numpy as np
 
 REDUCTION = 1e-6  # Of |x - P(x - g)|_2 from the start: enough for about nine digits of f on the grid problems.
+TILE = 16_000  # Entries that the rule takes at a time, so that its own work stays in the cache.
 
 
 def projected_gradient(x, gradient, lower, upper):
@@ -15,7 +16,7 @@ class Rule:
 
     def __init__(self, x0, gradient, lower, upper, target=REDUCTION):
         self._lower, self._upper, self.target = lower, upper, target
-        self._work = np.empty((2, x0.size))
+        self._work = np.empty((2, TILE))
         self._start = self._norm(x0, gradient)
         self.reduction = 1.0
 
@@ -39,7 +40,11 @@ class Rule:
 
     def _norm(self, x, gradient) -> float:
         # The rule runs inside the timed region, so it allocates nothing and wakes no BLAS threads.
-        projected, room = self._work
-        np.maximum(gradient, np.subtract(x, self._upper, out=room), out=projected)
-        np.minimum(projected, np.subtract(x, self._lower, out=room), out=projected)
-        return float(np.sqrt(np.einsum("i,i", projected, projected)))
+        total = 0.0
+        for start in range(0, x.size, TILE):
+            part = slice(start, start + TILE)
+            projected, room = self._work[:, : x[part].size]
+            np.maximum(gradient[part], np.subtract(x[part], self._upper[part], out=room), out=projected)
+            np.minimum(projected, np.subtract(x[part], self._lower[part], out=room), out=projected)
+            total += np.einsum("i,i", projected, projected)
+        return float(np.sqrt(total))

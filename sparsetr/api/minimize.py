@@ -35,6 +35,7 @@ def minimize(
     hessp: Callable[..., Any] | None = None,
     hess_sparsity: Any = None,
     hess_approx: Any = None,
+    near_nullspace: ArrayLike | None = None,
     bounds: Any = None,
     constraints: Any = None,
     metric: Any = None,
@@ -72,6 +73,9 @@ def minimize(
     hess_approx : sparse matrix or callable, optional
         A matrix close to the Hessian, or a part of it such as a regulariser; or ``hess_approx(x, *args)``. It
         affects the speed, not the answer.
+    near_nullspace : array_like, optional
+        Of shape (n, k). Its columns are the vectors that H nearly annihilates, such as the rigid-body modes of an
+        elastic body. Multigrid keeps them on its coarse levels. They affect the speed alone.
     bounds : scipy.optimize.Bounds or sequence, optional
         A ``Bounds``, one ``(lower, upper)`` pair for each variable, or the pair ``(lower, upper)`` of
         scalars or arrays. None means no bound, and equal bounds fix a variable.
@@ -118,7 +122,8 @@ def minimize(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2)
     ranks = ranks_of(comm)
     given = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp, "hess_sparsity": hess_sparsity, "bounds": bounds}
-    given |= {"hess_approx": hess_approx, "constraints": constraints, "metric": metric, "x_scale": x_scale, **options}
+    given |= {"hess_approx": hess_approx, "constraints": constraints, "metric": metric, "x_scale": x_scale}
+    given |= {"near_nullspace": near_nullspace, **options}
     with np.errstate(all="ignore"), ranks.together(), compiling_shown(options, ranks.rank):
         if (shape := Shape.of(x0)) is not None:
             x0, given = shape.flat(x0, "x0"), given | shape.arguments(given)

@@ -18,7 +18,8 @@ from sparsetr.inputs.vectors import CheckedSides, as_bounds, as_vector, require_
 from sparsetr.kernels.vectors import dot
 from sparsetr.kernels.working_set import put_on_bounds
 from sparsetr.linalg.box import LEAST_DISTANCE
-from sparsetr.linalg.threads import ThreadPool, default_threads
+from sparsetr.linalg.cores import default_threads
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.hessians import Constant
 from sparsetr.runs.reporting import compiling_shown
 from sparsetr.steps.active_set_qp import is_guess

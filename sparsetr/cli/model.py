@@ -18,7 +18,7 @@ from sparsetr.cli.usage import globals_read, set_as_script
 # What a model may define: the arguments of `minimize` that describe a problem, and `shape` for plots.
 NAMES = (
     *("fun", "x0", "args", "jac", "hess", "hessp", "bounds", "hess_sparsity", "hess_approx"),
-    *("metric", "x_scale", "preconditioner", "stateful", "constraints", "shape"),
+    *("metric", "x_scale", "near_nullspace", "preconditioner", "stateful", "constraints", "shape"),
 )
 REQUIRED = {
     "fun": "the objective, fun(x)",

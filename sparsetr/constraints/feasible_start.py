@@ -61,7 +61,7 @@ def _projection(problem: UserProblem, x0: Vector, weights: Vector, ranks: Ranks)
         return ranks.sum(weights @ (x - x0) ** 2 / 2), weights * (x - x0)
 
     matrix = diags_array(weights, format="csr")
-    unused = "jac", "hess", "hessp", "hess_approx", "hess_sparsity", "x_scale", "shape", "restore"
+    unused = "jac", "hess", "hessp", "hess_approx", "hess_sparsity", "near_nullspace", "x_scale", "shape", "restore"
     fields: dict[str, Any] = dict.fromkeys(unused)
     fields |= (
         {"hess": lambda x: matrix} if ranks.count == 1 else {"hessp": lambda x, v: weights * v, "hess_approx": matrix}

@@ -48,7 +48,7 @@ class Substitution:
             hess = replace(hess, matrix=self._symmetric(hess.matrix, "H"), linear=self._gradient(hess.linear, "c"))
         else:
             hess = self._wrapped(hess, self._hessian, "hess")
-        approximation = problem.hess_approx
+        approximation, modes = problem.hess_approx, problem.near_nullspace
         if callable(approximation):
             approximation = self._wrapped(approximation, self._hessian, "hess_approx")
         elif approximation is not None:
@@ -61,6 +61,7 @@ class Substitution:
             hess=hess,
             hessp=problem.hessp and self._product(problem.hessp),
             hess_approx=approximation,
+            near_nullspace=None if modes is None else modes + self.E @ modes,
             hess_sparsity=None if pattern is None else csr_array(abs(self.T).T @ csr_array(abs(pattern)) @ abs(self.T)),
             constraints=tuple(map(self._constraint, problem.constraints)),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.kernels import relaxation, sparse
-from sparsetr.linalg.numbering import Reordering, is_scattered
+from sparsetr.linalg.numbering import Reordering, is_scattered, reordering_of
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.symmetric import Symmetric, quickest_form
 
@@ -179,6 +179,5 @@ def assembled(
         return DenseHessian(space, matrix, error)
     if not is_scattered(matrix):
         return SparseHessian(space, matrix, error)
-    planned = [] if planned is None else planned
-    planned[:] = [planned[0].within(space) if planned and planned[0].fits(matrix) else Reordering(space, matrix)]
-    return RenumberedHessian(matrix, planned[0], SparseHessian(space, planned[0].matrix(matrix), error))
+    numbering = reordering_of(space, matrix, [] if planned is None else planned)
+    return RenumberedHessian(matrix, numbering, SparseHessian(space, numbering.matrix(matrix), error))

@@ -18,6 +18,8 @@ from sparsetr.linalg.threads import ThreadPool
 ASYMMETRY = 1e-4
 # What assembly in floating point leaves. It does no more harm than the round-off of a product.
 ASSEMBLY_ASYMMETRY = 4 * EPS
+# The work of a multigrid set-up grows with the square of the number of near-null vectors.
+MOST_COLUMNS = 30
 
 
 def as_matrix(value: Any, name: str, size: int | None, copy: bool = True) -> Matrix:
@@ -62,6 +64,23 @@ def as_rows(value: Any, name: str, rows: int | None, columns: int) -> Any:
         wanted = f"{columns} columns, one for each variable" if rows is None else f"shape {(rows, columns)}"
         raise ValueError(f"{name}: expected {wanted}, got shape {matrix.shape}")
     return matrix
+
+
+def as_columns(value: Any, name: str, size: int) -> Vector | None:
+    """Return a few finite vectors of this size as the columns of a new array, or None for None.
+
+    They may be given as columns, as a list of vectors, or as one vector.
+    """
+    if value is None:
+        return None
+    given = real_array(value, name)
+    as_list = isinstance(value, list | tuple) and given.ndim == 2 and given.shape[1] == size
+    columns = given.T if as_list else given[:, None] if given.ndim == 1 else given
+    if columns.ndim != 2 or columns.shape[0] != size or not 0 < columns.shape[1] <= MOST_COLUMNS:
+        wanted = f"shape ({size}, k), with a row for each variable and 1 to {MOST_COLUMNS} columns"
+        raise ValueError(f"{name}: expected {wanted}, got shape {given.shape}")
+    require_finite_entries(columns, name)
+    return np.ascontiguousarray(columns)
 
 
 def require_square(shape: tuple[int, ...], name: str, size: int | None) -> None:

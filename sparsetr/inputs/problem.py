@@ -11,13 +11,14 @@ from scipy.optimize import OptimizeResult
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.checks import SCHEMES, function, is_operator, one_of
 from sparsetr.inputs.constraints import Constraint, read_constraints
-from sparsetr.inputs.matrices import as_matrix, metric_weights, symmetric_matrix
+from sparsetr.inputs.matrices import as_columns, as_matrix, metric_weights, symmetric_matrix
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds, as_vector, positive_vector, require_finite
 from sparsetr.linalg.box import Box
 from sparsetr.options import DENSE_SUBPROBLEMS, NEED_ENTRIES, Options
 
-PROBLEM_ARGUMENTS = "jac hess hessp hess_sparsity hess_approx bounds constraints metric x_scale".split()  # noqa: SIM905
+PROBLEM_ARGUMENTS: tuple[str, ...] = ("jac", "hess", "hessp", "hess_sparsity", "hess_approx", "near_nullspace")
+PROBLEM_ARGUMENTS += ("bounds", "constraints", "metric", "x_scale")
 # The exact step holds a few dense matrices, of 200 MB each at this size.
 LARGEST_FOR_EXACT = 5000
 
@@ -39,6 +40,7 @@ class UserProblem:
     hessp: Callable[..., Any] | None
     hess_sparsity: Matrix | None
     hess_approx: Matrix | Callable[..., Any] | None
+    near_nullspace: Vector | None
     box: Box
     metric: Vector
     x_scale: Vector | None
@@ -120,6 +122,7 @@ def read_problem(x0: Any, args: Any, given: Mapping[str, Any], shape: Shape | No
         hessp if hess is None else None,  # As in SciPy.
         None if hess_sparsity is None else as_matrix(hess_sparsity, "hess_sparsity", n),
         hess_approx,
+        as_columns(given["near_nullspace"], "near_nullspace", n),
         Box.inside(*as_bounds(given["bounds"], n)),
         metric_weights(given["metric"], n),
         positive_vector(given["x_scale"], "x_scale", n),

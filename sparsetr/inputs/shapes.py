@@ -54,6 +54,7 @@ class Shape:
             "preconditioner": self._preconditioner,
             "bounds": self._bounds,
             "metric": self._metric,
+            "near_nullspace": self._columns,
             **dict.fromkeys(("x_scale", "eps", "finite_diff_rel_step"), self._spread),
         }
         return {name: read(given[name], name) for name, read in readers.items() if given.get(name) is not None}
@@ -127,6 +128,13 @@ class Shape:
 
     def _metric(self, metric: Any, name: str) -> Any:
         return metric if issparse(metric) or np.shape(metric) == (self.size,) * 2 else self._spread(metric, name)
+
+    def _columns(self, vectors: Any, name: str) -> Any:
+        """Flatten a list of arrays that have the shape of x, or an array with one more axis at the end."""
+        array = real_array(vectors, name)
+        if isinstance(vectors, list | tuple) and array.shape[1:] == self.lengths:
+            return array.reshape(-1, self.size).T
+        return array.reshape(self.size, -1) if array.shape[: len(self.lengths)] == self.lengths else vectors
 
     def _spread(self, value: Any, name: str) -> Any:
         """Return a number for each entry of x, from anything that broadcasts to its shape."""

@@ -5,7 +5,10 @@ arrays. It returns the first row that it has not written, which is before `last`
 work array `places` must start at -1, and records where each column of the current row is stored.
 """
 
+import numpy as np
+
 from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
@@ -119,6 +122,7 @@ def smoothed_rows(
             places[unsigned(owners[i])], out_columns[count], out_values[count] = count, owners[i], 0.0
             count += 1
             for k in range(pointers[i], pointers[i + ONE]):
+                prefetch(columns, values, k, 1)
                 if values[k] < -thresholds[i] * thresholds[columns[k]] and owners[columns[k]] >= 0:
                     owner = unsigned(owners[columns[k]])
                     if places[owner] < begin:
@@ -161,7 +165,7 @@ def galerkin_rows(
     Each row of RA is accumulated in `sums`, which must start at zero and is left so. `reached` lists its columns, and
     needs room for all the entries of A that one row of R combines, and one more.
     """
-    count = 0
+    count = np.int64(0)  # A literal 0 would make numba compile `sort_row` for that value too.
     for position in range(first, last):
         if count + places.size > out_values.size:
             return position
@@ -202,6 +206,7 @@ def within_components(
     out_pointers[0] = 0
     for i in range(unsigned(components.size)):
         for k in range(pointers[i], pointers[i + ONE]):
+            prefetch(columns, values, k, 1)
             out_columns[count], out_values[count] = columns[k], values[k]
             count += unsigned(components[columns[k]] == components[i])
         out_pointers[i + ONE] = count

@@ -7,8 +7,12 @@ from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, event
+from numba.extending import lower_builtin, overload, type_callable
 
+from sparsetr.kernels import hints
 from sparsetr.kernels.notice import WAITING, announce
 
 
@@ -18,8 +22,6 @@ def dispatcher(loop: Any, reordered: bool, inner: bool) -> Any:
     The compiler may reorder its sums if `reordered`. An `inner` one cannot be called from Python, which halves the time
     that it takes to compile.
     """
-    if "sched_yield" in loop.__code__.co_names:
-        loop.__globals__["sched_yield"] = numba.types.ExternalFunction("sched_yield", numba.types.int32())
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reordered else set()}
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
     try:
@@ -29,6 +31,31 @@ def dispatcher(loop: Any, reordered: bool, inner: bool) -> Any:
     if hasattr(compiled, "_cache"):  # numba has no public way to go on after a fault of its cache.
         compiled._cache = _ForgivingCache(compiled._cache)
     return compiled
+
+
+@overload(hints.yield_core)
+def _yield_core() -> Callable[[], None]:
+    sched_yield = types.ExternalFunction("sched_yield", types.int32())
+    return lambda: sched_yield()
+
+
+@type_callable(hints.prefetch)
+def _type_of_prefetch(context: Any) -> Any:
+    return lambda columns, values, k, direction: types.none
+
+
+@lower_builtin(hints.prefetch, types.Array, types.Array, types.Integer, types.Integer)
+def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit LLVM's prefetch of data into the second level of cache. An address outside the array does no harm."""
+    k, direction = (context.cast(builder, arguments[m], signature.args[m], types.intp) for m in (2, 3))
+    place = builder.add(k, builder.mul(direction, k.type(hints.AHEAD)))
+    word, address = ir.IntType(32), cgutils.voidptr_t
+    kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+    for array, array_type in zip(arguments[:2], signature.args, strict=False):
+        entry = builder.gep(context.make_array(array_type)(context, builder, array).data, [place])
+        builder.call(function, [builder.bitcast(entry, address), word(0), word(2), word(1)])
+    return context.get_dummy_value()
 
 
 class _Compilations(event.Listener):  # type: ignore[misc]

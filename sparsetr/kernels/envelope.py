@@ -17,11 +17,12 @@ GROUP = 4
 
 @kernel
 def cuthill_mckee(
-    pointers: Indices, columns: Indices, chosen: Indices, order: Indices, place: Indices, starts: Indices
+    pointers: Indices, columns: Indices, chosen: Indices, order: Indices, place: Indices, starts: Indices, most: float
 ) -> float:
     """Order the `chosen` rows breadth first, and lay out the factor. Return the sum of its columns' squared lengths.
 
     Each component is entered at its last row in `chosen`. If that is an earlier order, this row is at an end of it.
+    Once the sum exceeds `most`, the ordering is left unfinished and the result is infinite.
     """
     for i in chosen:
         place[i] = UNREACHED
@@ -42,6 +43,8 @@ def cuthill_mckee(
             for j in range(head - head % GROUP, head + 1):
                 starts[j + 1] = starts[j] + count - j
                 work += float(count - j) * (count - j)
+            if work > most:
+                return np.inf
     return work
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
@@ -24,6 +25,7 @@ def unmatched_entries(
     for i in range(unsigned(start), unsigned(stop)):
         middle, end, own = unsigned(pointers[i]), unsigned(pointers[i + ONE]), 0.0
         while middle < end and columns[middle] < i:
+            prefetch(columns, values, middle, 1)
             count += values[middle] != 0.0
             middle += ONE
         if middle < end and columns[middle] == i:
@@ -31,6 +33,7 @@ def unmatched_entries(
         if not own < np.inf:
             return np.inf
         for k in range(middle, end):
+            prefetch(columns, values, k, 1)
             j = unsigned(columns[k])
             m, last, mirror = unsigned(cursors[j - unsigned(start)]), unsigned(pointers[j + ONE]), 0.0
             while m < last and columns[m] < i:

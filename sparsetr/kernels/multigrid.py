@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
@@ -47,5 +48,6 @@ def add_transposed(
     for row in range(unsigned(first), unsigned(last)):
         amount = coarse[row]
         for k in range(pointers[row], pointers[row + ONE]):
+            prefetch(columns, values, k, 1)
             if own <= columns[k] < end:
                 x[columns[k]] += values[k] * amount

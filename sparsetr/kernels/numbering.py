@@ -1,7 +1,15 @@
 """Loops that renumber a sparse matrix, so that unknown `order[i]` comes i-th. `place` is the inverse of `order`."""
 
+import numpy as np
+
 from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
+
+# A matrix with a longer row is not renumbered: such a row does not come from a mesh, and would be slow to sort.
+LONGEST_ROW = 1000
+# Rows are visited in no order that the processor could foresee, so each is fetched this many rows before its turn.
+LOOK_AHEAD = 8
 
 
 @kernel
@@ -20,6 +28,8 @@ def breadth_first(pointers: Indices, columns: Indices, root: int, order: Indices
             place[order[count]] = count
             count += ONE
         i = unsigned(order[head])
+        if head + unsigned(LOOK_AHEAD) < count:
+            prefetch(columns, columns, pointers[order[head + unsigned(LOOK_AHEAD)]], 0)
         for k in range(pointers[i], pointers[i + ONE]):
             if place[columns[k]] == n:
                 place[columns[k]], order[count] = count, columns[k]
@@ -38,16 +48,22 @@ def renumber_rows(
     new_columns: Indices,
     sources: Indices,
 ) -> None:
-    """Write the sorted columns of the permuted rows `start:stop`, and in `sources` each entry's old position."""
+    """Write the sorted columns of the permuted rows `start:stop`, and in `sources` each entry's old position.
+
+    An entry's place in its row is the number of smaller columns. Counting them takes no branch, unlike a sort.
+    """
+    row = np.empty(LONGEST_ROW, np.int64)
     for i in range(unsigned(start), unsigned(stop)):
-        first = end = unsigned(new_pointers[i])
-        for k in range(pointers[order[i]], pointers[order[i] + ONE]):
-            column, m = place[columns[k]], end
-            while m > first and new_columns[m - ONE] > column:
-                new_columns[m], sources[m] = new_columns[m - ONE], sources[m - ONE]
-                m -= ONE
-            new_columns[m], sources[m] = column, k
-            end += ONE
+        begin, end = unsigned(pointers[order[i]]), unsigned(pointers[order[i] + ONE])
+        if i + unsigned(LOOK_AHEAD) < stop:
+            prefetch(columns, columns, pointers[order[i + unsigned(LOOK_AHEAD)]], 0)
+        for k in range(begin, end):
+            row[k - begin] = place[columns[k]]
+        for k in range(begin, end):
+            column, position = row[k - begin], unsigned(new_pointers[i])
+            for other in range(end - begin):
+                position += unsigned(row[other] < column)
+            new_columns[position], sources[position] = column, k
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetr.arrays import EPS, Indices, Matrix, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 
@@ -36,6 +37,7 @@ def product(start: int, stop: int, pointers: Indices, columns: Indices, values: 
     for i in range(unsigned(start), unsigned(stop)):
         total = 0.0
         for k in range(pointers[i], pointers[i + ONE]):
+            prefetch(columns, values, k, 1)
             total += values[k] * x[columns[k]]
         out[i] = total
 
@@ -54,6 +56,7 @@ def summarise_rows(
     for i in range(unsigned(start), unsigned(stop)):
         signed = absolute = own = 0.0
         for k in range(pointers[i], pointers[i + ONE]):
+            prefetch(columns, values, k, 1)
             other = values[k] if columns[k] != i else 0.0
             signed, absolute, own = signed + other, absolute + abs(other), own + (values[k] - other)
         diagonal[i] = own

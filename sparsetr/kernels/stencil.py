@@ -11,6 +11,7 @@ Each kernel works on one thread's chunk `start:stop`. Rows that lie at least the
 import numpy as np
 
 from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import kernel, unsigned
 from sparsetr.kernels.sparse import rows_of, scattered_rows
 
@@ -39,6 +40,7 @@ def fill_bands(
     complete = True
     for i in range(start, stop):
         for k in range(pointers[unsigned(i)], pointers[unsigned(i + 1)]):
+            prefetch(columns, values, k, 1)
             offset = i - np.int64(columns[k])
             if offset <= 0:
                 break

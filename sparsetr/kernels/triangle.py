@@ -8,6 +8,7 @@ Gauss-Seidel within the chunk and Jacobi across the border, so the result does n
 from typing import TypeAlias
 
 from sparsetr.arrays import Indices, Vector
+from sparsetr.kernels.hints import prefetch
 from sparsetr.kernels.jit import ONE, kernel, unsigned
 
 # The couplings within chunks: where those of each row begin and end, and the columns and values of the triangle.
@@ -82,6 +83,7 @@ def product(start: int, stop: int, local: Local, border: Border, diagonal: Vecto
         entry = x[i]
         total = diagonal[i] * entry
         for k in range(begins[i], ends[i]):
+            prefetch(columns, values, k, 1)
             j, value = columns[k], values[k]
             total += value * x[j]
             out[j] += value * entry
@@ -98,6 +100,7 @@ def quadratic_terms(
     for i in range(unsigned(start), unsigned(stop)):
         total = 0.5 * diagonal[i] * s[i]
         for k in range(pointers[i], pointers[i + ONE]):
+            prefetch(columns, values, k, 1)
             total += values[k] * s[columns[k]]
         slope += g[i] * s[i]
         half += total * s[i]
@@ -115,6 +118,7 @@ def forward_sweep(start: int, stop: int, local: Local, inverse: Vector, b: Vecto
     for i in range(unsigned(start), unsigned(stop)):
         begin, end, total = begins[i], ends[i], b[i]
         for k in range(begin, end):
+            prefetch(columns, values, k, 1)
             total -= values[k] * x[columns[k]]
         x[i] = new = total * inverse[i]
         residual[i] = 0.0
@@ -138,6 +142,7 @@ def backward_sweep(
         begin, end, old = unsigned(begins[i]), unsigned(ends[i]), 0.0
         k = end
         while k > begin:
+            prefetch(columns, values, k, -1)
             k -= ONE
             old += values[k] * x[columns[k]]
         out[i] = new = (out[i] - old) * inverse[i]
@@ -171,12 +176,14 @@ def relax(
         s[i] = entry = initial[i]
         upper_sums[i] = 0.0
         for k in range(begins[i], ends[i]):
+            prefetch(columns, values, k, 1)
             upper_sums[columns[k]] += values[k] * entry
     for _ in range(2):
         copy_with_border(start, stop, border, 1.0, initial, g, lower_sums)
         for i in range(unsigned(start), unsigned(stop)):
             total, inverse = lower_sums[i], -1.0 / diagonal[i]
             for k in range(begins[i], ends[i]):
+                prefetch(columns, values, k, 1)
                 total += values[k] * s[columns[k]]
             new = (total + upper_sums[i]) * inverse
             lower_sums[i], upper_sums[i] = total, 0.0
@@ -192,5 +199,6 @@ def relax(
             new = high[i] if new > high[i] else new
             s[i] = new = new if diagonal[i] > 0.0 else s[i]
             while end > begin:
+                prefetch(columns, values, end, -1)
                 end -= ONE
                 upper_sums[columns[end]] += values[end] * new

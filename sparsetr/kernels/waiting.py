@@ -1,14 +1,9 @@
 """The spin wait that keeps a thread awake between two kernels. Waking it would cost as much as a small kernel."""
 
-import os
-
 from sparsetr.arrays import Indices
+from sparsetr.kernels.hints import yield_core
 from sparsetr.kernels.jit import kernel
 
-# Lets another thread have this core, if one wants it. The compiler calls the C function of this name.
-sched_yield = getattr(os, "sched_yield", bool)
-# Whether the system has that. If not, the pool's threads sleep between kernels.
-CAN_SPIN = hasattr(os, "sched_yield")
 # A thread stops spinning after this many turns, which is a millisecond or two.
 MOST_TURNS = 4000
 
@@ -26,6 +21,6 @@ def spin_wait(
     for _ in range(MOST_TURNS):
         if counters[watched] >= target:
             break
-        sched_yield()
+        yield_core()
     for _ in range(extra_turns):
-        sched_yield()
+        yield_core()

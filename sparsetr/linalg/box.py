@@ -55,6 +55,9 @@ class Box:
 class FreeVariables:
     """Maps between the user's vectors and the solver's, which leave the fixed variables out."""
 
+    # The permutation, if the solver's variables are the user's in another order.
+    order: Indices | None = None
+
     def __init__(self, box: Box) -> None:
         free = box.lower < box.upper
         self.full_size = free.size

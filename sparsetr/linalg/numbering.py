@@ -8,14 +8,13 @@ from scipy.sparse import csr_array
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.kernels import numbering
 from sparsetr.kernels.sparse import rows_of
+from sparsetr.linalg.box import Box, FreeVariables
 from sparsetr.linalg.space import Space
 
 # A smaller matrix is not renumbered, since its vectors stay in the cache in whatever order they are read.
 SMALLEST_RENUMBERED = 30_000
 # A matrix is renumbered if its mean bandwidth is over this fraction of its size.
 SCATTERED = 0.1
-# A matrix with a longer row is not renumbered: such a row does not come from a mesh, and would be slow to sort.
-LONGEST_ROW = 1000
 
 
 class Reordering:
@@ -68,14 +67,40 @@ class Reordering:
         """Permute a vector from the user's ordering to this one."""
         return self._gathered(self.order, given)
 
-    def outward(self, renumbered: Vector) -> Vector:
+    def outward(self, renumbered: Vector, out: Vector | None = None) -> Vector:
         """Permute a vector from this ordering back to the user's."""
-        return self._gathered(self._place, renumbered)
+        return self._gathered(self._place, renumbered, out)
 
-    def _gathered(self, sources: Indices, vector: Vector) -> Vector:
-        out = self._space.vector()
+    def _gathered(self, sources: Indices, vector: Vector, out: Vector | None = None) -> Vector:
+        out = self._space.vector() if out is None else out
         self._space.each(numbering.gather, sources, vector, out)
         return out
+
+
+class RenumberedVariables(FreeVariables):
+    """The solver's variables in the order of a `Reordering`, where none is fixed. Its products then permute nothing."""
+
+    def __init__(self, box: Box, numbering: Reordering) -> None:
+        self.full_size, self._numbering = box.lower.size, numbering
+        self.indices = self.order = numbering.order
+        self._fixed_values, self._block = box.lower, None
+        self.box = Box(numbering.inward(box.lower), numbering.inward(box.upper))
+
+    def restrict(self, full: Vector) -> Vector:
+        return self._numbering.inward(full) if _is_plain(full) else super().restrict(full)
+
+    def extend(self, vector: Vector, fill: float | Vector = 0.0) -> Vector:
+        return self._numbering.outward(vector, np.empty(vector.size)) if _is_plain(vector) else super().extend(vector)
+
+
+def _is_plain(vector: Vector) -> bool:
+    return vector.ndim == 1 and vector.dtype == np.float64
+
+
+def reordering_of(space: Space, matrix: Matrix, planned: list[Reordering]) -> Reordering:
+    """Return the ordering for a matrix. `planned` keeps it for the next one with the same pattern."""
+    planned[:] = [planned[0].within(space) if planned and planned[0].fits(matrix) else Reordering(space, matrix)]
+    return planned[0]
 
 
 def is_scattered(matrix: Matrix) -> bool:
@@ -84,7 +109,7 @@ def is_scattered(matrix: Matrix) -> bool:
     return (
         n >= SMALLEST_RENUMBERED
         and sampled_bandwidth(matrix) > SCATTERED * n
-        and np.diff(matrix.indptr).max() <= LONGEST_ROW
+        and np.diff(matrix.indptr).max() <= numbering.LONGEST_ROW
     )
 
 

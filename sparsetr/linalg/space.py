@@ -68,7 +68,11 @@ class Space:
     def copy(self, a: Vector | float) -> Vector:
         """Return a new vector with the entries of `a`, or filled with it if it is a number."""
         vector = self.vector()
-        vector[:] = a
+        if self._alone:
+            vector[:] = a
+        else:
+            whole = np.broadcast_to(a, vector.shape)
+            self.pool.run(lambda start, stop: np.copyto(vector[start:stop], whole[start:stop]), self.size)
         return vector
 
     def each(self, kernel: Callable[..., Any], *arguments: Any) -> None:

@@ -55,10 +55,7 @@ class Symmetric:
 
     def dense(self) -> Vector:
         """Return a small matrix as a dense array."""
-        rows = np.empty((self.size, self.size))
-        for unit, row in zip(np.eye(self.size), rows, strict=True):
-            self.product(unit, row)
-        return rows
+        raise NotImplementedError
 
 
 class Triangle(Symmetric):
@@ -96,6 +93,12 @@ class Triangle(Symmetric):
 
     def backward_sweep(self, inverse: Vector, b: Vector, x: Vector, out: Vector) -> None:
         self._each(triangle.backward_sweep, self._smoothing_borders, inverse, b, x, out)
+
+    def dense(self) -> Vector:
+        pointers, columns, values = self.lower
+        below = np.zeros((self.size, self.size))
+        below[np.repeat(np.arange(self.size), np.diff(pointers.astype(int))), columns] = values
+        return below + below.T + np.diag(self.diagonal)
 
     def _each(self, kernel: Any, borders: dict[int, triangle.Border], *vectors: Vector) -> None:
         """Run a kernel of `kernels/triangle.py` on every chunk, with that chunk's border."""

@@ -1,24 +1,24 @@
 """A thread pool that divides the entries of a vector, or the rows of a matrix, into one contiguous chunk a thread."""
 
-import os
 from collections.abc import Callable
 from copy import copy
 from itertools import pairwise
 from queue import SimpleQueue
 from threading import Event, Thread
+from time import monotonic, thread_time
 from typing import Any
 
 import numpy as np
 
+from sparsetr.kernels.hints import CAN_YIELD
 from sparsetr.kernels.jit import SMALL
-from sparsetr.kernels.waiting import CAN_SPIN, spin_wait
+from sparsetr.kernels.waiting import spin_wait
+from sparsetr.linalg.cores import Contention
 
 # The fewest entries in a thread's chunk of a vector. Handing over a chunk costs about as much as a pass over so many.
 SMALLEST_CHUNK = 25_000
 # The fewest rows in a thread's chunk of a matrix, since Gauss-Seidel degrades to Jacobi's method between chunks.
 FEWEST_ROWS = 2000
-# The kernels are bound by memory traffic, which more threads than this do not speed up.
-MOST_DEFAULT_THREADS = 8
 # Worker k spins k times this many extra turns before it takes a job. In that time the thread before it enters its
 # kernel and releases the GIL. A thread that asked for the GIL sooner would be put to sleep.
 STAGGER = 8
@@ -30,13 +30,10 @@ FINISHED = 1
 UNREAD = 2
 
 
-def default_threads() -> int:
-    """Return `OMP_NUM_THREADS` if it is set, or else the number of usable cores, up to `MOST_DEFAULT_THREADS`."""
-    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdecimal() and int(setting) > 0:
-        return int(setting)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_DEFAULT_THREADS)
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Return the function's result, and the processor's time that it took."""
+    start = thread_time()
+    return function(*arguments), thread_time() - start
 
 
 class _Worker:
@@ -62,8 +59,8 @@ class _Worker:
         self._counters[SUBMITTED] = self._submitted
 
     def outcome(self) -> Any:
-        """Wait for the latest job, and return its result or raise its exception."""
-        if CAN_SPIN:
+        """Wait for the latest job, and return what `_timed` does or raise its exception."""
+        if CAN_YIELD:
             spin_wait(self._counters, UNREAD, FINISHED, self._submitted, 0, 0)
         result, error = self._outcomes.get()
         if error is not None:
@@ -80,14 +77,14 @@ class _Worker:
         outcome: tuple[Any, BaseException | None]
         while (job := self._jobs.get()) is not None:
             try:
-                outcome = job[0](*job[1:]), None
+                outcome = _timed(*job), None
             except BaseException as error:
                 outcome = None, error
             del job  # Drop the references to its vectors, so that they can be recycled.
             self._outcomes.put(outcome)
             del outcome
             done += 1
-            if CAN_SPIN:
+            if CAN_YIELD:
                 spin_wait(self._counters, FINISHED, SUBMITTED, done + 1, done, self._delay)
 
 
@@ -101,7 +98,7 @@ class ThreadPool:
     def __init__(self, threads: int = 1) -> None:
         self.threads, self._smallest_chunk = threads, SMALLEST_CHUNK
         self._workers: list[_Worker] = []
-        self._closed = Event()
+        self._closed, self._contention = Event(), Contention()
 
     def for_rows(self, rows: int, entries: int) -> "ThreadPool":
         """Return a view of this pool with smaller chunks, for a sparse matrix of so many rows and entries."""
@@ -124,19 +121,20 @@ class ThreadPool:
         if chunks == 1:
             return [kernel(0, size, *arguments)]
         bounds = self.chunk_bounds(size)
-        if self._closed.is_set():
-            return [kernel(start, stop, *arguments) for start, stop in pairwise(bounds)]
+        if self._closed.is_set() or self._contention.high:
+            return [kernel(first, last, *arguments) for first, last in pairwise(bounds)]
         while len(self._workers) < chunks - 1:
             self._workers.append(_Worker(len(self._workers) + 1))
-        workers = self._workers[: chunks - 1]
+        workers, start = self._workers[: chunks - 1], monotonic()
         try:
             for k, worker in enumerate(workers, 1):
                 worker.submit((kernel, bounds[k], bounds[k + 1], *arguments))
-            first = kernel(0, bounds[1], *arguments)
-            return [first] + [worker.outcome() for worker in workers]
+            outcomes = [_timed(kernel, 0, bounds[1], *arguments)] + [worker.outcome() for worker in workers]
         except BaseException:
             self.close()  # No worker may go on writing, or leave its result for the next call to pick up.
             raise
+        self._contention.note(monotonic() - start, sum(seconds for _, seconds in outcomes))
+        return [result for result, _ in outcomes]
 
     def close(self) -> None:
         """End the threads. Any later work is done by the calling thread, in the same chunks."""

@@ -8,7 +8,7 @@ from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObje
 
 
 class QuadraticObjective(CountedObjective):
-    """The function c'x + x'Hx/2, where c is `linear` and no variable is fixed."""
+    """The function c'x + x'Hx/2, where c is `linear`. No variable is fixed, but they may be renumbered."""
 
     def __init__(self, hessian: AssembledHessian, linear: Vector, context: CallContext) -> None:
         super().__init__(context)
@@ -21,4 +21,6 @@ class QuadraticObjective(CountedObjective):
         return CountedEvaluation(self, x, f, gradient)
 
     def differentiate(self, evaluation: CountedEvaluation) -> Point:
-        return self.point_from(evaluation, evaluation.paired)
+        g = evaluation.paired
+        assert g is not None
+        return Point(evaluation.x, evaluation.f, g, g if self.free.indices is None else self.free.extend(g))

@@ -56,9 +56,11 @@ class Selection:
 class Automatic(MatrixPreconditioner):
     """A preconditioner that is first chosen from the matrix's size and pattern, and changed if CG is slow."""
 
-    def __init__(self, selection: Selection, may_factorise: bool, planned: list[SymbolicCholesky]) -> None:
+    def __init__(
+        self, selection: Selection, may_factorise: bool, planned: list[SymbolicCholesky], modes: Vector | None
+    ) -> None:
         self._selection, self._may_factorise = selection, may_factorise
-        self._direct, self._multigrid = Direct(selection.cholesky_shift, planned), Multigrid(selection.grids)
+        self._direct, self._multigrid = Direct(selection.cholesky_shift, planned), Multigrid(selection.grids, modes)
         self._hessian: AssembledHessian | None = None  # That of the solve that is under way.
 
     @property

@@ -23,7 +23,7 @@ class Choice:
     """Picks the preconditioner for each system, and builds its inverse.
 
     `approximate` says that the preconditioning matrix is the user's `hess_approx`, and not H.
-    `planned` keeps the symbolic analysis of its factorisation.
+    `planned` keeps the symbolic analysis of its factorisation. `modes` is the user's `near_nullspace`.
     """
 
     def __init__(
@@ -32,12 +32,13 @@ class Choice:
         selection: Selection,
         approximate: bool,
         planned: list[SymbolicCholesky],
+        modes: Vector | None,
     ) -> None:
         self._approximate, self._low_rank = approximate, LowRankPreconditioner()
         self._own = UserPreconditioner(option) if callable(option) else None
         self._from_entries: Preconditioner | None = None
         if option in ("auto", "amg"):
-            self._from_entries = Automatic(selection, option == "auto", planned)
+            self._from_entries = Automatic(selection, option == "auto", planned, modes)
         elif option in ("direct", "jacobi"):
             self._from_entries = Direct(selection.cholesky_shift, planned) if option == "direct" else Jacobi()
         # The latest preconditioner, shift and inverse. A second solve at one iterate uses that inverse again.

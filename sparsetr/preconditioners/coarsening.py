@@ -20,8 +20,10 @@ from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.galerkin import coarse_matrix, smoothed_interpolation
 from sparsetr.preconditioners.graphs import is_meshless, is_three_dimensional
 
-# A level of at most this many unknowns is the coarsest, and is solved by a dense factorisation.
+# A level of at most this many unknowns is not coarsened further.
 COARSEST = 100
+# The last level is solved by a dense factorisation if it has at most this many.
+LARGEST_FACTORISED = 1000
 # In Ruge-Stüben coarsening, a_ij is a strong coupling if -a_ij > STRENGTH max_k(-a_ik).
 STRENGTH = 0.25
 # In aggregation, a_ij is strong if -a_ij > AGGREGATE_STRENGTH sqrt(a_ii a_jj). A small value ignores mild anisotropy.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+from scipy.sparse import csr_array, tril
 
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.kernels import multigrid, sparse
@@ -12,9 +13,12 @@ from sparsetr.linalg.dense import cholesky
 from sparsetr.linalg.symmetric import Triangle, lower_triangle
 from sparsetr.linalg.threads import ThreadPool
 from sparsetr.preconditioners.base import Inverse
-from sparsetr.preconditioners.coarsening import COARSEST
+from sparsetr.preconditioners.coarsening import LARGEST_FACTORISED, canonical
 from sparsetr.preconditioners.factors import modified_cholesky
 from sparsetr.preconditioners.smoothers import Level, NotDefinite, with_positive_diagonal
+
+# At most this fraction of a shift gets Galerkin products of its own. The surface of a body has fewer unknowns.
+GALERKIN_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,12 @@ class Transfer:
         shift = shift if self._row_sums is None else shift * self._row_sums
         return self._product(self._absolute_restriction, shift)
 
+    def restrict_matrix(self, matrix: Matrix) -> Matrix:
+        """Return P'MP for a symmetric M. The work is small if most rows of M are empty."""
+        touched = np.flatnonzero(np.diff(matrix.indptr))
+        part = _as_matrix(self._restriction, matrix.shape[0])[:, touched]
+        return csr_array(part @ (matrix[touched][:, touched] @ part.T))
+
     def add_interpolated(self, coarse: Vector, fine: Vector) -> None:
         """Add P coarse to `fine`."""
         pointers, columns, weights = self._restriction
@@ -88,10 +98,13 @@ class Transfer:
 
 
 class Hierarchy:
-    """The levels of one matrix, finest first. Raises `NotDefinite` if they show that it is not positive definite."""
+    """The levels of one matrix, finest first. Raises `NotDefinite` if they show that it is not positive definite.
 
-    def __init__(self, finest: Level, coarse: Iterable[Coarse], pool: ThreadPool) -> None:
-        self.levels = [finest]
+    `mixed` says that a coarse unknown moves several PDE components, as a rotation does.
+    """
+
+    def __init__(self, finest: Level, coarse: Iterable[Coarse], pool: ThreadPool, mixed: bool = False) -> None:
+        self.levels, self._pool, self._mixed = [finest], pool, mixed
         self.coarse: list[Coarse] = []
         self._transfers: list[Transfer] = []
         for level in coarse:
@@ -100,7 +113,7 @@ class Hierarchy:
             self.levels.append(Level(Triangle(pool, level.diagonal, level.lower)))
         # If coarsening stalled on a large level, its couplings are weak, and smoothing alone is enough there.
         last = self.levels[-1]
-        self._coarsest = last.form.dense() if last.size <= COARSEST else None
+        self._coarsest = last.form.dense() if last.size <= LARGEST_FACTORISED else None
         if self._coarsest is not None:
             scale = last.form.diagonal**-0.5
             if cholesky(scale[:, None] * self._coarsest * scale, 1e-6) is None:
@@ -117,11 +130,31 @@ class Hierarchy:
         springs in series: however large c is, it can only fix its own unknown, and a fixed unknown holds its neighbours
         with the stiffness d.
         """
-        for level, transfer in zip(self.levels, self._transfers, strict=False):
-            shift = transfer.restrict_shift(level.set_shift(shift))
-        self.levels[-1].set_shift(shift)
-        solve = None if self._coarsest is None else modified_cholesky(self._coarsest, shift)[0]
+        shift_passed, coarsest = self.levels[0].set_shift(shift), self._coarsest
+        if self._mixed and self.coarse:
+            self._add_galerkin_shifts(shift_passed)
+            coarsest = None if coarsest is None else self.levels[-1].form.dense()
+        for level, transfer in zip(self.levels[1:], self._transfers, strict=True):
+            shift = transfer.restrict_shift(shift_passed)
+            shift_passed = level.set_shift(shift)
+        solve = None if coarsest is None else modified_cholesky(coarsest, shift)[0]
         return partial(self._cycle, solve, 0)
+
+    def _add_galerkin_shifts(self, shift: Vector) -> None:
+        """Move the largest entries out of `shift` into a matrix C, and add P'CP to the matrix of each coarse level.
+
+        A diagonal bound on P'CP would make a body that rests on a floor stick to it.
+        """
+        relative, most = shift / self.levels[0].form.diagonal, int(GALERKIN_FRACTION * shift.size)
+        chosen = np.flatnonzero(relative)
+        if chosen.size > most:
+            chosen = np.argpartition(-relative, most)[:most]
+        term = csr_array((shift[chosen], (chosen, chosen)), shape=(shift.size, shift.size))
+        shift[chosen] = 0.0
+        for depth, (coarse, transfer) in enumerate(zip(self.coarse, self._transfers, strict=True), 1):
+            term = transfer.restrict_matrix(term)
+            lower = canonical(_as_matrix(coarse.lower, coarse.diagonal.size) + tril(term, -1, "csr"))
+            self.levels[depth] = Level(Triangle(self._pool, coarse.diagonal + term.diagonal(), sparse.rows_of(lower)))
 
     def _cycle(self, solve_coarsest: Inverse | None, depth: int, b: Vector) -> Vector:
         """Apply the V-cycle from level `depth` down to the right-hand side b."""
@@ -134,3 +167,8 @@ class Hierarchy:
             correction = self._cycle(solve_coarsest, depth + 1, transfer.restrict(residual))
             transfer.add_interpolated(correction, x)
         return level.postsmooth(b, x, out=residual)
+
+
+def _as_matrix(rows: sparse.Rows, width: int) -> Matrix:
+    pointers, columns = (part.view(f"i{part.itemsize}") for part in rows[:2])
+    return csr_array((rows.values, columns, pointers), shape=(pointers.size - 1, width))

@@ -14,6 +14,7 @@ from sparsetr.preconditioners.coarsening import FineLevel, aggregation, aggressi
 from sparsetr.preconditioners.components import find_components
 from sparsetr.preconditioners.cycle import Coarse, Hierarchy
 from sparsetr.preconditioners.factors import Jacobi, MatrixPreconditioner
+from sparsetr.preconditioners.modes import with_modes
 from sparsetr.preconditioners.near_null_space import constants_are_near_null, near_null_vector, scaled
 from sparsetr.preconditioners.smoothers import NotDefinite, level_of, with_positive_diagonal
 
@@ -67,13 +68,16 @@ class Grids:
 
 
 class Multigrid(MatrixPreconditioner):
-    """One V-cycle. When H changes, the finest level follows it and the coarse levels stay until they slow CG down."""
+    """One V-cycle. When H changes, the finest level follows it and the coarse levels stay until they slow CG down.
+
+    The columns of `modes` are near-null vectors of H that the user knows.
+    """
 
     name = "amg"
     strong = True
 
-    def __init__(self, grids: Grids) -> None:
-        self._grids = grids
+    def __init__(self, grids: Grids, modes: Vector | None = None) -> None:
+        self._grids, self._modes = grids, modes
         # The smoothers and work vectors, which a checkpoint does not store, and the H on their finest level.
         self._hierarchy: Hierarchy | None = None
         self._hessian: AssembledHessian | None = None
@@ -130,6 +134,10 @@ class Multigrid(MatrixPreconditioner):
         self._drop_levels()
         self._grids.kind, self._grids.modification = kind, AS_GIVEN
 
+    @property
+    def _uses_modes(self) -> bool:
+        return self._modes is not None and self._grids.kind == "aggregation"
+
     def _drop_levels(self) -> None:
         grids, self._hierarchy = self._grids, None
         grids.coarse, grids.stale = None, False
@@ -149,10 +157,10 @@ class Multigrid(MatrixPreconditioner):
         finest.use_work_vectors(own.space.vector)
         if self._hierarchy is not None:
             self._hierarchy.replace_finest(finest)
-        elif grids.coarse is not None:
-            self._hierarchy = Hierarchy(finest, grids.coarse, pool)
         else:
-            self._hierarchy = Hierarchy(finest, self._coarsened(given, matrix, finest.form), pool)
+            grids.kind = grids.kind or ("aggressive" if self._modes is None else "aggregation")
+            coarse = self._coarsened(given, matrix, finest.form) if grids.coarse is None else grids.coarse
+            self._hierarchy = Hierarchy(finest, coarse, pool, mixed=self._uses_modes)
             grids.coarse = self._hierarchy.coarse
         self._hessian = hessian
 
@@ -160,6 +168,11 @@ class Multigrid(MatrixPreconditioner):
         """Generate the levels below `matrix`, which is H after any renumbering and modification, stored as `form`."""
         grids, pool, couplings = self._grids, hessian.space.pool, hessian.couplings
         diagonal, order = form.diagonal, grids.order
+        if self._modes is not None and self._uses_modes:
+            modes = self._modes if order is None else self._modes[order]
+            for restriction, coarse in with_modes(matrix, modes, pool):
+                yield Coarse.of(restriction, coarse, pool)
+            return
         thorough = couplings.positive > POSITIVE_FRACTION * couplings.negative
         # Components are easiest to find in the user's numbering, which tends to keep a node's unknowns together.
         given = matrix if order is None else hessian.matrix
@@ -176,7 +189,6 @@ class Multigrid(MatrixPreconditioner):
                 components = find_components(matrix, thorough, pool)
         if components is not None and order is not None:
             components = components[order]
-        grids.kind = grids.kind or "aggressive"
         coarsen = COARSENINGS[grids.kind]
         for restriction, coarse in coarsen(FineLevel(matrix, diagonal, components, pool)):
             if near_null is not None:  # P was built for VAV, so the interpolation to the finest level is VP.

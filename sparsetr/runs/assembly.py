@@ -15,12 +15,13 @@ from sparsetr.curvature.provider import Provider
 from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
 from sparsetr.differences.gradient import first_steps
 from sparsetr.evaluation import Point
-from sparsetr.hessians.matrices import assembled
+from sparsetr.hessians.matrices import AssembledHessian, SparseHessian, assembled
 from sparsetr.hessians.operator import BadHessian
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector, positive_vector
 from sparsetr.linalg.analyses import Analyses
 from sparsetr.linalg.box import FreeVariables
+from sparsetr.linalg.numbering import RenumberedVariables, is_scattered, reordering_of
 from sparsetr.linalg.space import Space
 from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.base import BadStart, CallContext, CountedObjective
@@ -77,6 +78,7 @@ class Assembly:
             raise ValueError("x0 is empty: there is nothing to minimise over")
         weights = problem.metric if problem.x_scale is None else problem.metric / problem.x_scale**2
         self.space = Space(self.free.restrict(weights), caller.ranks, pool)
+        self.quadratic = self._quadratic_form()
         context = CallContext(self.free, self.space, caller, options.stateful, options.maxfev)
         self.objective = self.make_objective(context)
         self.user = UserCurvature(self.objective, problem.args, problem.needs_entries(options), self.analyses)
@@ -88,13 +90,26 @@ class Assembly:
         usable = kept if options.resume is None else Kept()
         self.sequence = Sequence(usable, (*route, problem.hess_approx is None), self.free, self.space)
 
+    def _quadratic_form(self) -> tuple[AssembledHessian, Vector] | None:
+        """Return H and c if f is a sparse quadratic with no fixed variable.
+
+        If H is scattered and is the problem's only matrix, the whole run takes the numbering that suits its products.
+        """
+        problem, hess = self.problem, self.problem.hess
+        if not (isinstance(hess, Constant) and issparse(hess.matrix) and self.free.indices is None):
+            return None
+        if problem.constraints or problem.hess_approx is not None or not is_scattered(hess.matrix):
+            return assembled(self.space, hess.matrix, planned=self.analyses.hessian), hess.linear
+        numbering = reordering_of(self.space, hess.matrix, self.analyses.hessian)
+        self.free = RenumberedVariables(problem.box, numbering)
+        self.space = self.space.weighted(numbering.inward(self.space.weights))
+        return SparseHessian(self.space, numbering.matrix(hess.matrix)), numbering.inward(hess.linear)
+
     def make_objective(self, context: CallContext) -> CountedObjective:
         """Return the objective that suits the way in which the user gives the gradient."""
-        fun, jac, hess, args = self.problem.fun, self.problem.jac, self.problem.hess, self.problem.args
-        if isinstance(hess, Constant) and issparse(hess.matrix) and self.free.indices is None:
-            return QuadraticObjective(
-                assembled(self.space, hess.matrix, planned=self.analyses.hessian), hess.linear, context
-            )
+        fun, jac, args = self.problem.fun, self.problem.jac, self.problem.args
+        if self.quadratic is not None:
+            return QuadraticObjective(*self.quadratic, context)
         if not isinstance(jac, str):
             return with_gradient(fun, jac, args, context)
         if jac == "cs":
@@ -214,9 +229,9 @@ class Assembly:
             state.quasi_newton.end()
         state.update_optimality(self.space, self.free.box)
         preconditioner = self.user.preconditioner(option) if callable(option) else option
-        choice = Choice(
-            preconditioner, persistent.preconditioner, derivatives.hess_approx is not None, self.analyses.cholesky
-        )
+        modes = None if self.problem.near_nullspace is None else self.free.restrict(self.problem.near_nullspace)
+        approximate = derivatives.hess_approx is not None
+        choice = Choice(preconditioner, persistent.preconditioner, approximate, self.analyses.cholesky, modes)
         newton_cg = newton_cg_for(self.options, self.tolerances.step, choice, state)
         return CurvatureParts(self.plan, derivatives, self.variables(state), newton_cg, state)
 

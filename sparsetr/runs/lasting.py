@@ -12,7 +12,7 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from sparsetr.arrays import Arrays
+from sparsetr.arrays import Arrays, Indices
 from sparsetr.quasi_newton.memory import CurvatureMemory
 from sparsetr.runs.records import flattened
 from sparsetr.trust_region.state import State
@@ -45,19 +45,34 @@ FIELDS = {
     "quasi_newton.active": "quasi_newton.active",
     "quasi_newton.steps": "quasi_newton.steps",
 }
+# Those with a last axis of one entry for each free variable. A file has these in the user's order.
+BY_VARIABLE: tuple[str, ...] = ("typical.size", "typical.path_length", "scaling.weights")
+BY_VARIABLE += ("pairs.rows", "pairs.diagonal", "pairs.scaled", "pairs.entropy")
 
 
-def split(state: State) -> Arrays:
-    """Return the lasting entries and the cache for all of the state but its point and history. No array is in both."""
+def split(state: State, order: Indices | None = None) -> Arrays:
+    """Return the lasting entries and the cache for all of the state but its point and history. No array is in both.
+
+    `order` is that of the run's variables, if it has renumbered them. The cache serves only a run with the same.
+    """
     kind: Any = type(state)
     fields = _fields(state)
     lasting = {name: fields.pop(path) for name, path in FIELDS.items() if path in fields}
-    return lasting | {CACHE + path: value for path, value in fields.items()} | {"layout": layout(kind)}
+    lasting = permuted(lasting, None if order is None else np.argsort(order))
+    return lasting | {CACHE + path: value for path, value in fields.items()} | {"layout": _stamp(kind, order)}
 
 
-def has_cache_for(kind: Any, arrays: Arrays) -> bool:
+def permuted(arrays: Arrays, order: Indices | None) -> Arrays:
+    """Return the entries, with the variables of the lasting ones in this order."""
+    if order is None:
+        return arrays
+    names = [name for name in BY_VARIABLE if np.shape(arrays.get(name))[-1:] == order.shape]
+    return arrays | {name: arrays[name].take(order, axis=-1) for name in names}
+
+
+def has_cache_for(kind: Any, arrays: Arrays, order: Indices | None = None) -> bool:
     """Return whether the checkpoint's cache was written for the layout that the state class `kind` has now."""
-    return "layout" in arrays and arrays["layout"] == layout(kind)
+    return "layout" in arrays and arrays["layout"] == _stamp(kind, order)
 
 
 def joined(arrays: Arrays) -> Arrays:
@@ -85,6 +100,10 @@ def layout(kind: Any) -> int:
     else:  # Only the records within a list or a union count. The names of NumPy's types vary between its releases.
         parts = [str(code) for code in map(layout, get_args(kind)) if code]
     return zlib.crc32(" ".join(parts).encode())
+
+
+def _stamp(kind: Any, order: Indices | None) -> int:
+    return layout(kind) if order is None else zlib.crc32(order.astype(np.int64).data, layout(kind))
 
 
 def _fields(state: State) -> Arrays:

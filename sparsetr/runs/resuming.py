@@ -61,7 +61,8 @@ def save(assembly: Assembly, state: State) -> None:
     if assembly.problem.restore is not None:  # The presolve may have changed the variables.
         shown = assembly.problem.restore(assembly.snapshot(state))
         arrays |= {"presolved.x": arrays["x"], "presolved.jac": arrays["jac"], "x": shown.x, "jac": shown.jac}
-    arrays |= flattened(Terms.of(assembly), "terms") | assembly.lasting_entries(state) | lasting.split(state)
+    arrays |= flattened(Terms.of(assembly), "terms") | assembly.lasting_entries(state)
+    arrays |= lasting.split(state, assembly.free.order)
     checkpoint.write(path, arrays, assembly.space.ranks)
 
 
@@ -83,7 +84,9 @@ def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vect
         arrays = checkpoint.read(path, space.ranks)
         arrays |= {name: arrays[f"presolved.{name}"] for name in ("x", "jac") if f"presolved.{name}" in arrays}
         x = _saved_point(assembly, arrays)
-        arrays = migrated(arrays, x, space.weights)
+        order = assembly.free.order
+        in_users_order = (x, space.weights) if order is None else map(assembly.free.extend, (x, space.weights))
+        arrays = lasting.permuted(migrated(arrays, *in_users_order), order)
         if (constrained := "constr" in arrays) != bool(assembly.problem.constraints):
             raise ValueError(f"resume: {path} is from a problem {'with' if constrained else 'without'} constraints")
         saved = Reader(arrays)
@@ -110,7 +113,7 @@ def checked_state(assembly: Assembly, goes_on: bool) -> tuple[State, Terms, Vect
 
 def _state(assembly: Assembly, arrays: Arrays, point: Point) -> tuple[State, bool]:
     """Return the saved state at this point, and whether its cache could be used. This needs no reduction."""
-    cached = lasting.has_cache_for(assembly.state_kind, arrays)
+    cached = lasting.has_cache_for(assembly.state_kind, arrays, assembly.free.order)
     if cached:
         fields = Reader(lasting.joined(arrays))
     else:

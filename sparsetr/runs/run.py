@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.inputs.problem import UserProblem
+from sparsetr.linalg.cores import default_threads
 from sparsetr.linalg.ranks import Ranks
-from sparsetr.linalg.threads import ThreadPool, default_threads
+from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.caller import Caller
 from sparsetr.options import Options
 from sparsetr.runs.assembly import Assembly

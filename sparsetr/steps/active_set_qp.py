@@ -66,12 +66,15 @@ class ActiveSetMethod:
     def solve(self, tol: float, most_iterations: int) -> Minimiser | None:
         """Return a strict local minimiser, or None if H is not definite there or the budget does not suffice."""
         budget = MOST_PRODUCTS * self._nnz + SPARE_WORK
-        if 3 * min(self._analyse(), self._analyse()) > budget:  # The second search starts from an end of the first.
+        # The second search starts from an end of the first, and may be some times cheaper.
+        if (first := self._analyse(3 * budget)) == np.inf:
+            return None
+        if (second := self._analyse(3 * budget)) == np.inf or 3 * min(first, second) > budget:
             return None
         for _ in range(most_iterations):
             self._count = working_set.relax(*self._problem, self._status, self._members, self._count, SWEEPS, OMEGA)
             self._select()
-            if (budget := budget - self._analyse()) < 0:
+            if (budget := budget - self._analyse(budget)) < 0:
                 return None
             factor, layout = np.zeros(self._starts[-1]), (self._order, self._place, self._starts)
             if not envelope.factorise(*self._rows, *layout, LEAST_PIVOT, factor):
@@ -83,12 +86,15 @@ class ActiveSetMethod:
     def _select(self) -> None:
         self._count = working_set.select(*self._problem, self.g, self._status, self._members, self._count)
 
-    def _analyse(self) -> float:
-        """Order the members for their factorisation, and return the cost of an iteration on them."""
+    def _analyse(self, most: float) -> float:
+        """Order the members for their factorisation, and return the cost of an iteration on them.
+
+        That is infinite if the factorisation alone would cost more than `most`, and the solve must then end.
+        """
         members, (pointers, columns, _) = self._members[: self._count], self._rows
         self._place[self._order] = envelope.OUTSIDE
         self._order, self._starts = np.empty_like(members), np.empty(members.size + 1, np.int64)
-        work = envelope.cuthill_mckee(pointers, columns, members, self._order, self._place, self._starts)
+        work = envelope.cuthill_mckee(pointers, columns, members, self._order, self._place, self._starts, 8 * most)
         members[:] = self._order
         # The factorisation takes work / 2 multiplications, each a quarter as long as one in a product.
         return work / 8 + PRODUCTS_PER_ITERATION * self._nnz * members.size / self.x.size + OVERHEAD

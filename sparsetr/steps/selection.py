@@ -13,8 +13,8 @@ from sparsetr.subproblems.newton_cg import NewtonCG
 
 # An interior-point solve costs some twenty Newton solves, so it waits until this many steps have jammed.
 JAMS_BEFORE_INTERIOR = 2
-# With multigrid it waits longer, since each of its solves takes several times the cycles of a Newton step.
-JAMS_WITH_MULTIGRID = 8
+# With multigrid it waits longer, since each of its solves takes five to ten times the cycles of a jammed step.
+JAMS_WITH_MULTIGRID = 40
 
 
 @dataclass(frozen=True)
