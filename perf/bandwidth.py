@@ -13,8 +13,8 @@ from harness.report import argument_parser, print_table
 
 from sparsetr import problems
 from sparsetr.linalg import symmetric
-from sparsetr.linalg.space import Space
 from sparsetr.linalg.cores import default_threads
+from sparsetr.linalg.space import Space
 from sparsetr.linalg.threads import ThreadPool
 
 STREAM_SIZE = 20_000_000

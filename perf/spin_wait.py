@@ -35,7 +35,7 @@ FEWEST_ROUNDS = 3
 
 
 def seconds(problem, setting: str) -> float:
-    count, threads.CAN_SPIN = SETTINGS[setting]
+    count, threads.CAN_YIELD = SETTINGS[setting]
     start = time.perf_counter()
     result = problem.solve(threads=count)
     elapsed = time.perf_counter() - start
@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=15, help="the most rounds of a case")
     parser.add_argument("--budget", type=float, default=7.0, help="seconds after which a case starts no further round")
     options = parser.parse_args()
-    if not threads.CAN_SPIN:
+    if not threads.CAN_YIELD:
         parser.exit(1, "This system has no sched_yield, so the threads never spin.\n")
     header = ("problem", "n", "rounds", *(f"{setting}, s" for setting in SETTINGS))
     ratios = ("sleeping / spinning", "one thread / spinning", "spread")

@@ -8,6 +8,7 @@ from functools import partial
 
 import sparsetr
 from sparsetr import problems
+from sparsetr.cli.compiling import fill_cache
 from sparsetr.cli.console import Console
 from sparsetr.cli.jobs.commands import drive, one_step
 from sparsetr.cli.outcomes import ExitCode, Outcome, Signals
@@ -21,6 +22,8 @@ def execute(arguments: argparse.Namespace, model: str | None, console: Console, 
     """Run the command. `model` is the path of its model file, if it has one."""
     if arguments.command == "list":
         return _list(problems.names() if arguments.name is None else [arguments.name], console)
+    if arguments.command == "compile":
+        return fill_cache(console)
     if arguments.command in ("drive", "step"):
         return (drive if arguments.command == "drive" else one_step)(arguments, console, signals)
     if arguments.command == "qp":

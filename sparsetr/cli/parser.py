@@ -64,6 +64,13 @@ examples:
   sparsetr qp network.qps.gz --output x.txt
 
 """
+COMPILE_EXAMPLES = """\
+Run it once when you build an image, or before you start an array of jobs.
+
+examples:
+  sparsetr compile
+  NUMBA_CACHE_DIR=/shared/cache sparsetr compile
+"""
 PROBLEM_HELP = "a name from `sparsetr list`, or a model file; set its parameters with --PARAMETER VALUE"
 
 
@@ -164,7 +171,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
 
     def command(name: str, summary: str, usage: str, epilog: str) -> _Parser:
         description = f"{summary[0].upper()}{summary[1:]}."
-        usage = f"sparsetr {name} {usage} [options]"
+        usage = " ".join(filter(None, ("sparsetr", name, usage, "[options]")))
         return subparsers.add_parser(name, help=summary, description=description, usage=usage, epilog=epilog)
 
     gallery = command("list", "list the gallery's problems and their parameters", "[NAME]", LIST_EXAMPLES)
@@ -196,6 +203,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     drive.usage = f"{drive.usage} -- PROGRAM [ARGUMENT ...]"
     step = command("step", "do the same between batch jobs, a simulation at a time", "JOB", STEP_EXAMPLES)
     add_job_options(drive, step, number, count)
+    ahead = command("compile", "compile the solver's loops now, so that no run has to", "", COMPILE_EXAMPLES)
 
     for each in (run, check, qp, drive, step):
         verb = "test at" if each is check else "start from"
@@ -208,8 +216,8 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
                 continue
             parse: Any = {float: number, int: count}.get(flag.kind, str)
             solver.add_argument(flag_of(keyword), type=parse, metavar=flag.metavar, help=flag.help)
-    for each in (gallery, run, check, qp, drive, step):
-        _add_output_options(each, solves=each not in (gallery, check))
+    for each in (gallery, run, check, qp, drive, step, ahead):
+        _add_output_options(each, solves=each not in (gallery, check, ahead))
     return parser, {"run": run, "check": check}
 
 

@@ -5,6 +5,8 @@ arrays. It returns the first row that it has not written, which is before `last`
 work array `places` must start at -1, and records where each column of the current row is stored.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sparsetr.arrays import Indices, Vector
@@ -165,7 +167,7 @@ def galerkin_rows(
     Each row of RA is accumulated in `sums`, which must start at zero and is left so. `reached` lists its columns, and
     needs room for all the entries of A that one row of R combines, and one more.
     """
-    count = np.int64(0)  # A literal 0 would make numba compile `sort_row` for that value too.
+    count: Any = np.int64(0)  # A literal 0 would make numba compile `sort_row` for that value too.
     for position in range(first, last):
         if count + places.size > out_values.size:
             return position

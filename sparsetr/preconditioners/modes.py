@@ -15,6 +15,8 @@ from sparsetr.preconditioners.coarsening import LARGEST_FACTORISED, MOST_COARSE_
 
 # The steps of the power method that estimates the spectral radius of D^-1 A.
 POWER_STEPS = 8
+# Blocks are looked for in this many rows, which is a multiple of each size of block.
+SAMPLED_ROWS = 600
 
 
 def with_modes(matrix: Matrix, modes: Vector, pool: ThreadPool) -> Levels:
@@ -42,10 +44,9 @@ def with_modes(matrix: Matrix, modes: Vector, pool: ThreadPool) -> Levels:
 
 def _in_blocks(matrix: Matrix) -> Any:
     """Return the matrix in blocks of 3 x 3 or 2 x 2 if it nearly fills those, which makes products quicker."""
-    from scipy.sparse._spfuncs import count_blocks
-
+    sample = matrix[-SAMPLED_ROWS:]
     for size in (3, 2):
-        if matrix.shape[0] % size == 0 and count_blocks(matrix, (size, size)) * size**2 < 1.2 * matrix.nnz:
+        if matrix.shape[0] % size == 0 and sample.tobsr((size, size)).nnz < 1.2 * sample.nnz:
             return matrix.tobsr((size, size))
     return bsr_array((matrix.data.reshape(-1, 1, 1), matrix.indices, matrix.indptr), shape=matrix.shape)
 

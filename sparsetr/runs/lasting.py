@@ -66,7 +66,7 @@ def permuted(arrays: Arrays, order: Indices | None) -> Arrays:
     """Return the entries, with the variables of the lasting ones in this order."""
     if order is None:
         return arrays
-    names = [name for name in BY_VARIABLE if np.shape(arrays.get(name))[-1:] == order.shape]
+    names = [name for name in BY_VARIABLE if np.shape(arrays.get(name, 0.0))[-1:] == order.shape]
     return arrays | {name: arrays[name].take(order, axis=-1) for name in names}
 
 

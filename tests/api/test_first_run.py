@@ -1,5 +1,6 @@
-"""A run that has to compile says so first, and no fault of the cache ends it."""
+"""A small run does not wait for the compiler, a large one says that it does, and no fault of the cache ends it."""
 
+import json
 import os
 
 import pytest
@@ -31,7 +32,25 @@ import numpy as np
 from sparsetr.kernels.notice import announcing
 from sparsetr.kernels.vectors import dot
 with announcing(print):
-    print(dot(0, 2, np.array([1.0, 2.0]), np.array([3.0, 4.0])))
+    print(dot(0, 2, np.arange(1.0, 300), np.arange(3.0, 302)))
+"""
+SMALL_SOLVE = """
+import sys, sparsetr
+from scipy.optimize import rosen, rosen_der, rosen_hess
+from sparsetr.kernels import jit
+jit.INTERPRETED_SECONDS = float(sys.argv[1])
+for given in ({"jac": rosen_der, "hess": rosen_hess}, {"jac": rosen_der}):
+    result = sparsetr.minimize(rosen, [-1.2, 1.0] * 5, bounds=(-2, 0.8), **given)
+    print(result.success, result.nit, result.x.tobytes().hex())
+print("numba" in sys.modules)
+"""
+AFTER_COMPILING = """
+from sparsetr import problems
+from sparsetr.kernels.notice import announcing
+with announcing(print):
+    for name, grid in (("bearing", 250), ("obstacle_3d", 36), ("quadratic_triangles", 60), ("contact_3d", 12)):
+        print(problems.get(name, grid=grid).solve().success)
+    print(problems.get("deblurring", grid=24).solve(hessp=None).success)
 """
 # The index of a kernel fits below this size of a file, and its code does not.
 NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
@@ -40,10 +59,11 @@ NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 400
 @pytest.mark.parametrize(
     "call",
     [
-        "sparsetr.solve_qp(scipy.sparse.eye_array(3), np.ones(3), verbose=1)",
-        "sparsetr.minimize(lambda x: x @ x, np.ones(3), disp=True)",
-        "sparsetr.least_squares(lambda x: x, np.ones(3), verbose=2)",
-        "main(['run', 'torsion', '--grid', '5'])",
+        "sparsetr.solve_qp(scipy.sparse.eye_array(300), np.ones(300), verbose=1)",
+        "sparsetr.minimize(lambda x: x @ x, np.ones(300), disp=True)",
+        "sparsetr.least_squares(lambda x: x, np.ones(300), verbose=2)",
+        "main(['run', 'torsion', '--grid', '20'])",
+        "Stream.isatty = lambda self: True; sparsetr.minimize(lambda x: x @ x, np.ones(300))",
     ],
 )
 def test_compiling_is_announced_before_it_begins(call, tmp_path):
@@ -66,3 +86,29 @@ def test_full_disk_leaves_the_answer_and_no_index_of_missing_code(tmp_path):
     process = run_python(NO_ROOM + KERNEL, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
     assert (process.stdout.splitlines(), process.stderr) == ([COMPILING, "11.0"], "")
     assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_small_solve_needs_no_compiler_and_gives_the_bits_of_the_compiled_one():
+    *interpreted, loaded = run_python(SMALL_SOLVE, "inf").stdout.splitlines()
+    assert loaded == "False" and [line.split()[0] for line in interpreted] == ["True", "True"]
+    assert run_python(SMALL_SOLVE, "0").stdout.splitlines() == [*interpreted, "True"]
+
+
+def test_compiling_does_not_use_up_max_time(tmp_path):
+    """On this clock, each compilation takes 1000 seconds."""
+    code = """
+import time, numpy as np, scipy.sparse, sparsetr
+from numba.core import event
+with event.install_recorder("numba:compile") as record:
+    time.monotonic = lambda clock=time.monotonic: clock() + 1000 * sum(each.is_end for _, each in record.buffer)
+    result = sparsetr.solve_qp(scipy.sparse.eye_array(300), np.ones(300), bounds=(-2, 0), max_time=500)
+print(result.success, len(record.buffer) > 2)
+"""
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "True True\n"
+
+
+def test_after_the_compile_command_other_problems_need_no_compiling(tmp_path):
+    command = "from sparsetr.cli.main import main; main(['compile', '--json'])"
+    answer = json.loads(run_python(command, NUMBA_CACHE_DIR=str(tmp_path)).stdout)
+    assert answer["cache"].startswith(str(tmp_path))
+    assert run_python(AFTER_COMPILING, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["True"] * 5

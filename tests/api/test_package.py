@@ -78,6 +78,9 @@ def test_install_with_nowhere_to_cache_still_solves(tmp_path):
         (module.parent / "__pycache__").touch()
     nowhere = str(package / "__pycache__" / "cache")
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
-    process = run_python(SOLVE + "print(sparsetr.__file__)", folder=tmp_path, **homes)
+    compiled = "from sparsetr.kernels import jit; jit.INTERPRETED_SECONDS = 0"
+    refused = run_python("from sparsetr.cli.main import main; print(main(['compile']))", folder=tmp_path, **homes)
+    assert refused.stdout == "2\n" and "NUMBA_CACHE_DIR" in refused.stderr
+    process = run_python(compiled + SOLVE + "print(sparsetr.__file__)", folder=tmp_path, **homes)
     assert (process.returncode, process.stderr) == (0, "")
     assert process.stdout.startswith(str(package)) and not list(tmp_path.rglob("*.nbi"))

@@ -13,7 +13,7 @@ from sparsetr.linalg.threads import ThreadPool
 @pytest.fixture(params=[True, False], ids=["spinning", "sleeping"], autouse=True)
 def small_chunks(request, monkeypatch):
     monkeypatch.setattr(module, "SMALLEST_CHUNK", 10)
-    monkeypatch.setattr(module, "CAN_SPIN", request.param and module.CAN_SPIN)
+    monkeypatch.setattr(module, "CAN_YIELD", request.param and module.CAN_YIELD)
 
 
 def test_results_come_in_order_whether_the_threads_are_awake_or_asleep():

@@ -42,8 +42,8 @@ def builds(monkeypatch):
     """A list that grows by one for each hierarchy that is built."""
     built, original = [], Hierarchy.__init__
 
-    def counted(self, *arguments):
-        original(self, *arguments)
+    def counted(self, *arguments, **keywords):
+        original(self, *arguments, **keywords)
         built.append(len(self.levels))
 
     monkeypatch.setattr(Hierarchy, "__init__", counted)

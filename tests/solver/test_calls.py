@@ -66,10 +66,13 @@ def calls(result):
 @matrix_free
 @pytest.mark.parametrize("n, fraction", [(50, 1.1), (800, 0.5)])
 def test_regulariser_as_hess_approx_saves_calls(n, fraction, kind):
-    case, regulariser = inversion(n)
-    aided = solve(case, kind, hess_approx=regulariser)
-    assert_solved(aided, solve(case, "sparse").x, 1e-5)
-    assert calls(aided) <= fraction * calls(solve(case, kind))
+    ratios = []
+    for size in (n - 2, n, n + 2):  # Round-off decides whether a run needs a probe to stop, which costs 20 calls.
+        case, regulariser = inversion(size)
+        aided = solve(case, kind, hess_approx=regulariser)
+        assert_solved(aided, solve(case, "sparse").x, 1e-5)
+        ratios.append(calls(aided) / calls(solve(case, kind)))
+    assert np.median(ratios) <= fraction
 
 
 @pytest.mark.parametrize("factor", [1e-3, 5.0, 1e3])
