@@ -27,14 +27,18 @@ TAO_SETTINGS = {
     "triangles": {5e5: "tron/icc/0.1"},
     "quadratic_triangles": {2.5e5: "tron/icc/0.1"},
     "tetrahedra": {2.5e5: "gpcg/icc/0.1"},
-    "delaunay": {1.5e5: "gpcg/icc/0.1"},
+    "delaunay": {1.5e5: "gpcg/icc/0.01"},
     "contact_3d": {1e5: "tron/icc/0.01"},
     "beam": {1.4e5: "tron/icc/0.01"},
 }
 # The same for the solvers with grid sequencing, followed by the reduction on the coarser grids.
 SEQUENCED_SETTINGS = {
-    "TAO-seq": dict.fromkeys(("torsion", "bearing", "obstacle"), "tron/hypre/0.1/1e-5"),
-    "SNES-seq": dict.fromkeys(("torsion", "bearing", "obstacle"), "rsls/mg-sor/0.1/1e-5"),
+    "TAO-seq": {"torsion": "gpcg/hypre/0.3/1e-5", "bearing": "tron/hypre/0.1/1e-4", "obstacle": "gpcg/hypre/0.1/1e-4"},
+    "SNES-seq": {
+        "torsion": "rsls/mg-icc/0.1/1e-6",
+        "bearing": "rsls/mg-sor/0.1/1e-4",
+        "obstacle": "rsls/mg-sor/0.1/1e-4",
+    },
 }
 COARSE_REDUCTIONS = ("1e-4", "1e-5", "1e-6")
 CHOICES = {

@@ -11,6 +11,7 @@ from sparsetr.adapters.petsc_multigrid import ShiftedPC
 from sparsetr.adapters.petsc_run import minimize_with_block
 from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.arrays import Vector
+from sparsetr.inputs.matrices import as_columns
 from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
@@ -155,7 +156,9 @@ def _with_curvature(petsc: Any, model: TaoModel, x: Any, prefix: str | None, opt
         if not whole or model.H != model.P:
             defaults["hess_approx"] = model.block  # It also relaxes each step along the edge of the active set.
         if pc is not None or (choice is None and "hess_approx" not in options):
-            options["preconditioner"] = ShiftedPC(petsc, model, x, prefix, pc)
+            with ranks_of(model.comm if model.comm.size > 1 else None).together():
+                modes = as_columns(options.get("near_nullspace"), "near_nullspace", x.getLocalSize())
+            options["preconditioner"] = ShiftedPC(petsc, model, x, prefix, pc, modes)
             if model.H == model.P:
                 defaults["memory"] = 2  # The algebra of more pairs would cost more than the cycles that it saves.
     return defaults | options

@@ -59,10 +59,12 @@ class Wear:
 class ShiftedPC:
     """The `preconditioner(x, shift)` of a run. It is the user's `pc`, or else one from the options database."""
 
-    def __init__(self, petsc: Any, model: TaoModel, like: Any, prefix: str | None, pc: Any = None) -> None:
+    def __init__(
+        self, petsc: Any, model: TaoModel, like: Any, prefix: str | None, pc: Any, modes: Vector | None
+    ) -> None:
         self._petsc, self._model, self._prefix, self._own = petsc, model, prefix, pc is None
         self._source, self._image = like.duplicate(), like.duplicate()
-        self._pc, self._diffusion = pc, True
+        self._pc, self._modes, self._diffusion = pc, modes, True
         self._matrix: Any = None
         self._nonzeros, self._raised = 0, AS_IT_IS
         self._wear, self._energies = Wear(), list[float]()
@@ -145,7 +147,7 @@ class ShiftedPC:
             if self._any_fixed:  # Their rows may have left the pattern, and GAMG can hang if it trusts it to be even.
                 self._matrix.setOption(options.SYMMETRIC, False)
                 self._matrix.setOption(options.STRUCTURALLY_SYMMETRIC, False)
-            if modes := self._model.P.getNearNullSpace() or self._model.H.getNearNullSpace():
+            if modes := self._near_null_space():
                 self._matrix.setNearNullSpace(modes)
             if self._own:
                 self._diffusion = self._diffusion and not modes and self._like_a_diffusion(entries)
@@ -164,6 +166,15 @@ class ShiftedPC:
         positive = np.maximum(block.data, 0.0).sum() - np.maximum(block.diagonal(), 0.0).sum()
         excess = positive + POSITIVE_COUPLINGS * np.minimum(block.data, 0.0).sum()
         return entries.getBlockSize() == 1 and self._model.comm.allreduce(excess) <= 0
+
+    def _near_null_space(self) -> Any:
+        """Return that which the user has passed, or else that of P or H. It is false if there is none."""
+        if self._modes is None:
+            return self._model.P.getNearNullSpace() or self._model.H.getNearNullSpace()
+        values, axes = np.linalg.eigh(self._model.comm.allreduce(self._modes.T @ self._modes))
+        independent = values > 1e-12 * values[-1]
+        orthonormal = self._modes @ (axes[:, independent] / np.sqrt(values[independent]))
+        return self._petsc.NullSpace().create(False, list(map(self._model.vec, orthonormal.T)), self._source.getComm())
 
     def _count(self, matrix: Any) -> int:
         return int(matrix.getInfo(self._petsc.Mat.InfoType.GLOBAL_SUM)["nz_used"])

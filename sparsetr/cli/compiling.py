@@ -74,5 +74,5 @@ def _solve_quadratic(matrix: Matrix) -> None:
 def _stencil(side: int, bands: int) -> csr_array:
     """Return a positive definite matrix on a square grid, with this many diagonals below the main one."""
     offsets = (1, side, side + 1, side - 1, 2, 2 * side, 3)[:bands]
-    below = sum(eye_array(side**2, k=-offset) for offset in offsets)
+    below: Matrix = sum(eye_array(side**2, k=-offset) for offset in offsets)
     return csr_array(2 * bands * eye_array(side**2) - below - below.T)

@@ -92,15 +92,18 @@ def test_other_formats_of_matrix_are_preconditioned(kind):
 
 def test_a_near_null_space_reaches_the_multigrid():
     steps = []
-    for with_modes in (False, True):
+    for given in ("nowhere", "with the matrix", "as an option"):
         K, places = elasticity(50)
-        problem = Planted(K, block=2)
-        if with_modes:
-            problem.H.setNearNullSpace(PETSc.NullSpace().createRigidBody(problem.vec(places)))
-        result = petsc.minimize(problem.tao(), problem.x, bounds=(None, None))
+        problem, options = Planted(K, block=2), {}
+        modes = PETSc.NullSpace().createRigidBody(problem.vec(places))
+        if given == "with the matrix":
+            problem.H.setNearNullSpace(modes)
+        elif given == "as an option":
+            options["near_nullspace"] = [3 * mode.array_r for mode in modes.getVecs()]
+        result = petsc.minimize(problem.tao(), problem.x, bounds=(None, None), **options)
         assert result.success and result.jac.norm() < 1e-8
         steps.append(result.cg_niter)
-    assert steps[1] < 0.85 * steps[0]
+    assert max(steps[1:]) < 0.85 * steps[0]
 
 
 @pytest.mark.parametrize("with_entries", [True, False])
