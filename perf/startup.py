@@ -1,9 +1,10 @@
 """What a small job waits for: compilation at the first solve, and a whole process after that.
 
 Each job runs once with an empty NUMBA_CACHE_DIR, as after an install, and then with the cache that it left. A second
-table has the time of one iteration in ten variables, with SciPy's own Rosenbrock functions.
+table has the time of one iteration in ten variables, with SciPy's own Rosenbrock functions, once the kernels are loaded.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -24,21 +25,24 @@ assert minimize(rosen, [-1.2, 1.0] * 5, jac=rosen_der, bounds=[(-2, 0.8)] * 10, 
 JOBS = {
     "scipy": ("SciPy's L-BFGS-B, n = 10", ROSENBROCK.format(package="scipy.optimize", extra="")),
     "small": ("sparsetr, n = 10", ROSENBROCK.format(package="sparsetr", extra="hess=rosen_hess")),
-    "multigrid": (
-        "sparsetr, torsion at 200 x 200",
-        "from sparsetr import problems\nassert problems.get('torsion', grid=200).solve().success",
+    "demo": (
+        "sparsetr, torsion at 300 x 300",
+        "from sparsetr import problems\nassert problems.get('torsion', grid=300).solve().success",
     ),
 }
 
 
 def first_and_later(code: str, repeats: int) -> tuple[float, float]:
+    def seconds(cache: str) -> float:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+        return time.perf_counter() - start
+
     times = []
-    with tempfile.TemporaryDirectory() as cache:
-        for _ in range(1 + repeats):
-            start = time.perf_counter()
-            subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-            times.append(time.perf_counter() - start)
-    return times[0], min(times[1:])
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            times.append((seconds(cache), seconds(cache)))
+    return tuple(map(min, zip(*times, strict=True)))
 
 
 def microseconds_an_iteration(minimize, **given) -> float:
@@ -47,27 +51,25 @@ def microseconds_an_iteration(minimize, **given) -> float:
             scipy.optimize.rosen, [-1.2, 1.0] * 5, jac=scipy.optimize.rosen_der, bounds=[(-2, 0.8)] * 10, **given
         )
 
-    return 1e6 / run().nit * min(timeit.repeat(run, number=1, repeat=20))
+    return 1e6 / run().nit * min(timeit.repeat(run, number=1, repeat=60))
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--jobs", nargs="+", choices=list(JOBS)[1:], default=list(JOBS)[1:])
-    parser.add_argument("--repeats", type=int, default=5, help="keep the quickest of so many later runs")
+    parser.add_argument("--repeats", type=int, default=4, help="keep the quickest of so many runs")
     options = parser.parse_args()
+    compileall.compile_dir(os.path.dirname(sparsetr.__file__), quiet=1)  # As an install does.
     times = {job: first_and_later(JOBS[job][1], options.repeats) for job in ("scipy", *options.jobs)}
-    rows = [
-        (JOBS[job][0], first, later, None if job == "scipy" else first - later, later / times["scipy"][1])
-        for job, (first, later) in times.items()
-    ]
-    print_table(("whole process", "first run, s", "later, s", "compilation, s", "later / SciPy"), rows)
-    peer = microseconds_an_iteration(scipy.optimize.minimize)
+    rows = [(JOBS[job][0], *both, *(each / times["scipy"][1] for each in both)) for job, both in times.items()]
+    print_table(("whole process", "first run, s", "later, s", "first / SciPy", "later / SciPy"), rows)
     routes = {
         "hess": {"hess": scipy.optimize.rosen_hess},
         "hessp": {"hessp": scipy.optimize.rosen_hess_prod},
         "jac": {},
     }
     ours = {name: microseconds_an_iteration(sparsetr.minimize, **given) for name, given in routes.items()}
+    peer = microseconds_an_iteration(scipy.optimize.minimize)
     print_table(
         ("given", "microseconds", "over L-BFGS-B's"), [(name, each, each / peer) for name, each in ours.items()]
     )
