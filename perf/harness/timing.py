@@ -24,6 +24,7 @@ WARM_UP_SIZE = 62_500  # Unknowns: enough to take the same path through the solv
 # The unknowns for each node of `grid`, and its dimensions.
 DENSITIES = {"obstacle_3d": (1, 3), "tetrahedra": (1, 3), "contact_3d": (3, 3), "quadratic_triangles": (4, 2)}
 DENSITIES |= {"delaunay": (1, 3), "beam": (3.5 * meshes.BEAM_LENGTH, 3)}
+LONG_RUN = 15.0  # Seconds. Such a run averages over the load on the host, and is not repeated.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -49,6 +50,8 @@ def measure(solver: str, name: str, n: float, time_cap: float, one_thread: bool,
             capped = process.returncode == -signal.SIGALRM
             return {"seconds": None, "ending": f"over {time_cap:g}" if capped else "crashed"}
         rows.append(json.loads(process.stdout.splitlines()[-1]))
+        if (rows[-1]["seconds"] or 0) > LONG_RUN:
+            break
     return min(rows, key=lambda row: row["seconds"] or float("inf"))
 
 
