@@ -33,7 +33,7 @@ TAO_SETTINGS = {
 }
 # The same for the solvers with grid sequencing, followed by the reduction on the coarser grids.
 SEQUENCED_SETTINGS = {
-    "TAO-seq": {"torsion": "gpcg/hypre/0.3/1e-5", "bearing": "tron/hypre/0.1/1e-4", "obstacle": "gpcg/hypre/0.1/1e-4"},
+    "TAO-seq": {"torsion": "tron/hypre/0.1/1e-5", "bearing": "tron/hypre/0.1/1e-4", "obstacle": "gpcg/hypre/0.1/1e-4"},
     "SNES-seq": {
         "torsion": "rsls/mg-icc/0.1/1e-6",
         "bearing": "rsls/mg-sor/0.1/1e-4",

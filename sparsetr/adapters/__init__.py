@@ -5,9 +5,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sparsetr.adapters import jax, petsc, pyadjoint, torch
+    from sparsetr.adapters import dolfinx, jax, petsc, pyadjoint, torch
 
-__all__ = ["jax", "petsc", "pyadjoint", "torch"]
+__all__ = ["dolfinx", "jax", "petsc", "pyadjoint", "torch"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,4 +1,4 @@
-"""`minimize` for a reduced functional of pyadjoint, as dolfin-adjoint records one."""
+"""`minimize` for a reduced functional of pyadjoint, as dolfin-adjoint and dolfinx-adjoint record one."""
 
 import gc
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
     Gradients and Hessian products come from the tape, which is not annotated meanwhile. If a block has no second
     derivative, gradients serve alone. A solver that fails in a trial simulation has the step rejected. However the
     run ends, the tape is left at the best point, which may take one more simulation than `maxfev` allows. On a
-    distributed dolfin mesh, all ranks make the same call.
+    distributed mesh, all ranks make the same call.
 
     Parameters
     ----------
@@ -38,8 +38,9 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
         ``(lower, upper)``, as for pyadjoint's own ``minimize``. Each is None, a number, an object like the control,
         or a list with one of those for each control.
     **options
-        Those of `sparsetr.minimize`. `metric` is by default the mass matrix of each dolfin Function. It, `x_scale`
-        and `hess_approx` may be lists with an entry for each control, and a matrix may be dolfin's. ``hessp=None``
+        Those of `sparsetr.minimize`. `metric` is by default the mass matrix of each Function. It, `x_scale`
+        and `hess_approx` may be lists with an entry for each control, and a matrix may be an assembled one of FEniCS.
+        ``hessp=None``
         leaves the tape's Hessian unused. Anything else, `constraints` too, is in terms of the flat vector: the
         controls' entries one after another, and under MPI this rank's.
 

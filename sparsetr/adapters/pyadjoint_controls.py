@@ -1,6 +1,6 @@
 """pyadjoint's controls as one flat vector.
 
-Under MPI a rank holds its own part of each dolfin Function, and rank 0 holds every other control.
+Under MPI a rank holds its own part of each Function of dolfin or dolfinx, and rank 0 holds every other control.
 """
 
 import sys
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_diag, csr_array, issparse
 
-from sparsetr.adapters.petsc_model import own_block
+from sparsetr.adapters.dolfinx_fields import Field
+from sparsetr.adapters.petsc_model import as_aij, own_block
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.inputs.vectors import real_array
 
@@ -48,7 +49,7 @@ class WholeControl:
 
 
 class FieldControl:
-    """A dolfin Function."""
+    """A Function of legacy dolfin."""
 
     def __init__(self, like: Any, dolfin: Any) -> None:
         self._like, self._dolfin, self._space = like, dolfin, like.function_space()
@@ -148,14 +149,16 @@ class FlatControls:
 
         A number counts as a function that is constant over the domain.
         """
-        masses = {i: part.weights() for i, part in enumerate(self._parts) if isinstance(part, FieldControl)}
+        masses = {i: part.weights() for i, part in enumerate(self._parts) if not isinstance(part, WholeControl)}
         if not masses:
             return None
         total = masses[min(masses)].sum()
         total = total if self._comm is None else self._comm.allreduce(total)
         return np.concatenate([masses.get(i, np.full(part.size, total)) for i, part in enumerate(self._parts)])
 
-    def _part(self, like: Any, index: int) -> WholeControl | FieldControl:
+    def _part(self, like: Any, index: int) -> WholeControl | FieldControl | Field:
+        if (fem := sys.modules.get("dolfinx.fem")) and isinstance(like, fem.Function):
+            return Field(like)
         if self._dolfin and isinstance(like, self._dolfin.Function):
             return FieldControl(like, self._dolfin)
         try:
@@ -175,10 +178,15 @@ class FlatControls:
         return [(name, value)]
 
     def _is_matrix(self, value: Any) -> bool:
-        return self._dolfin is not None and isinstance(value, self._dolfin.cpp.la.GenericMatrix)
+        of_dolfin = self._dolfin is not None and isinstance(value, self._dolfin.cpp.la.GenericMatrix)
+        return of_dolfin or hasattr(value, "getDiagonalBlock") or hasattr(value, "to_scipy")
 
     def _block(self, value: Any, size: int, name: str) -> Matrix:
-        if self._dolfin and self._is_matrix(value):
+        if hasattr(value, "to_scipy"):  # dolfinx's own matrix, whose last columns are those of the ghosts.
+            value = csr_array(value.to_scipy())[:size, :size]
+        elif hasattr(value, "getDiagonalBlock"):
+            value = own_block(as_aij(value))
+        elif self._dolfin and self._is_matrix(value):
             value = own_block(self._dolfin.as_backend_type(value).mat())
         if value is None or isinstance(value, Real):
             return csr_array((np.full(size, float(value or 0)), (np.arange(size),) * 2), shape=(size, size))

@@ -34,12 +34,16 @@ def communicator(functional: Any) -> Any:
     """Return the communicator of a mesh under the controls or on the tape if it has several ranks, or else None."""
     values = [control.control for control in functional.controls]
     values += [variable.output for block in blocks_of(functional) for variable in block.get_dependencies()]
-    meshes = (
-        value.function_space().mesh() if hasattr(value, "function_space") and hasattr(value, "vector") else value
-        for value in values
-    )
-    comms = (mesh.mpi_comm() for mesh in meshes if hasattr(mesh, "mpi_comm"))
-    return next((comm for comm in comms if comm.size > 1), None)
+    return next((comm for comm in map(_comm_of, values) if comm is not None and comm.size > 1), None)
+
+
+def _comm_of(value: Any) -> Any:
+    """Return the communicator of a mesh of dolfin, or of a Function of dolfin or dolfinx. Anything else has None."""
+    space = getattr(value, "function_space", None)
+    if space is not None and not callable(space):
+        return getattr(getattr(space, "mesh", None), "comm", None)
+    mesh = space().mesh() if space is not None and hasattr(value, "vector") else value
+    return mesh.mpi_comm() if hasattr(mesh, "mpi_comm") else None
 
 
 def has_second_derivatives(functional: Any, base: type) -> bool:

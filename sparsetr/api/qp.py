@@ -105,7 +105,7 @@ def solve_quadratic(
         x0 = last.x
     start = np.zeros(n) if x0 is None else x0
     flat = as_vector(start, "x0", n)
-    if bounds is not None and np.ndim(start) == 1:
+    if exact_bounds and bounds is not None and np.ndim(start) == 1:  # They are needed twice.
         bounds = CheckedSides(*as_bounds(bounds, n))
     if is_operator(H):
         H = _symmetric_operator(H)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsetr.correctors.search import Search
 from sparsetr.kernels.affine import mark_leaving_bounds
+from sparsetr.linalg.box import Box
 from sparsetr.steps.step import Step
 
 # The first factor on a variable's distance from its bound. It is squared after a success, though only once.
@@ -31,9 +32,8 @@ def leave_singular_bounds(search: Search, noise_level: float) -> Iterator[Step]:
     if not space.any(marked):
         return
     leaving = np.flatnonzero(marked)
-    x, sign = start.x[leaving], -np.sign(start.g[leaving])
-    behind = model.box.room_downhill(start.x, -start.g)[leaving] + np.spacing(np.abs(x))
-    farthest = model.box.room_downhill(start.x, start.g)[leaving] / 2
+    x, g, box = start.x[leaving], start.g[leaving], Box(model.box.lower[leaving], model.box.upper[leaving])
+    sign, behind, farthest = -np.sign(g), box.room_downhill(x, -g) + np.spacing(np.abs(x)), box.room_downhill(x, g) / 2
     moved, factor, rises = np.zeros(x.size), np.full(x.size, FACTOR), 0
     while rises < MOST_RISES and space.any(trying := factor >= FACTOR):
         further = np.where(trying, np.minimum(factor * np.maximum(moved, behind), farthest), moved)

@@ -1,5 +1,6 @@
 """Problems constrained by a discretised PDE, reduced to bound-constrained problems in the control."""
 
 from sparsetr.pde.reduced import ReducedProblem
+from sparsetr.pde.transient import TransientProblem
 
-__all__ = ["ReducedProblem"]
+__all__ = ["ReducedProblem", "TransientProblem"]

@@ -7,14 +7,15 @@ equations are scaled, and its correction is also the next step, for as long as A
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.linalg import norm
+from scipy.sparse.linalg import LinearOperator
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import EPS, Vector
 from sparsetr.errors import EvaluationError
-from sparsetr.pde.blocks import Block, Matrix, as_vector, same_matrix
+from sparsetr.pde.blocks import Block, Matrix, Sizes, computed_vector, copies, same_matrix
 from sparsetr.pde.inverses import check_regular, invert
 
 # Just above the round-off in a correction. The last one is applied too, so the error is smaller still.
@@ -30,6 +31,12 @@ SMALLEST_DAMPING = 1e-6
 MAX_STEPS = 100
 # A constant c_y must predict c to this fraction of its size, which leaves room for single precision.
 LINEARITY = 1e-6
+# A stable solve leaves each residual within this many units of round-off in the terms of its row.
+BACKWARD_ERROR = 100 * EPS
+
+# The arguments of c after y: the control, or for a time step the old state, the control and the step's number.
+Given: TypeAlias = tuple[Any, ...]
+LinearSolver: TypeAlias = Literal["direct", "amg"] | Callable[[Any], LinearOperator]
 
 
 @dataclass
@@ -42,19 +49,34 @@ class SolveCounts:
 
 
 class Jacobian:
-    """The block c_y at one point, ready for solves, which it counts."""
+    """The block c_y at one point, ready for solves, which it counts. One solve serves all load cases.
 
-    def __init__(self, matrix: Matrix, linear_solver: str | Callable[..., Any], counts: SolveCounts) -> None:
-        self.matrix = matrix
-        self._counts = counts
+    `state` is the latest y at which c_y has been seen to be this matrix.
+    """
+
+    def __init__(self, matrix: Matrix, linear_solver: LinearSolver, counts: SolveCounts) -> None:
+        self.matrix, self._counts = matrix, counts
+        self.state: Vector | None = None
         counts.factorizations += 1
         self._inverse = invert(matrix, linear_solver)
+
+    def product(self, y: Vector) -> Vector:
+        return np.ravel(self.matrix @ self._columns(y), "F")
+
+    def explains(self, residual: Vector, y: Vector) -> bool:
+        """Return whether y solves the equation with this residual as well as a direct solver can (Oettli and Prager)."""
+        if isinstance(self.matrix, LinearOperator):
+            return False
+        return bool(np.all(np.abs(residual) <= BACKWARD_ERROR * (abs(self.matrix) @ np.abs(y))))
+
+    def _columns(self, y: Vector) -> Vector:
+        return y if y.size == self.matrix.shape[0] else y.reshape(-1, self.matrix.shape[0]).T
 
     def solve(self, rhs: Vector, *, transposed: bool = False, rough: bool = False) -> Vector:
         if not rhs.any():
             return np.zeros(rhs.size)
         self._counts.linear_solves += 1
-        solution = self._inverse.solve(rhs, transposed=transposed, rough=rough)
+        solution = self._inverse.solve(self._columns(rhs), transposed=transposed, rough=rough).ravel("F")
         if not np.isfinite(solution).all():
             raise EvaluationError("a solve with c_y gave values that are not finite: is c_y singular?")
         return solution
@@ -63,19 +85,22 @@ class Jacobian:
 class StateEquation:
     """The residual c and its Jacobian c_y, with the means to solve for y."""
 
-    def __init__(self, c: Callable[..., Any], c_y: Block, linear_solver: str | Callable[..., Any]) -> None:
+    def __init__(self, c: Callable[..., Any], c_y: Block, sizes: Sizes, linear_solver: LinearSolver) -> None:
+        if not callable(linear_solver) and linear_solver not in ("direct", "amg"):
+            raise ValueError(f"linear_solver must be 'direct', 'amg' or a function, not {linear_solver!r}")
         self.counts = SolveCounts()
-        self._c = c
-        self._c_y = c_y
-        self._linear_solver = linear_solver
+        self._c, self._c_y, self._sizes, self._linear_solver = c, c_y, sizes, linear_solver
         self._constant: Jacobian | None = None
         # The first matrix is tested, since a missing boundary condition makes every one of them singular.
         self._untested = not callable(linear_solver)
+        self._may_be_linear = True
 
-    def jacobian(self, y: Vector, u: Vector, known: Jacobian | None) -> Jacobian:
+    def jacobian(self, y: Vector, given: Given, known: Jacobian | None) -> Jacobian:
         """Return the Jacobian at (y, u), which is `known` itself if the matrix has not changed."""
         if self._c_y.constant is None:
-            matrix = self._c_y.at(y, u)
+            if known and known.state is y:
+                return known
+            matrix = self._c_y.at(self._sizes.shaped(y), *given)
             return known if known and same_matrix(known.matrix, matrix) else self._factorise(matrix)
         if self._constant is None:
             try:
@@ -84,41 +109,43 @@ class StateEquation:
                 raise ValueError(str(error)) from error
         return self._constant
 
-    def solve(self, u: Vector, guess: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
-        """Return the state for `u`, and the last Jacobian used on the way to it."""
+    def solve(self, given: Given, guess: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
+        """Return the state, and the last Jacobian used on the way to it."""
         self.counts.state_solves += 1
-        if self._c_y.constant is not None:
-            return self._solve_linear(u, guess.size)
-        return self._solve_nonlinear(u, guess, known)
+        if self._c_y.constant is not None or self._sizes.cases > 1:
+            return self._solve_linear(given, guess.size, known)
+        return self._solve_nonlinear(given, guess, known)
 
-    def _solve_linear(self, u: Vector, size: int) -> tuple[Vector, Jacobian]:
+    def _solve_linear(self, given: Given, size: int, known: Jacobian | None) -> tuple[Vector, Jacobian]:
         zero = np.zeros(size)
-        jacobian = self.jacobian(zero, u, None)
-        rhs = -self.residual(zero, u)
-        y = jacobian.solve(rhs)
-        residual, allowed = self.residual(y, u), LINEARITY * norm(rhs)
+        rhs = -self.residual(zero, given)
+        jacobian = self.jacobian(zero, given, known)
+        y = jacobian.state = jacobian.solve(rhs)
+        residual, allowed = self.residual(y, given), LINEARITY * norm(rhs)
         if norm(residual) > allowed:
             # An ill-conditioned matrix or a rough solver leaves a residual too, but one that c_y explains.
-            unexplained = norm(residual + rhs - jacobian.matrix @ y)
+            unexplained = norm(residual + rhs - jacobian.product(y))
             noise = STATE_TOLERANCE * y * np.random.default_rng(0).choice((-1.0, 1.0), size)
-            if unexplained > allowed + norm(jacobian.matrix @ noise):
+            if unexplained > allowed + norm(jacobian.product(noise)):
                 raise ValueError(
-                    "c_y is a constant matrix, but c(y, u) - c(0, u) differs from c_y @ y: correct c_y, "
+                    "load cases share c_y, so c must be linear in y, but c(y, u) - c(0, u) differs from c_y @ y"
+                    if self._sizes.cases > 1
+                    else "c_y is a constant matrix, but c(y, u) - c(0, u) differs from c_y @ y: correct c_y, "
                     "or give it as a function c_y(y, u) if it depends on y or u"
                 )
         return y, jacobian
 
-    def _solve_nonlinear(self, u: Vector, y: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
+    def _solve_nonlinear(self, given: Given, y: Vector, known: Jacobian | None) -> tuple[Vector, Jacobian]:
         negligible = NEGLIGIBLE_STATE * norm(y)
-        residual = self.residual(y, u)
-        jacobian, is_current = self.jacobian(y, u, known), True
+        residual = self.residual(y, given)
+        jacobian, is_current = self.jacobian(y.copy(), given, known), True  # `known` may be that of y for another u.
         step = jacobian.solve(-residual, rough=True)
         for _ in range(MAX_STEPS):
             length, size = norm(step), max(norm(y), negligible)
             if length <= STATE_TOLERANCE * size:
-                return y + step, jacobian
+                return y + step if length else y, jacobian
             may_damp = is_current and length > NOISE_LEVEL * size
-            advance = self._advance(y, u, step, jacobian, SMALLEST_DAMPING if may_damp else 1.0)
+            advance = self._advance(y, given, step, jacobian, SMALLEST_DAMPING if may_damp else 1.0)
             if advance is not None:
                 y, residual, step = advance
                 is_current = False
@@ -131,7 +158,7 @@ class StateEquation:
                 )
             elif is_current:
                 return y, jacobian
-            previous, jacobian, is_current = jacobian, self.jacobian(y, u, jacobian), True
+            previous, jacobian, is_current = jacobian, self.jacobian(y, given, jacobian), True
             if jacobian is not previous:
                 step = jacobian.solve(-residual, rough=True)
         raise EvaluationError(
@@ -140,7 +167,7 @@ class StateEquation:
         )
 
     def _advance(
-        self, y: Vector, u: Vector, step: Vector, jacobian: Jacobian, smallest_damping: float
+        self, y: Vector, given: Given, step: Vector, jacobian: Jacobian, smallest_damping: float
     ) -> tuple[Vector, Vector, Vector] | None:
         """Damp a Newton step until it passes the natural monotonicity test, or return None if it never does.
 
@@ -150,7 +177,9 @@ class StateEquation:
         while damping >= smallest_damping:
             trial = y + damping * step
             try:
-                residual = self.residual(trial, u)
+                residual = self.residual(trial, given)
+                if damping == 1 and self._is_linear_solution(trial, residual, given, jacobian):
+                    return trial, residual, np.zeros(y.size)
                 correction = jacobian.solve(-residual, rough=True)
             except EvaluationError:
                 damping /= 10
@@ -162,11 +191,18 @@ class StateEquation:
             damping *= min(0.5, max(0.1, 0.5 / curvature))
         return None
 
-    def residual(self, y: Vector, u: Vector) -> Vector:
-        residual = as_vector("the result of c", self._c(y.copy(), u.copy()), y.size)
-        if not np.isfinite(residual).all():
-            raise EvaluationError("the result of c has an entry that is not finite")
-        return residual
+    def _is_linear_solution(self, y: Vector, residual: Vector, given: Given, jacobian: Jacobian) -> bool:
+        """Return whether a Newton step has solved an equation that is linear in y, which then needs no correction."""
+        if not (self._may_be_linear and jacobian.explains(residual, y)):
+            return False
+        self._may_be_linear = same_matrix(jacobian.matrix, self._c_y.at(y, *given))
+        jacobian.state = y if self._may_be_linear else None
+        return self._may_be_linear
+
+    def residual(self, y: Vector, given: Given) -> Vector:
+        return computed_vector(
+            "c", self._sizes.state("the result of c", self._c(self._sizes.shaped(y), *copies(given)))
+        )
 
     def _factorise(self, matrix: Matrix) -> Jacobian:
         jacobian = Jacobian(matrix, self._linear_solver, self.counts)

@@ -38,7 +38,7 @@ class Inverse(Protocol):
     """The inverse of one state Jacobian. A solve that fails raises `EvaluationError`."""
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
-        """Solve with the matrix or its transpose. If `rough`, a few correct digits are enough."""
+        """Solve with the matrix or its transpose, for a vector or for columns. If `rough`, a few correct digits are enough."""
         ...
 
 
@@ -65,7 +65,8 @@ class DirectInverse:
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
         if self._symmetric:  # SuperLU's transposed solve is the faster of the two.
             return self._factors.solve(rhs, "T")
-        return self._rows * self._factors.solve(rhs, "T") if transposed else self._factors.solve(self._rows * rhs)
+        rows = self._rows if rhs.ndim == 1 else self._rows[:, None]
+        return rows * self._factors.solve(rhs, "T") if transposed else self._factors.solve(rows * rhs)
 
 
 class MultigridInverse:
@@ -93,6 +94,8 @@ class MultigridInverse:
         return self._cycle if self._symmetric else _VCycle(self._matrix.T)
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
+        if rhs.ndim == 2:
+            return np.column_stack([self.solve(b, transposed=transposed, rough=rough) if b.any() else b for b in rhs.T])
         matrix, cycle = (self._matrix.T, self._transposed_cycle) if transposed else (self._matrix, self._cycle)
         rhs, diagonal = rhs if transposed else self._rows * rhs, self._diagonal
         # Each residual counts against its diagonal entry, or else a penalty on a few rows would hide all the others.
@@ -129,6 +132,8 @@ class UserInverse:
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
         name, operator = "the result of linear_solver", self._operator
+        if rhs.ndim == 2:
+            return np.column_stack([self.solve(b, transposed=transposed, rough=rough) for b in rhs.T])
         solution = transposed_product(name, operator, rhs.copy()) if transposed else operator @ rhs.copy()
         return as_vector(name, solution, rhs.size)
 

@@ -26,14 +26,15 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.errors import EvaluationError
+from sparsetr.inputs.vectors import as_bounds
+from sparsetr.linalg.box import Box
 from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.objectives.hessians import cheap_products
-from sparsetr.pde.blocks import Block, Matrix, as_vector, finite_matrix, finite_vector, mass_matrix
+from sparsetr.pde import blocks, defaults
+from sparsetr.pde.blocks import Block, Matrix, Sizes, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
-from sparsetr.pde.equation import Jacobian, SolveCounts, StateEquation
-from sparsetr.pde.limits import SparseStateJacobian, StateJacobian
-
-LinearSolver = Literal["direct", "amg"] | Callable[[Any], LinearOperator]
+from sparsetr.pde.equation import Jacobian, LinearSolver, SolveCounts, StateEquation
+from sparsetr.pde.limits import SparseStateJacobian, broadcast, diagonal_of
 
 
 @dataclass
@@ -70,7 +71,10 @@ class ReducedProblem:
     J_yy, J_uu : block or None
         Its second derivatives, as functions of ``(y, u)``. None is zero.
     y0 : array_like
-        The first guess of the state. Later solves start from the nearest recent state.
+        The first guess of the state. Later solves start from the nearest recent state. With k columns, it
+        asks for k *load cases* on one operator. Then y, p, c and `J_y` have a column for each case, c must be linear
+        in y, and `c_y` is the matrix that they share. Any other block with rows for y is one for all cases, or a list
+        with one for each.
     J_yu : block, optional
         The mixed second derivative, with a row for each state and a column for each control.
     c_yy, c_yu, c_uu : block, optional
@@ -87,7 +91,7 @@ class ReducedProblem:
     metric
         As given.
     counts
-        The work so far: ``state_solves``, ``linear_solves`` (with `c_y` or its transpose) and
+        The work so far: ``state_solves``, ``linear_solves`` (with `c_y` or its transpose, for all load cases) and
         ``factorizations`` (or multigrid set-ups, or calls of `linear_solver`).
 
     Notes
@@ -115,21 +119,20 @@ class ReducedProblem:
         metric: Any = None,
         linear_solver: LinearSolver = "direct",
     ) -> None:
-        for name, function in {"c": c, "J": J, "J_y": J_y, "J_u": J_u}.items():
-            if not callable(function):
-                raise TypeError(f"{name} must be a function of (y, u), not {type(function).__name__}")
+        blocks.require_functions("(y, u)", c=c, J=J, J_y=J_y, J_u=J_u)
         for name, given in {"c_yy": c_yy, "c_yu": c_yu, "c_uu": c_uu}.items():
             if given is not None and (not callable(given) or isinstance(given, LinearOperator)):
                 raise TypeError(f"{name} must be a function of (y, u, p), since it is linear in the adjoint p")
-        if not callable(linear_solver) and linear_solver not in ("direct", "amg"):
-            raise ValueError(f"linear_solver must be 'direct', 'amg' or a function, not {linear_solver!r}")
         self.metric, self._factorising = metric, linear_solver == "direct"
         self._J, self._J_y, self._J_u = J, J_y, J_u
-        self._y0 = finite_vector("y0", y0)
-        self._c_y, self._c_u = Block("c_y", c_y, "yy"), Block("c_u", c_u, "yu")
+        cases = _cases(y0)
+        self._y0 = finite_vector("y0", y0 if cases == 1 else np.ravel(y0, "F"))
+        sizes = self._sizes = Sizes(self._y0.size // cases, cases=cases)
+        self._c_y, self._c_u = Block("c_y", c_y, "yy", sizes, shared=True), Block("c_u", c_u, "yu", sizes)
         second = {"J_yy": J_yy, "J_yu": J_yu, "J_uu": J_uu, "c_yy": c_yy, "c_yu": c_yu, "c_uu": c_uu}
-        self._second = [Block(name, given, name[2:]) for name, given in second.items() if given is not None]
-        self._equation = StateEquation(c, self._c_y, linear_solver)
+        self._second = [Block(name, given, name[2:], sizes) for name, given in second.items() if given is not None]
+        self._equation = StateEquation(c, self._c_y, sizes, linear_solver)
+        self._set_up = defaults.set_up_cost(self._c_y.constant is None, linear_solver, cases)
         # The last point of each kind. A rejected trial thus never displaces the iterate's factorisation.
         self._points: dict[Literal["state", "jac", "hessp"], _Point] = {}
         self._planned: list[SymbolicCholesky] = []
@@ -154,7 +157,7 @@ class ReducedProblem:
         A, B : sparse matrix, array or LinearOperator
             The state operator, which is square, and the control operator.
         target : array_like
-            The desired state.
+            The desired state. If it or `source` has k columns, one control serves k load cases.
         alpha : float
             The cost of the control, at least zero.
         state_mass, control_mass : array_like or sparse matrix, optional
@@ -177,22 +180,23 @@ class ReducedProblem:
             raise ValueError(f"B has shape {B.shape}, but must have {states} rows, as A has")
         if not isinstance(alpha, Real) or not 0 <= float(alpha) < np.inf:
             raise ValueError(f"alpha must be a finite number, at least zero, not {alpha!r}")
-        desired = finite_vector("target", target, states)
-        forcing = 0.0 if source is None else finite_vector("source", source, states)
+        cases = max(_cases(target), _cases(source))
+        desired = _columns("target", target, states, cases)
+        forcing = 0.0 if source is None else _columns("source", source, states, cases)
         M, R = (
             mass_matrix("state_mass", state_mass, states),
             alpha * mass_matrix("control_mass", control_mass, controls),
         )
         return cls(
-            c=lambda y, u: A @ y - B @ u - forcing,
+            c=lambda y, u: A @ y - (B @ u if cases == 1 else (B @ u)[:, None]) - forcing,
             c_y=A,
             c_u=-B,
-            J=lambda y, u: ((y - desired) @ (M @ (y - desired)) + u @ (R @ u)) / 2,
+            J=lambda y, u: (np.vdot(y - desired, M @ (y - desired)) + u @ (R @ u)) / 2,
             J_y=lambda y, u: M @ (y - desired),
             J_u=lambda y, u: R @ u,
             J_yy=M,
             J_uu=R,
-            y0=np.zeros(states),
+            y0=np.zeros(desired.shape),
             metric=control_mass,
             linear_solver=linear_solver,
         )
@@ -204,21 +208,18 @@ class ReducedProblem:
 
     def state(self, u: ArrayLike) -> Vector:
         """Return the state y that solves c(y, u) = 0."""
-        return self._at(u).y.copy()
+        return self._sizes.shaped(self._at(u).y)
 
     def fun(self, u: ArrayLike) -> float:
         """Return the reduced objective J(y(u), u)."""
         point = self._at(u)
-        value = np.asarray(self._J(point.y.copy(), point.u.copy()))
-        if value.size != 1 or value.dtype.kind not in "iuf":
-            raise TypeError(f"J must return one real number, not shape {value.shape} of {value.dtype}")
-        return float(value.item())
+        return blocks.as_number("J", self._J(*self._arguments(point)))
 
     def jac(self, u: ArrayLike) -> Vector:
         """Return the partial derivatives of `fun`, for one solve with the transpose of `c_y`."""
         point = self._points["jac"] = self._at(u)
         adjoint = self._adjoint(point)
-        J_u = as_vector("the result of J_u", self._J_u(point.y.copy(), point.u.copy()), point.u.size)
+        J_u = as_vector("the result of J_u", self._J_u(*self._arguments(point)), point.u.size)
         return J_u + transposed("c_u", point.c_u, adjoint)
 
     @cheap_products
@@ -230,9 +231,16 @@ class ReducedProblem:
     def state_limits(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> NonlinearConstraint:
         """Return the constraint ``lower <= state(u) <= upper``, for `constraints` in `solve`.
 
-        Each limit is one number, or has an entry for each state, which may be infinite.
+        Each limit is one number, or has an entry for each state, which may be infinite. With load cases it may also
+        have the shape of y, and the rows of the constraint are those of one case after another.
         """
-        return NonlinearConstraint(self.state, lower, upper, jac=self._state_jacobian, hess=self._state_hessian)
+        if (cases := self._sizes.cases) > 1:
+            shape = cases, self._sizes.states
+            lower, upper = (
+                broadcast("lower", np.transpose(lower), shape),
+                broadcast("upper", np.transpose(upper), shape),
+            )
+        return NonlinearConstraint(self._flat_state, lower, upper, jac=self._state_jacobian, hess=self._state_hessian)
 
     def solve(self, u0: ArrayLike, bounds: Any = None, **options: Any) -> OptimizeResult:
         """Minimise the reduced objective within bounds on the control.
@@ -244,8 +252,8 @@ class ReducedProblem:
         bounds : scipy.optimize.Bounds, sequence of pairs or one pair, optional
             As for `sparsetr.minimize`.
         **options
-            Any option of `sparsetr.minimize`. `metric` defaults to the problem's own, and ``hessp=None``
-            works from gradients alone.
+            Any option of `sparsetr.minimize`. `metric` defaults to the problem's own, and `hess_approx` to `J_uu`
+            if that is a constant sparse regulariser with derivatives in it. ``hessp=None`` works from gradients alone.
 
         Returns
         -------
@@ -253,7 +261,22 @@ class ReducedProblem:
             As from `sparsetr.minimize`. ``problem.state(result.x)`` is the optimal state.
         """
         own: dict[str, Any] = {"hessp": self.hessp, "metric": self.metric}
+        if defaults.is_left_to_us(options):
+            exact = self._c_y.constant is not None or any(block.name[0] == "c" for block in self._second)
+            own |= defaults.curvature(self.hessp, exact, self._set_up, self._regulariser(u0, bounds))
         return minimize(self.fun, u0, jac=self.jac, bounds=bounds, **own | options)
+
+    def _regulariser(self, u0: ArrayLike, bounds: Any) -> list[Matrix]:
+        """Return `J_uu` if it is constant, and otherwise its values at the start and at a point near it."""
+        block = next((block for block in self._second if block.name == "J_uu"), None)
+        if block is None or block.constant is not None:
+            return [block.constant] if block and block.constant.shape == (np.size(u0),) * 2 else []
+        u = finite_vector("u0", u0, self._sizes.controls if self._points else None)
+        self._sizes.controls, size, box = u.size, np.maximum(np.abs(u), 1.0), Box.inside(*as_bounds(bounds, u.size))
+        near = box.clip(u.copy()) + 1e-3 * size * np.random.default_rng(0).uniform(-1, 1, u.size)
+        with suppress(EvaluationError), np.errstate(all="ignore"):
+            return [block.at(self._sizes.shaped(self._y0), box.moved_inside(each, size)) for each in (u, near)]
+        return []
 
     def _at(self, control: ArrayLike, trusting: bool = False) -> _Point:
         """Return the solved point for this control, from the recent ones if possible.
@@ -268,25 +291,32 @@ class ReducedProblem:
                 return known
             known.c_u = known.second = None
             with suppress(EvaluationError):
-                if np.array_equal(self._equation.residual(known.y, u), known.residual):
+                if np.array_equal(self._equation.residual(known.y, (u,)), known.residual):
                     return known
             self._points.clear()
         if recent:
             nearest = min(recent, key=lambda point: norm(point.u - u))
-            y, jacobian = self._equation.solve(u, nearest.y, nearest.jacobian)
+            y, jacobian = self._equation.solve((u,), nearest.y, nearest.jacobian)
         else:
+            self._sizes.controls = u.size
             for block in (self._c_y, self._c_u, *self._second):
                 if block.constant is not None:
-                    block.check_shape(block.constant, self._y0.size, u.size)
-            y, jacobian = self._equation.solve(u, self._y0, None)
-        point = self._points["state"] = _Point(u, y, jacobian, self._equation.residual(y, u))
+                    block.check_shape(block.constant)
+            y, jacobian = self._equation.solve((u,), self._y0, None)
+        point = self._points["state"] = _Point(u, y, jacobian, self._equation.residual(y, (u,)))
         return point
 
+    def _arguments(self, point: _Point, *adjoint: Vector) -> tuple[Vector, ...]:
+        """Return y, u and any p, as new arrays for the user's functions."""
+        return self._sizes.shaped(point.y), point.u.copy(), *map(self._sizes.shaped, adjoint)
+
+    def _flat_state(self, u: Vector) -> Vector:
+        return self._at(u).y.copy()
+
     def _adjoint(self, point: _Point) -> Vector:
-        J_y = as_vector("the result of J_y", self._J_y(point.y.copy(), point.u.copy()), point.y.size)
-        if not np.isfinite(J_y).all():
-            raise EvaluationError("the result of J_y has an entry that is not finite")
-        c_u, jacobian = self._c_u.at(point.y, point.u), self._equation.jacobian(point.y, point.u, point.jacobian)
+        J_y = blocks.computed_vector("J_y", self._sizes.state("the result of J_y", self._J_y(*self._arguments(point))))
+        c_u = self._c_u.at(*self._arguments(point))
+        jacobian = self._equation.jacobian(point.y, (point.u,), point.jacobian)
         if point.adjoint is None or jacobian is not point.jacobian or not same(J_y, point.J_y):
             point.adjoint, point.jacobian, point.J_y = jacobian.solve(-J_y, transposed=True), jacobian, J_y
         point.c_u = c_u
@@ -295,39 +325,50 @@ class ReducedProblem:
     def _second_derivatives(self, point: _Point) -> list[tuple[Block, Matrix]]:
         if point.second is None:
             adjoint = self._adjoint(point) if point.c_u is None or point.adjoint is None else point.adjoint
-            extra = {"J": (), "c": (adjoint,)}
-            point.second = [(block, block.at(point.y, point.u, *extra[block.name[0]])) for block in self._second]
+            given = {"J": self._arguments(point), "c": self._arguments(point, adjoint)}
+            point.second = [(block, block.at(*given[block.name[0]])) for block in self._second]
         return point.second
 
-    def _state_jacobian(self, u: Vector) -> StateJacobian:
+    def _state_jacobian(self, u: Vector) -> LinearOperator:
         point = self._points["jac"] = self._at(u, trusting=True)
         second = {block.name: matrix for block, matrix in self._second_derivatives(point)}
-        if not (self._factorising and sp.issparse(point.jacobian.matrix) and sp.issparse(point.c_u)):
-            return StateJacobian(point.jacobian, point.c_u)
-        own = _diagonal(second.get("J_yy"), point.y.size), _diagonal(second.get("J_uu"), point.u.size)
-        return SparseStateJacobian(point.jacobian, point.c_u, own, self._planned)
+        c_y, c_u = point.jacobian, point.c_u
+        rows = LinearOperator(
+            c_u.shape,
+            lambda v: -c_y.solve(c_u @ v.ravel()),
+            lambda w: -transposed("c_u", c_u, c_y.solve(w.ravel(), transposed=True)),
+            dtype=float,
+        )
+        if not (self._factorising and sp.issparse(c_y.matrix) and sp.issparse(c_u)):
+            return rows
+        own = diagonal_of(second.get("J_yy"), point.y.size), diagonal_of(second.get("J_uu"), point.u.size)
+        return SparseStateJacobian(rows, sp.block_diag([c_y.matrix] * self._sizes.cases), c_u, own, self._planned)
 
     def _state_hessian(self, u: Vector, v: Vector) -> LinearOperator:
         """Return the Hessian of v'y(u), which is the reduced objective of J = v'y."""
         point = self._at(u, trusting=True)
-        blocks = [block for block, _ in self._second_derivatives(point) if block.name[0] == "c"]
-        adjoint = point.jacobian.solve(-v, transposed=True) if blocks else v
-        second = [(block, block.at(point.y, point.u, adjoint)) for block in blocks]
-        return LinearOperator(
-            (u.size, u.size), partial(_product, point, second) if blocks else np.zeros_like, dtype=float
-        )
+        of_c = [block for block, _ in self._second_derivatives(point) if block.name[0] == "c"]
+        adjoint = point.jacobian.solve(-v, transposed=True) if of_c else v
+        second = [(block, block.at(*self._arguments(point, adjoint))) for block in of_c]
+        product = partial(_product, point, second) if of_c else np.zeros_like
+        return LinearOperator((u.size, u.size), product, dtype=float)
 
 
 def _product(point: _Point, second: list[tuple[Block, Matrix]], direction: Vector) -> Vector:
-    change = {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction}
-    response = {"y": np.zeros(point.y.size), "u": np.zeros(point.u.size)}
-    for block, matrix in second:
-        rows, columns = block.axes[0], block.axes[1]
-        response[rows] += matrix @ change[columns]
-        if rows != columns:
-            response[columns] += transposed(block.name, matrix, change[rows])
+    response = blocks.responses(second, {"y": -point.jacobian.solve(point.c_u @ direction), "u": direction})
     return response["u"] - transposed("c_u", point.c_u, point.jacobian.solve(response["y"], transposed=True))
 
 
-def _diagonal(block: Matrix, size: int) -> Vector:
-    return np.zeros(size) if block is None or isinstance(block, LinearOperator) else np.abs(block.diagonal())
+def _cases(state: Any) -> int:
+    """Return the number of load cases that an array shows. A single row or column is one vector."""
+    shape = np.shape(state)
+    return shape[1] if len(shape) == 2 and min(shape) > 1 else 1
+
+
+def _columns(name: str, given: Any, states: int, cases: int) -> Vector:
+    """Return a vector if there is one load case, and otherwise a column for each."""
+    if _cases(given) > 1:
+        sizes = Sizes(states, cases=cases)
+        return sizes.shaped(finite_vector(name, sizes.state(name, given)))
+    vector = finite_vector(name, given, states)
+    return vector if cases == 1 else np.repeat(vector[:, None], cases, axis=1)

@@ -26,7 +26,7 @@ def test_the_inversion_recovers_the_conductivity(tmp_path, monkeypatch):
 
 
 def test_the_code_in_the_manual_runs(tmp_path):
-    [block] = re.findall(r"```python dolfin\n(.*?)```", (ROOT / "docs" / "pde.md").read_text(), re.DOTALL)
+    [block] = re.findall(r"```python dolfin\n(.*?)```", (ROOT / "docs" / "fenics.md").read_text(), re.DOTALL)
     (tmp_path / "manual.py").write_text(block)
     run(1, "manual.py", cwd=tmp_path)
 

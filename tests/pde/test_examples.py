@@ -51,3 +51,24 @@ def test_the_inversion_recovers_the_coefficient(run):
     example = run("coefficient_inversion")
     error = example["error"]
     assert np.sqrt(error @ example["M"] @ error) < 0.07  # The start is 0.47 away.
+
+
+def test_eight_sources_take_no_more_solves_than_gradients_alone_and_one_factorisation_a_point(run):
+    example = run("load_cases")
+    result, counts, truth = example["result"], example["problem"].counts, example["truth"]
+    assert np.linalg.norm(result.x - truth) < 0.5 * np.linalg.norm(truth)
+    assert counts.factorizations <= counts.state_solves
+    plain = example["tomography"]()[0]
+    assert plain.solve(0 * truth, (-2, 2), hessp=None, hess_approx=None).fun == pytest.approx(result.fun, rel=1e-8)
+    assert counts.linear_solves <= plain.counts.linear_solves
+
+
+def test_the_force_holds_the_profile_of_burgers_equation(run):
+    example = run("burgers_control")
+    problem, result = example["problem"], example["result"]
+    assert result.fun < 0.2 * problem.fun(example["idle"]) and result.active_mask.any()
+
+
+def test_the_heating_reaches_the_ceiling_and_keeps_below_it(run):
+    example = run("heating_schedule")
+    assert example["states"].max() == pytest.approx(example["CEILING"], abs=1e-7)
