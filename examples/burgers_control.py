@@ -1,4 +1,7 @@
-"""Hold a step profile still in Burgers' equation y_t + y y_x = nu y_xx + u, by a bounded force. Writes burgers_control.png."""
+"""Hold a step profile still in Burgers' equation y_t + y y_x = nu y_xx + u, by a bounded force.
+
+Writes burgers_control.png.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

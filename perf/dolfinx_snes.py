@@ -1,7 +1,7 @@
 """`sparsetr.adapters.dolfinx` beside SNES `vinewtonrsls`, on the energies of the examples, on one rank and one thread.
 
 Run it in the environment of `make test-femx`. sparsetr runs to its own stop, and SNES until its residual has fallen to
-1e-8, with each of several linear solvers. The clock includes assembly, and leaves out the compiling of forms and kernels.
+1e-8, with each of several linear solvers. The clock includes assembly, but no compiling.
 """
 
 import os
@@ -26,10 +26,10 @@ OBSTACLE, CONTACT = (
 # For each problem: its builder, its cells across, and the side that its bound is on.
 PROBLEMS = {
     "obstacle": (OBSTACLE["membrane"], 500, "lower"),
-    "contact in 2-D": (partial(CONTACT["block"], dimensions=2), 250, "upper"),
-    "contact in 3-D": (CONTACT["block"], 30, "upper"),
+    "contact in 2-D": (partial(CONTACT["block"], dimensions=2), 160, "upper"),
+    "contact in 3-D": (CONTACT["block"], 24, "upper"),
 }
-ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-2}
+ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-2, "ksp_max_it": 500}
 SETTINGS = {
     "hypre": ITERATIVE | {"pc_type": "hypre"},
     "icc": ITERATIVE | {"pc_type": "icc"},
@@ -48,7 +48,7 @@ def by_snes(setting, cap, energy, u, held, bound, side):
     if setting == "hypre" and u.ufl_shape == (3,):
         options["pc_hypre_boomeramg_strong_threshold"] = 0.5
     problem = NonlinearProblem(
-        ufl.derivative(energy, u), u, bcs=[held], petsc_options_prefix="peer_", petsc_options=options
+        ufl.derivative(energy, u), u, bcs=[held], petsc_options_prefix=f"{setting}_", petsc_options=options
     )
     other = fem.Function(u.function_space)
     other.x.array[:] = np.inf if side == "lower" else -np.inf
@@ -60,7 +60,7 @@ def by_snes(setting, cap, energy, u, held, bound, side):
 
     def give_up(snes, *_):
         if time.perf_counter() - start > cap:
-            snes.setTolerances(max_it=0)
+            snes.setConvergedReason(snes.ConvergedReason.DIVERGED_MAX_IT)
 
     problem.solver.setMonitor(give_up)
     problem.solve()
@@ -87,7 +87,7 @@ def rows(options):
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="multiply the cells across by this")
-    parser.add_argument("--time-cap", type=float, default=90.0, metavar="SECONDS")
+    parser.add_argument("--time-cap", type=float, default=60.0, metavar="SECONDS")
     header = "problem", "n", "SNES's quickest solver", "iterations", "sparsetr, s", "SNES, s", "ratio", "gap in energy"
     print_table(header, rows(parser.parse_args()))
 

@@ -1,7 +1,7 @@
 """What a small job waits for: compilation at the first solve, and a whole process after that.
 
 Each job runs once with an empty NUMBA_CACHE_DIR, as after an install, and then with the cache that it left. A second
-table has the time of one iteration in ten variables, with SciPy's own Rosenbrock functions, once the kernels are loaded.
+table has the time of one iteration in ten variables, with SciPy's own Rosenbrock functions, in compiled kernels.
 """
 
 import compileall

@@ -61,8 +61,8 @@ class Search:
         """Evaluate f at the end of the step. That point x and the slope may be given if they are known."""
         model, start = self.model, self.start
         if x is None or slope is None:
-            x = model.box.clip(start.x + step.vector)
-            slope = model.space.dot(start.g, x - start.x)
+            x = model.box.clip(model.space.combine(1.0, start.x, 1.0, step.vector))
+            slope = model.space.dot(start.g, model.space.combine(1.0, x, -1.0, start.x))
         if self._evaluations and self.improved:
             self.best.evaluation.retain()
         # A direction that has overflowed must not reach the user's code.

@@ -64,7 +64,7 @@ class Jacobian:
         return np.ravel(self.matrix @ self._columns(y), "F")
 
     def explains(self, residual: Vector, y: Vector) -> bool:
-        """Return whether y solves the equation with this residual as well as a direct solver can (Oettli and Prager)."""
+        """Return whether y has a residual as small as a direct solver would leave (Oettli and Prager)."""
         if isinstance(self.matrix, LinearOperator):
             return False
         return bool(np.all(np.abs(residual) <= BACKWARD_ERROR * (abs(self.matrix) @ np.abs(y))))

@@ -38,7 +38,7 @@ class Inverse(Protocol):
     """The inverse of one state Jacobian. A solve that fails raises `EvaluationError`."""
 
     def solve(self, rhs: Vector, *, transposed: bool, rough: bool) -> Vector:
-        """Solve with the matrix or its transpose, for a vector or for columns. If `rough`, a few correct digits are enough."""
+        """Solve with the matrix or its transpose, for a vector or for columns. A `rough` solve needs few digits."""
         ...
 
 

@@ -25,7 +25,7 @@ STAND_IN = 1e-3
 
 
 class SparseStateJacobian(LinearOperator, Invertible):
-    """`rows` gives the products with S. `own` has the diagonals of the objective's second derivatives, by y and by u."""
+    """`rows` multiplies by S. `own` has the diagonals of the objective's second derivatives, by y and by u."""
 
     def __init__(
         self,

@@ -269,8 +269,10 @@ class ReducedProblem:
     def _regulariser(self, u0: ArrayLike, bounds: Any) -> list[Matrix]:
         """Return `J_uu` if it is constant, and otherwise its values at the start and at a point near it."""
         block = next((block for block in self._second if block.name == "J_uu"), None)
-        if block is None or block.constant is not None:
-            return [block.constant] if block and block.constant.shape == (np.size(u0),) * 2 else []
+        if block is None:
+            return []
+        if block.constant is not None:
+            return [block.constant] if block.constant.shape == (np.size(u0),) * 2 else []
         u = finite_vector("u0", u0, self._sizes.controls if self._points else None)
         self._sizes.controls, size, box = u.size, np.maximum(np.abs(u), 1.0), Box.inside(*as_bounds(bounds, u.size))
         near = box.clip(u.copy()) + 1e-3 * size * np.random.default_rng(0).uniform(-1, 1, u.size)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices
 from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.pde.blocks import Matrix
 from sparsetr.pde.limits import SparseStateJacobian, diagonal_of
@@ -57,5 +57,5 @@ def control_costs(model: TimeStep, layout: Layout) -> Matrix | None:
     return sp.csr_array(selection.T @ sp.block_diag(parts, format="csr") @ selection)
 
 
-def _selection(places: Vector, size: int) -> Matrix:
+def _selection(places: Indices, size: int) -> Matrix:
     return sp.csr_array((np.ones(places.size), places, np.arange(places.size + 1)), shape=(places.size, size))

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Indices, Vector
 from sparsetr.pde.blocks import Block, Matrix, responses, transposed_product
 from sparsetr.pde.time_step import Linearised, Step, TimeStep, at_step
 from sparsetr.pde.trajectory import Trajectory
@@ -24,7 +24,7 @@ SecondDerivatives = Callable[[Linearised], list[tuple[Block, Matrix]]]
 
 @dataclass(frozen=True)
 class Layout:
-    """The numbers of controls, in the order of the solver's vector: initial states, shared ones, and each step's own."""
+    """The numbers of controls, in the solver's order: initial states, shared ones, and each step's own."""
 
     initial: int
     shared: int
@@ -35,7 +35,7 @@ class Layout:
     def size(self) -> int:
         return self.initial + self.shared + self.steps * self.per_step
 
-    def places(self, k: int) -> Vector:
+    def places(self, k: int) -> Indices:
         """Return where the entries of step k's control u lie in that vector."""
         own = self.initial + self.shared + k * self.per_step
         return np.concatenate(

@@ -58,7 +58,7 @@ def running_cost(given: dict[str, Any], sizes: Sizes, steps: int) -> list[Cost]:
     given = {name: each for name, each in given.items() if each is not None}
     if not given:
         return []
-    gradients = {name[-1]: (name, given[name]) for name in ("J_y", "J_u") if name in given}
+    gradients: dict[str, tuple[str, Any]] = {name[-1]: (name, given[name]) for name in ("J_y", "J_u") if name in given}
     require_functions("(y, u, k)", J=given.get("J"), **dict(gradients.values()))
     if not gradients:
         raise TypeError("J needs its gradient: give J_y, J_u or both")

@@ -106,3 +106,15 @@ def test_one_control_for_several_targets_is_the_stacked_problem(upper):
 def test_mistakes_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         rod(**changes).solve(U)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_smoothing_regulariser_is_taken_as_the_known_part_of_the_hessian(as_function):
+    R = 1e-2 * SLOPE @ SLOPE.T
+    given = {"J": lambda Y, u: (np.sum(WEIGHTS * (Y - DATA) ** 2) + u @ (R @ u)) / 2, "J_u": lambda Y, u: R @ u}
+    given["J_uu"] = (lambda Y, u: R) if as_function else R
+    by_itself, told, untold = (
+        rod(**given).solve(0 * U, (-3, 3), **each) for each in ({}, {"hess_approx": R}, {"hess_approx": None})
+    )
+    assert by_itself.success and by_itself.fun == pytest.approx(untold.fun, rel=1e-9)
+    assert by_itself.preconditioner == told.preconditioner != untold.preconditioner
