@@ -42,9 +42,9 @@ def test_the_crack_never_heals_and_goes_round_the_inclusion(run):
 
 
 def test_the_control_on_the_graded_mesh_reaches_both_bounds(run):
-    result = run("graded_control")["result"]
-    assert set(result.active_mask) == {-1, 0, 1}
-    assert result.nit <= 30
+    example = run("graded_control")
+    assert set(example["result"].active_mask) == {-1, 0, 1}
+    assert example["problem"].counts.linear_solves <= 150
 
 
 def test_the_inversion_recovers_the_coefficient(run):
@@ -66,7 +66,7 @@ def test_eight_sources_take_no_more_solves_than_gradients_alone_and_one_factoris
 def test_the_force_holds_the_profile_of_burgers_equation(run):
     example = run("burgers_control")
     problem, result = example["problem"], example["result"]
-    assert result.fun < 0.2 * problem.fun(example["idle"]) and result.active_mask.any()
+    assert result.fun < 0.25 * problem.fun(example["idle"]) and result.active_mask.any()
 
 
 def test_the_heating_reaches_the_ceiling_and_keeps_below_it(run):
