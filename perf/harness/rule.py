@@ -15,7 +15,8 @@ class Rule:
     """Met once the projected gradient has fallen to `target` times its norm at the problem's own start."""
 
     def __init__(self, x0, gradient, lower, upper, target=REDUCTION):
-        self._lower, self._upper, self.target = lower, upper, target
+        self._lower, self._upper = (np.broadcast_to(side, x0.shape) for side in (lower, upper))
+        self.target = target
         self._work = np.empty((2, TILE))
         self._start = self._norm(x0, gradient)
         self.reduction = 1.0

@@ -65,7 +65,7 @@ class Sweeps:
     """For the solver's vector x. At most `room` states are held; or if it is None, all states and all Jacobians."""
 
     def __init__(self, model: TimeStep, layout: Layout, x: Vector, y0: Vector, room: int | None) -> None:
-        self.x, self.valued = x, False
+        self.x = x
         self._model, self._layout, self._room = model, layout, room
         self._first = x[: layout.initial] if layout.initial else y0
         self._states = Trajectory(self._first, partial(_advance, model, layout, x), layout.steps, room)
@@ -80,7 +80,6 @@ class Sweeps:
         return np.array([step.y for step in self.forwards()])
 
     def value(self) -> float:
-        self.valued = True
         return sum(map(self._model.cost, self.forwards()))
 
     def gradient(self) -> Vector:

@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
-from sparsetr.arrays import Vector
+from sparsetr.arrays import Vector, same
 from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.objectives.hessians import cheap_products
 from sparsetr.pde import defaults
@@ -128,6 +128,7 @@ class TransientProblem:
         self._set_up = defaults.set_up_cost(self._model.first[0].constant is None, linear_solver)
         # The latest march, and if there is room, that of the iterate, which a rejected trial should not displace.
         self._marches: dict[str, Sweeps] = {}
+        self._for_limits: Vector = np.empty(0)  # The limits have just marched for this x, so `fun` need not.
         self._planned: list[SymbolicCholesky] = []
 
     @property
@@ -148,11 +149,12 @@ class TransientProblem:
 
     def states(self, x: ArrayLike) -> Vector:
         """Return the state after each step, as a row."""
-        return self._at(x, reuse=lambda sweeps: False).states()
+        return self._at(x, anew=True).states()
 
     def fun(self, x: ArrayLike) -> float:
         """Return the objective, for one march."""
-        return self._at(x, reuse=lambda sweeps: not sweeps.valued).value()
+        anew, self._for_limits = not same(np.ravel(x), self._for_limits), np.empty(0)
+        return self._at(x, anew).value()
 
     def jac(self, x: ArrayLike) -> Vector:
         """Return the partial derivatives of `fun`, in the shape of x, for one adjoint sweep."""
@@ -181,8 +183,12 @@ class TransientProblem:
         def hess(x: Vector, w: Vector) -> LinearOperator:
             return LinearOperator((size, size), self._iterate(x).curvature(w), dtype=float)
 
+        def fun(x: Vector) -> Vector:
+            self._for_limits = np.array(x).ravel()
+            return self._at(x).states().ravel()
+
         sides = broadcast("lower", lower, shape), broadcast("upper", upper, shape)
-        return NonlinearConstraint(lambda x: self._at(x).states().ravel(), *sides, jac=jac, hess=hess)
+        return NonlinearConstraint(fun, *sides, jac=jac, hess=hess)
 
     def solve(self, x0: ArrayLike, bounds: Any = None, **options: Any) -> OptimizeResult:
         """Minimise the objective within bounds on the controls.
@@ -223,11 +229,11 @@ class TransientProblem:
             raise ValueError(f"{name} has shape {array.shape}, but must hold {parts}")
         return array.ravel()
 
-    def _at(self, given: ArrayLike, reuse: Callable[[Sweeps], bool] = lambda sweeps: True) -> Sweeps:
-        """Return the sweeps for this x, which are recent ones if they pass `reuse`."""
+    def _at(self, given: ArrayLike, anew: bool = False) -> Sweeps:
+        """Return the sweeps for this x. They are recent ones if there are any, unless they are to be made `anew`."""
         x, marches = finite_vector("x", self._sized("x", given)), self._marches
         for role in [role for role, sweeps in marches.items() if np.array_equal(sweeps.x, x)]:
-            if reuse(marches[role]):
+            if not anew:
                 return marches[role]
             del marches[role]
         if not self._checked:

@@ -146,6 +146,14 @@ def test_a_constant_matrix_is_factorised_once_and_a_workspace_follows_changed_da
     assert again.nfev + again.nhev < cold.nfev + cold.nhev and problem.counts.factorizations == 1
 
 
+@pytest.mark.parametrize("earlier", ["states", "fun", "jac"])
+def test_the_objective_follows_changed_data_after_any_call(earlier):
+    problem = heating(data := {"loss": 0.0})
+    getattr(problem, earlier)(x := point(problem))
+    data["loss"] = 0.1
+    assert problem.fun(x) == heating(data).fun(x)
+
+
 def test_a_thousand_steps_in_thirty_states_take_under_three_marches():
     whole, tight = (heating({"loss": 0.0}, 1000, 3, max_states=room) for room in (None, 30))
     x = point(whole)
