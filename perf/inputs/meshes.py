@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from sparsetr import problems
+from sparsetr.preconditioners.modes import rigid_body_modes
 from sparsetr.problems.isoparametric import SHAKE, Mesh, bricks, simplices
 from sparsetr.problems.meshes import _obstacle
 from sparsetr.problems.problem import box, quadratic_problem
@@ -57,13 +58,3 @@ def beam(grid: int, length: int):
     lower[index[free, 2] == 0, 2] = -gap
     bounds = box(lower, np.inf, lower.shape)
     return quadratic_problem("beam", matrix, load.ravel(), np.zeros(load.size), bounds, None), points[free]
-
-
-def rigid_body_modes(points):
-    """The translations and the rotations of these nodes in 2-D or 3-D, as columns. A node's unknowns are together."""
-    dimensions = points.shape[1]
-    modes = [np.broadcast_to(axis, points.shape) for axis in np.eye(dimensions)]
-    for first, second in itertools.combinations(range(dimensions), 2):
-        modes.append(np.zeros_like(points))
-        modes[-1][:, first], modes[-1][:, second] = -points[:, second], points[:, first]
-    return np.column_stack([mode.ravel() for mode in modes])

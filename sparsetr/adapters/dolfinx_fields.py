@@ -1,6 +1,5 @@
 """The Functions of one dolfinx space, as vectors of the entries that this rank owns."""
 
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from sparsetr.adapters.libraries import library
 from sparsetr.arrays import Vector
 from sparsetr.inputs.vectors import real_array
+from sparsetr.preconditioners.modes import rigid_body_modes
 
 
 class Field:
@@ -68,9 +68,4 @@ class Field:
         if not nodal or self._like.ufl_shape != (dimensions,):
             return None
         points = space.tabulate_dof_coordinates()[: self.size // dimensions, :dimensions]
-        points = points - self.comm.allreduce(points.sum(axis=0)) / self.comm.allreduce(len(points))
-        modes = [np.broadcast_to(axis, points.shape) for axis in np.eye(dimensions)]
-        for first, second in combinations(range(dimensions), 2):
-            modes.append(np.zeros_like(points))
-            modes[-1][:, first], modes[-1][:, second] = -points[:, second], points[:, first]
-        return np.column_stack([mode.ravel() for mode in modes])
+        return rigid_body_modes(points - self.comm.allreduce(points.sum(axis=0)) / self.comm.allreduce(len(points)))

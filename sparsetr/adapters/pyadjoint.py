@@ -40,9 +40,8 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
     **options
         Those of `sparsetr.minimize`. `metric` is by default the mass matrix of each Function. It, `x_scale`
         and `hess_approx` may be lists with an entry for each control, and a matrix may be an assembled one of FEniCS.
-        ``hessp=None``
-        leaves the tape's Hessian unused. Anything else, `constraints` too, is in terms of the flat vector: the
-        controls' entries one after another, and under MPI this rank's.
+        ``hessp=None`` leaves the tape's Hessian unused. Anything else, `constraints` too, is in terms of the flat
+        vector: the controls' entries one after another, and under MPI this rank's.
 
     Returns
     -------

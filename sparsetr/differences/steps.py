@@ -191,7 +191,8 @@ class Differencing:
             lost = columns.is_lost(used)
             steps.third = np.where(lost & active, 0.0, steps.third)
             proposal = self._proposal(columns, step, lost, usual, longest)
-            proposal = np.where((step > usual) & ~(linear | lost), usual, proposal)  # It suited a larger x.
+            # A step that was chosen where x was far larger is cut to the usual limit, unless F is linear over it.
+            proposal = np.where((step > usual) & ~(linear | lost), usual, proposal)
             proposal = self.allowed(np.maximum(np.where(valid, proposal, 0.0), step / LARGEST_CHANGE))
             proposal = bracket.safeguarded(step, proposal)
             # While noise hides what is wanted, even a somewhat longer step is worth a trial.

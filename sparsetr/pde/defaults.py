@@ -33,10 +33,11 @@ def curvature(
 ) -> dict[str, Any]:
     """Return `hessp` and `hess_approx`. `regulariser` has the values of J_uu at up to two points.
 
-    Products lead if a new point costs much more than one, unless a smoothing regulariser would make their solves long.
-    Otherwise quasi-Newton steps lead, and a constant regulariser is the part of H that they need not learn. One that
-    changes with u, such as total variation, is no better known than learnt. Gauss-Newton products, which are not
-    `exact`, would then finish too slowly, so differences of the gradient do.
+    Newton-CG leads if setting up c_y at a new point is costly, and otherwise quasi-Newton steps do.
+    They also lead under a smoothing regulariser, with which CG would take many products.
+    If that regulariser is constant, it is passed as the known part of H.
+    If it changes with u, as total variation does, passing it saves no solves, so it is left out.
+    Gauss-Newton products, which are not `exact`, then converge slowly, so differences of the gradient replace them.
     """
 
     def product(u: Vector, v: Vector) -> Vector:

@@ -4,6 +4,7 @@ An aggregate is an unknown with all its neighbours. The unknowns of one mesh nod
 together in any numbering. Each aggregate has one coarse unknown for each vector.
 """
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,16 @@ from sparsetr.preconditioners.coarsening import LARGEST_FACTORISED, MOST_COARSE_
 POWER_STEPS = 8
 # Blocks are looked for in this many rows, which is a multiple of each size of block.
 SAMPLED_ROWS = 600
+
+
+def rigid_body_modes(points: Vector) -> Vector:
+    """Return the translations and the rotations of these nodes, as columns. A node's unknowns are together."""
+    dimensions = points.shape[1]
+    modes = [np.broadcast_to(axis, points.shape) for axis in np.eye(dimensions)]
+    for first, second in combinations(range(dimensions), 2):
+        modes.append(np.zeros_like(points))
+        modes[-1][:, first], modes[-1][:, second] = -points[:, second], points[:, first]
+    return np.column_stack([mode.ravel() for mode in modes])
 
 
 def with_modes(matrix: Matrix, modes: Vector, pool: ThreadPool) -> Levels:

@@ -3,15 +3,9 @@
 import re
 
 import pytest
-from mpi.launch import ROOT, mpiexec
+from mpi.launch import ROOT, run
 
 pytest.importorskip("dolfinx_adjoint")
-
-
-def run(ranks, *arguments, cwd):
-    job = mpiexec(ranks, *arguments, cwd=cwd)
-    assert job.returncode == 0, job.stdout + job.stderr
-    return job.stdout
 
 
 def test_the_adapters_tests_hold_on_two_ranks():

@@ -7,17 +7,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from mpi.launch import ROOT, mpiexec
+from mpi.launch import ROOT, run
 
 pytest.importorskip("petsc4py")
 
 SIDE = 20
-
-
-def run(ranks, *arguments, cwd):
-    job = mpiexec(ranks, *arguments, cwd=cwd)
-    assert job.returncode == 0, job.stdout + job.stderr
-    return job.stdout
 
 
 def test_the_adapters_tests_hold_on_two_ranks():

@@ -47,3 +47,10 @@ def mpiexec(ranks, *arguments, cwd, until=None):
         job.terminate()  # The launcher takes its ranks with it.
         out, err = job.communicate(timeout=TIME_LIMIT)
     return subprocess.CompletedProcess(command, code, out.decode(), err.decode())
+
+
+def run(ranks, *arguments, cwd):
+    """Return what a job prints. It must succeed."""
+    job = mpiexec(ranks, *arguments, cwd=cwd)
+    assert job.returncode == 0, job.stdout + job.stderr
+    return job.stdout
