@@ -35,6 +35,7 @@ from sparsetr.runs.records import Reader
 from sparsetr.runs.result import AtBounds
 from sparsetr.runs.run import run
 from sparsetr.scaling.equilibration import log_spread
+from sparsetr.sensitivity.minimiser import Minimiser, Rows
 from sparsetr.termination.status import Ending, Status
 from sparsetr.trust_region.loop import Solver
 from sparsetr.trust_region.state import State
@@ -147,6 +148,27 @@ class ConstrainedAssembly(Assembly):
         if state.ending is not None and state.ending.status is Status.CONVERGED:
             self.kept.put(_Multipliers(state.point.y))
 
+    def end_run(self) -> None:
+        super().end_run()
+        self._rows.end_run()
+
+    def minimiser(self, state: State) -> Minimiser:
+        """The user's own Hessians serve only if all are given, since the run takes the others to first order."""
+        point, merit, rows = state.point, self._merit, self._rows
+        assert isinstance(point, ConstrainedPoint)
+        merit.duals.set_multipliers(point.y)
+        merit.accept(point)
+        plain, (lower, upper) = super().minimiser(state), rows.sides
+        all_given = all(block.linear or block.constraint.hess for block in rows.blocks)
+        slack = np.minimum(point.values - lower, upper - point.values)
+        return replace(
+            plain,
+            routes=plain.routes if all_given else plain.routes[-1:],
+            evaluate=lambda x: merit.evaluate(x).point(),
+            constant=plain.constant and rows.linear,
+            rows=Rows(slack, point.y, lower == upper, point.jacobian.norms, point.jacobian.formed),
+        )
+
     def known_at(self, state: State) -> list[Vector]:
         assert isinstance(state, ConstrainedState) and state.duals is not None
         values = state.point.values if isinstance(state.point, ConstrainedPoint) else self._rows_at_start
@@ -161,7 +183,7 @@ class ConstrainedAssembly(Assembly):
     def solver(self, state: State) -> Solver:
         assert isinstance(state, ConstrainedState) and state.duals is not None and self._first is not None
         problem, duals, rows = self.problem, state.duals, self._rows
-        merit = Merit(self.objective, rows, duals, self._kept_rows)
+        merit = self._merit = Merit(self.objective, rows, duals, self._kept_rows)
         state.replace_point(merit.point(state.point, *self._first, duals.multipliers))
         self._first = None
         parts = self.curvature_parts(self._of_lagrangian(merit, state), state)

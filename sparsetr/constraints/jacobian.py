@@ -137,6 +137,12 @@ class ConstraintJacobian:
         rows = self.implicit
         return lambda weights, shift: own(weights[rows], shift)
 
+    def formed(self, chosen: Indices) -> Matrix:
+        """Return the rows of this mask. Each that is implicit takes a product."""
+        if not (chosen & self.implicit).any():
+            return self.entries(chosen)
+        return np.array([self.pulled(1.0 * (np.arange(chosen.size) == i)) for i in np.flatnonzero(chosen)])
+
     def entries(self, chosen: Indices) -> Matrix:
         """The rows of this mask, of which none may be implicit. They are dense if all their blocks are."""
         parts = [

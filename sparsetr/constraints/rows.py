@@ -45,7 +45,7 @@ class ConstraintBlock:
     def __init__(self, constraint: Constraint, calls: Calls, box: Box, x0: Vector) -> None:
         self.constraint, self._calls, self.size = constraint, calls, None
         self.affordable, self._formed = FEW_PRODUCTS, FormedOperator(calls.space)
-        self.started = False  # A budget cannot end a run that has no point yet.
+        self.budgeted = False  # A budget cannot end a run that has no point yet, or that is over.
         self.values_taken = self.jacobians_taken = 0
         self.differences: DifferencedJacobian | None = None
         self._constant: Matrix | Implicit | None = None
@@ -113,7 +113,7 @@ class ConstraintBlock:
         return is_worth_forming(self._calls.space, rows, FEW_PRODUCTS if preconditioned else self.affordable)
 
     def _values(self, point: Vector) -> Vector:
-        if self._calls.maxfev is not None and self.values_taken >= self._calls.maxfev and self.started:
+        if self._calls.maxfev is not None and self.values_taken >= self._calls.maxfev and self.budgeted:
             raise Stop("EVALUATIONS")
         self.values_taken += 1
         values = self._called(self.constraint.fun, point, "fun")
@@ -221,7 +221,7 @@ class ConstraintSet:
                 raise ValueError(f"{name}: finite_diff_jac_sparsity has {pattern.shape[0]} rows, not {values.size}")
             if (jacobian := block.jacobian(x, values)) is None:
                 raise ValueError(f"{name}: jac is not finite at x0") from caller.failure
-            block.started = True
+            block.budgeted = True
             parts.append(values)
             blocks.append(jacobian)
         self._latest = ConstraintJacobian(self.calls.space, tuple(blocks), self.slices)
@@ -244,6 +244,10 @@ class ConstraintSet:
         """Hear how many products the longest solve has taken."""
         for block in self.blocks:
             block.afford(products)
+
+    def end_run(self) -> None:
+        for block in self.blocks:
+            block.budgeted = False
 
     def resume(self, steps: list[JacobianSteps]) -> None:
         """Go on with the differences of a checkpoint, if they are for the same constraints."""

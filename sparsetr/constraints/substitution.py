@@ -14,7 +14,7 @@ from sparsetr.inputs.constraints import Constraint
 from sparsetr.inputs.matrices import as_matrix, as_rows, require_square
 from sparsetr.inputs.problem import UserProblem
 from sparsetr.inputs.vectors import as_vector
-from sparsetr.objectives.hessians import CHEAP, Constant
+from sparsetr.objectives.hessians import Constant, marked_like
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class Substitution:
             approximation = self._symmetric(approximation, "hess_approx")
         return replace(
             problem,
+            basis=self.T,
             x0=x0 + self.E @ x0,
             fun=self._wrapped(problem.fun, self._pair if problem.jac is None else _as_it_is, "jac"),
             jac=self._wrapped(problem.jac, self._gradient, "jac"),
@@ -85,8 +86,7 @@ class Substitution:
         def product(z: Vector, v: Vector, *args: Any) -> Vector:
             return self._gradient(hessp(self.point(z), self.point(v), *args), "hessp")
 
-        setattr(product, CHEAP, getattr(hessp, CHEAP, False))
-        return product
+        return marked_like(hessp, product)
 
     def _gradient(self, answer: Any, name: str) -> Vector:
         g = as_vector(answer, name, self.T.shape[0])

@@ -75,6 +75,16 @@ class DifferencedGradient:
         patient = DifferencedGradient(self._quotients.box, self.steps, repeating, self._room)
         return patient._corrected(patient._differencing(x, f), x, self.steps.step)
 
+    def extrapolated(self, x: Vector, f: float) -> Vector:
+        """Return the gradient at a probe beside the answer, for a Hessian that is as accurate as differences allow.
+
+        The error is of second order, and smooth in x, so most of it cancels between probes.
+        That allows a longer step than the gradient itself would, with less noise.
+        """
+        here = self._differencing(x, f)
+        step = here.allowed(NEARBY * self.steps.step)
+        return 2 * here.one_sided(step / 2)[0] - here.one_sided(step)[0]
+
     def refine(self, x: Vector, f: float, g: Vector, failed: bool) -> bool:
         """Prepare a better gradient before the run stops, and return whether there is one.
 

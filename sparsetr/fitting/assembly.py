@@ -11,7 +11,9 @@ from scipy.optimize import OptimizeResult
 from sparsetr.arrays import Vector
 from sparsetr.correctors.search import Search
 from sparsetr.curvature.provider import Provider
+from sparsetr.differences.hessian import Gradient
 from sparsetr.differences.jacobian import DifferencedJacobian
+from sparsetr.evaluation import Point
 from sparsetr.fitting.gauss_newton import GaussNewton, GeodesicAcceleration, LevenbergMarquardtCG
 from sparsetr.fitting.losses import Loss
 from sparsetr.fitting.normal_matrix import NormalMatrix, dense_rows
@@ -23,9 +25,11 @@ from sparsetr.objectives.caller import Caller
 from sparsetr.objectives.hessians import remembering_last
 from sparsetr.objectives.workers import Map
 from sparsetr.options import NEED_ENTRIES, Options
+from sparsetr.quasi_newton.residual_term import ResidualTerm
 from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.curvature import CurvatureParts, Derivatives
 from sparsetr.scaling.typical import NEARLY_ZERO
+from sparsetr.sensitivity.minimiser import Minimiser, SecondDerivatives
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.svd import SvdSolver
 from sparsetr.trust_region.acceptance import Outcome, StepAcceptance
@@ -77,6 +81,19 @@ class FitAssembly(Assembly):
         if wants_matrix and dense_rows(state.point).size:
             return replace(derivatives, hess_approx=remembering_last(normal.of_sparse_rows))
         return derivatives
+
+    def minimiser(self, state: State) -> Minimiser:
+        """The true Hessian is J'J, plus a term that is small with the residuals. Only that term is differenced."""
+        plain, objective = super().minimiser(state), self.objective
+        normal = NormalMatrix(objective, self.user, ResidualTerm(), reported=True)
+        objective.refine_gradient(state.point, error_matters=True, failed=False)
+        point = plain.evaluate(state.point.x) or state.point
+
+        def rest(base: Point) -> Gradient:
+            return partial(objective.beyond_gauss_newton, base)
+
+        gauss_newton = SecondDerivatives(normal.at, None)
+        return replace(plain, point=point, routes=(SecondDerivatives(normal.at, rest),), gauss_newton=gauss_newton)
 
     def scaled_model(self, state: State) -> Callable[..., ScaledModel]:
         """A parameter of little effect has its whole range short beside x, and D would freeze it for its far bounds."""

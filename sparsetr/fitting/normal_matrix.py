@@ -29,10 +29,15 @@ FEW_ROWS = 20
 
 
 class NormalMatrix:
-    """Gives J'J at each point, plus the secant `term` S while that is in use."""
+    """Gives J'J at each point, plus the secant `term` S while that is in use.
 
-    def __init__(self, objective: LeastSquaresObjective, user: UserCurvature, term: ResidualTerm) -> None:
-        self._objective, self._user, self._term = objective, user, term
+    Under a robust loss, J is the one that is `reported` to the user, or else that of the model.
+    """
+
+    def __init__(
+        self, objective: LeastSquaresObjective, user: UserCurvature, term: ResidualTerm, reported: bool = False
+    ) -> None:
+        self._objective, self._user, self._term, self._reported = objective, user, term, reported
         self._reader = MatrixReader("hess", objective.free, objective.space, user.analyses.hessian)
         self._sparse_reader = MatrixReader("hess_approx", objective.free, objective.space, user.analyses.hess_approx)
         # The latest Jacobian whose J'J was formed, and that matrix. A linear fit forms it only once.
@@ -59,7 +64,7 @@ class NormalMatrix:
 
     def _of(self, point: FitPoint) -> Hessian | None:
         """Return J'J as a matrix or a QR factor, or as an operator if those would take far more memory than J does."""
-        objective, jacobian = self._objective, point.weighted_jacobian()
+        objective, jacobian = self._objective, point.weighted_jacobian(self._reported)
         rows, n = jacobian.shape
         wide = isinstance(jacobian, np.ndarray) and n > max(ALWAYS_FORMED, rows)
         if wide or dense_rows(point).size or isinstance(jacobian, LinearOperator):

@@ -112,6 +112,20 @@ class LeastSquaresObjective(CountedObjective):
             return None
         return FitEvaluation(self, point.x, point.residuals, point.loss_terms).point()
 
+    def beyond_gauss_newton(self, base: Point, x: Vector) -> Vector:
+        """Return a function of x whose derivative at the `base` is the true Hessian less the reported J'J.
+
+        That is (J(x) - J)'r for plain least squares. A robust loss adds the negative curvature that J'J leaves out.
+        """
+        assert isinstance(base, FitPoint)
+        if not isinstance(point := self.evaluate(x).point(), FitPoint):
+            return np.full_like(x, np.nan)
+        terms = base.loss_terms
+        change = point.jacobian.T @ terms.slopes - base.jacobian.T @ terms.slopes
+        if terms.curvatures is not None:
+            change += base.jacobian.T @ (np.minimum(terms.curvatures, 0.0) * (point.residuals - base.residuals))
+        return self.free.restrict(change)
+
     def jacobian_errors(self, point: FitPoint) -> Vector:
         """Return two rows: the norm of the error in each column of J, and the error in each entry of the gradient."""
         sizes, factors = abs(point.jacobian), point.loss_terms.row_factors()

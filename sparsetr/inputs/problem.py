@@ -30,6 +30,7 @@ class UserProblem:
     `x0` is still the user's own object, since a copy would stay in memory for the whole run.
     `mapper` is the `map` that `workers` asks for, if that has any use.
     `restore` turns a result into one for the user's own problem, if this one has been presolved.
+    `basis` is then the matrix T of any substitution x = Tz.
     """
 
     fun: Callable[..., Any]
@@ -49,6 +50,7 @@ class UserProblem:
     bounded: bool
     mapper: Callable[..., Any] | None = None
     restore: Callable[[OptimizeResult], OptimizeResult] | None = None
+    basis: Matrix | None = None
 
     def shown(self, result: OptimizeResult) -> OptimizeResult:
         """Return the result for the user's own problem, in the shape of its x."""

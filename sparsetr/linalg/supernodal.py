@@ -7,7 +7,7 @@ SciPy has only a sparse LU, which takes twice the memory and several times as lo
 how U is stored. Davis (2006), Direct Methods for Sparse Linear Systems, covers elimination trees and postorders.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.sparse.linalg import spilu
 from sparsetr.arrays import Indices, Matrix, Vector, with_short_indices
 from sparsetr.kernels import supernodes
 from sparsetr.kernels.sparse import rows_of
+from sparsetr.linalg.selected_inverse import inverse_diagonal
 
 # A panel goes to LAPACK if height * width^2, the cost of eliminating it, exceeds this. Smaller ones go to a kernel.
 SMALL_PANEL = 50_000
@@ -25,6 +26,39 @@ SMALL_PANEL = 50_000
 BLOCK = 128
 # A row is dense if it has more entries than this times the root of the order, as in AMD.
 DENSE_ROW = 10
+
+
+@dataclass(frozen=True)
+class SupernodalFactor:
+    """The factor U with its ordering. `signs` is None if all are positive. Calling it solves with the matrix."""
+
+    order: Indices
+    place: Indices
+    owner: Indices
+    panels: tuple[Indices, Indices, Indices, Indices]
+    U: Vector
+    signs: Vector | None
+    widest: int
+
+    def __call__(self, b: Vector) -> Vector:
+        y = self.forward(b)
+        return self.backward(y if self.signs is None else self.signs * y)
+
+    def forward(self, b: Vector) -> Vector:
+        """Return the solution of U'y = b, in the order of elimination."""
+        y = b[self.order]
+        supernodes.forward(*self.panels, self.U, np.empty(self.widest), y)
+        return y
+
+    def backward(self, y: Vector) -> Vector:
+        """Return the solution of Ux = y, in the matrix's own order."""
+        x = y.copy()
+        supernodes.backward(*self.panels, self.U, np.empty(self.widest), x)
+        return x[self.place]
+
+    def inverse_diagonal(self) -> Vector:
+        """Return the diagonal of the inverse of a positive definite matrix."""
+        return inverse_diagonal(self.owner, *self.panels, self.U)[self.place]
 
 
 class SymbolicCholesky:
@@ -81,12 +115,10 @@ class SymbolicCholesky:
         """Return whether the matrix has the pattern that was analysed."""
         return np.array_equal(matrix.indptr, self._pattern[0]) and np.array_equal(matrix.indices, self._pattern[1])
 
-    def factorise(
-        self, matrix: Matrix, shift: Vector, definite: bool = True
-    ) -> tuple[Callable[[Vector], Vector], Vector] | None:
+    def factorise(self, matrix: Matrix, shift: Vector, definite: bool = True) -> tuple[SupernodalFactor, Vector] | None:
         """Factorise matrix + diag(shift). Return None at a pivot of zero, or a negative one if it should be `definite`.
 
-        Returns a function that solves with the factors, and the pivots s_i u_ii^2 in the matrix's own ordering.
+        Returns the factor, and the pivots s_i u_ii^2 in the matrix's own ordering.
         """
         pointers, columns, values = rows_of(matrix)
         firsts, starts, members, offsets = self._panels
@@ -111,17 +143,8 @@ class SymbolicCholesky:
             done = s + 1
         if not eliminate_small(done, firsts.size - 1):
             return None
-        return partial(self._solve, U, None if definite else signs), signs[place] * U[self._pivots] ** 2
-
-    def _solve(self, U: Vector, signs: Vector | None, b: Vector) -> Vector:
-        """Solve with the factors, by forward and back substitution."""
-        firsts, starts, members, offsets = self._panels
-        x, work = b[self._order], np.empty(self._widest)
-        supernodes.forward(firsts, starts, members, offsets, U, work, x)
-        if signs is not None:
-            x *= signs
-        supernodes.backward(firsts, starts, members, offsets, U, work, x)
-        return x[self._place]
+        factor = SupernodalFactor(order, place, owner, self._panels, U, None if definite else signs, self._widest)
+        return factor, signs[place] * U[self._pivots] ** 2
 
 
 def _minimum_degree(graph: Matrix) -> Indices:

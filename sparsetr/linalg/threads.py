@@ -1,6 +1,7 @@
 """A thread pool that divides the entries of a vector, or the rows of a matrix, into one contiguous chunk a thread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from itertools import pairwise
 from queue import SimpleQueue
@@ -135,6 +136,15 @@ class ThreadPool:
             raise
         self._contention.note(monotonic() - start, sum(seconds for _, seconds in outcomes))
         return [result for result, _ in outcomes]
+
+    @contextmanager
+    def reopened(self) -> Iterator[None]:
+        """Let a pool that has been closed use threads again, until the block ends."""
+        self._closed.clear()
+        try:
+            yield
+        finally:
+            self.close()
 
     def close(self) -> None:
         """End the threads. Any later work is done by the calling thread, in the same chunks."""

@@ -93,6 +93,11 @@ class CountedObjective:
     def accept(self, point: Point) -> None:
         pass
 
+    def end_run(self) -> None:
+        """Lift the budgets. Any later call is for the Hessian at the answer."""
+        self._maxfev = None
+        self.caller.drop_deadline()
+
     def expect(self, f: float) -> None:
         """Record that the run is about to move to a point with this value, which constraints may have made larger."""
 

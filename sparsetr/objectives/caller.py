@@ -53,6 +53,9 @@ class Caller:
         """Forget the failures since that one, which have been made up for."""
         self.failure = earlier
 
+    def drop_deadline(self) -> None:
+        self._deadline, self._timed = None, False
+
     def check_time(self) -> None:
         """Stop if any rank's time is up. They agree first, so that none starts a further evaluation."""
         late = self._deadline is not None and working_time() >= self._deadline

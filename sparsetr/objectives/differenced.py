@@ -56,7 +56,7 @@ class DifferencedObjective(CountedObjective):
     ) -> None:
         super().__init__(context)
         self._fun, self._args, self._map = fun, args, mapper
-        self._maxfev, self._budgeted = context.maxfev, False
+        self._budgeted = self._ended = False
         self._room: Callable[[Vector], Box] | None = None
 
     def use_steps(self, steps: DifferenceSteps) -> None:
@@ -84,7 +84,11 @@ class DifferencedObjective(CountedObjective):
         if (evaluation := self.evaluate(x)).failed:
             return np.full_like(x, np.nan)
         self.counts.add(gradients=1)
-        return self.differences.near(x, evaluation.f)
+        return (self.differences.extrapolated if self._ended else self.differences.near)(x, evaluation.f)
+
+    def end_run(self) -> None:
+        super().end_run()
+        self._ended = True
 
     def return_to(self, x: Vector) -> None:
         """There is no adjoint to repeat, and the probes of a gradient would move the model away again."""

@@ -37,7 +37,8 @@ from sparsetr.preconditioners.base import Inverse
 
 # The shift of a fixed variable is this many times the largest other, which is enough to pin it.
 PINNED = 1e20
-CHEAP = "_sparsetr_cheap"
+# The attributes that mark a `hessp`.
+CHEAP, GAUSS_NEWTON = "_sparsetr_cheap", "_sparsetr_gauss_newton"
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,6 +47,20 @@ def cheap_products(hessp: Function) -> Function:
     """Mark a `hessp` that costs far less than f at a new point, as when it reuses a factorisation."""
     setattr(hessp, CHEAP, True)
     return hessp
+
+
+def gauss_newton_products(hessp: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the same `hessp`, marked as giving only the Gauss-Newton part of H."""
+    wrapper = marked_like(hessp, partial(hessp))
+    setattr(wrapper, GAUSS_NEWTON, True)
+    return wrapper
+
+
+def marked_like(hessp: Callable[..., Any], wrapper: Function) -> Function:
+    """Give a wrapper the marks of the `hessp` that it calls."""
+    for mark in (CHEAP, GAUSS_NEWTON):
+        setattr(wrapper, mark, getattr(hessp, mark, False))
+    return wrapper
 
 
 @dataclass(frozen=True)

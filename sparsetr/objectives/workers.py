@@ -42,7 +42,17 @@ def can_be_sent(value: Any) -> bool:
 
 @contextmanager
 def mapping(workers: Any) -> Iterator[Map]:
-    """Yield the `map` that `workers` asks for: the user's own, or that of so many processes (-1 for all cores)."""
+    """Yield the `map` that `workers` asks for. It is the built-in one after the block, when a pool may be closed."""
+    with _pool_map(workers) as current:
+        try:
+            yield lambda function, items: current(function, items)
+        finally:
+            current = map
+
+
+@contextmanager
+def _pool_map(workers: Any) -> Iterator[Map]:
+    """Yield the user's own `map`, or that of so many processes (-1 for all cores)."""
     if callable(workers):
         yield workers
     elif workers is not None and (not isinstance(workers, numbers.Integral) or not (workers == -1 or int(workers) > 0)):

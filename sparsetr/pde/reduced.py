@@ -29,7 +29,7 @@ from sparsetr.errors import EvaluationError
 from sparsetr.inputs.vectors import as_bounds
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.supernodal import SymbolicCholesky
-from sparsetr.objectives.hessians import cheap_products
+from sparsetr.objectives.hessians import cheap_products, gauss_newton_products
 from sparsetr.pde import blocks, defaults
 from sparsetr.pde.blocks import Block, Matrix, Sizes, as_vector, finite_matrix, finite_vector, mass_matrix
 from sparsetr.pde.blocks import transposed_product as transposed
@@ -261,9 +261,12 @@ class ReducedProblem:
             As from `sparsetr.minimize`. ``problem.state(result.x)`` is the optimal state.
         """
         own: dict[str, Any] = {"hessp": self.hessp, "metric": self.metric}
+        second_given = any(block.name[0] == "c" for block in self._second)
         if defaults.is_left_to_us(options):
-            exact = self._c_y.constant is not None or any(block.name[0] == "c" for block in self._second)
+            exact = self._c_y.constant is not None or second_given
             own |= defaults.curvature(self.hessp, exact, self._set_up, self._regulariser(u0, bounds))
+        if own["hessp"] and not second_given and (self._c_y.constant is None or self._c_u.constant is None):
+            own["hessp"] = gauss_newton_products(own["hessp"])
         return minimize(self.fun, u0, jac=self.jac, bounds=bounds, **own | options)
 
     def _regulariser(self, u0: ArrayLike, bounds: Any) -> list[Matrix]:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
 from sparsetr.linalg.supernodal import SymbolicCholesky
-from sparsetr.objectives.hessians import cheap_products
+from sparsetr.objectives.hessians import cheap_products, gauss_newton_products
 from sparsetr.pde import defaults
 from sparsetr.pde.blocks import Sizes, finite_vector
 from sparsetr.pde.equation import LinearSolver, SolveCounts
@@ -215,6 +215,8 @@ class TransientProblem:
             own |= defaults.curvature(self.hessp, True, self._set_up, [] if known is None else [known])
             if self._room is not None:  # A product then marches again, and costs more than a difference of gradients.
                 own["hessp"] = None
+        if own["hessp"] and not self._model.second and any(block.constant is None for block in self._model.first):
+            own["hessp"] = gauss_newton_products(own["hessp"])
         return minimize(self.fun, x0, jac=self.jac, bounds=bounds, **own | options)
 
     @property

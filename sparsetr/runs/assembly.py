@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
-from sparsetr.arrays import Arrays, Vector
+from sparsetr.arrays import EPS, Arrays, Vector
 from sparsetr.correctors.extrapolation import Extrapolation
 from sparsetr.correctors.line_search import Backtracking
+from sparsetr.curvature.approximations import Approximations
 from sparsetr.curvature.provider import Provider
 from sparsetr.curvature.quasi_newton import QuasiNewtonPhase
 from sparsetr.differences.gradient import first_steps
@@ -27,7 +28,7 @@ from sparsetr.linalg.threads import ThreadPool
 from sparsetr.objectives.base import BadStart, CallContext, CountedObjective
 from sparsetr.objectives.caller import Caller
 from sparsetr.objectives.differenced import DifferencedObjective, complex_step_gradient
-from sparsetr.objectives.hessians import Constant, UserCurvature
+from sparsetr.objectives.hessians import GAUSS_NEWTON, Constant, UserCurvature
 from sparsetr.objectives.quadratic import QuadraticObjective
 from sparsetr.objectives.user import IGNORES_X, with_gradient
 from sparsetr.options import Options
@@ -40,6 +41,7 @@ from sparsetr.runs.sequence import Sequence
 from sparsetr.scaling.diagonal import DiagonalScaling
 from sparsetr.scaling.typical import TypicalX
 from sparsetr.scaling.variables import ScaledVariables
+from sparsetr.sensitivity.minimiser import Minimiser, SecondDerivatives
 from sparsetr.steps.selection import StepSelection
 from sparsetr.subproblems.model import ScaledModel
 from sparsetr.subproblems.statistics import SolveStatistics
@@ -58,6 +60,9 @@ from sparsetr.trust_region.restarts import Restarts
 from sparsetr.trust_region.sampling import NoiseSampler
 from sparsetr.trust_region.state import PersistentState, State
 from sparsetr.workspace import Kept
+
+# f still has its value at the answer if it repeats to this fraction of that value and of its decrease.
+SAME_VALUE = 1e-6
 
 
 class Assembly:
@@ -232,6 +237,7 @@ class Assembly:
         modes = None if self.problem.near_nullspace is None else self.free.restrict(self.problem.near_nullspace)
         approximate = derivatives.hess_approx is not None
         choice = Choice(preconditioner, persistent.preconditioner, approximate, self.analyses.cholesky, modes)
+        self._curvature = derivatives, choice
         newton_cg = newton_cg_for(self.options, self.tolerances.step, choice, state)
         return CurvatureParts(self.plan, derivatives, self.variables(state), newton_cg, state)
 
@@ -249,6 +255,46 @@ class Assembly:
         self.sequence.keep(state)
         if not self.confirms_cheaply and state.ending is not Ending.AT_START:
             self.sequence.keep_answer(state, lambda: self.known_at(state), self.values_at)
+
+    def end_run(self) -> None:
+        """Lift the budgets, and let go of the workspace, which is about to hold this object."""
+        self.objective.end_run()
+        self.options = replace(self.options, workspace=None, callback=None)
+        del self.kept, self.sequence
+
+    def minimiser(self, state: State) -> Minimiser:
+        """Return what the analysis of the answer needs. The run must have converged and ended."""
+        (derivatives, choice), persistent, point = self._curvature, state.persistent, state.point
+        scaled, problem = self.variables(state).at(point), self.problem
+        approximations = Approximations(self.space, derivatives.hess_approx, persistent.memory, persistent.structure)
+        colouring = None if problem.hess_sparsity is None else self.plan.colouring
+        given = SecondDerivatives(derivatives.hessian, None, colouring)
+        differenced = SecondDerivatives(None, lambda _: derivatives.gradient, colouring)
+        approximate = getattr(problem.hessp, GAUSS_NEWTON, False)
+
+        def unchanged() -> bool:
+            noise = max(10 * state.noise_level, SAME_VALUE * (abs(point.user_f) + state.total_decrease))
+            evaluation = self.objective.evaluate(point.x)
+            if self.objective.stateful:
+                evaluation.point()
+            return bool(abs(evaluation.f - point.user_f) <= noise)
+
+        return Minimiser(
+            self.free,
+            point,
+            scaled,
+            self.at_bounds(state).active,
+            hessian_norm=state.hessian_norm if 0 < state.hessian_norm < np.inf else 0.0,
+            accuracy=max(self.options.tol, EPS) * max(state.norms.typical_entry, scaled.space.max_norm(point.x)),
+            routes=(differenced,) if derivatives.hessian is None or approximate else (given, differenced),
+            gauss_newton=given if approximate else None,
+            evaluate=lambda x: self.objective.evaluate(x).point(),
+            unchanged=unchanged,
+            approximation=lambda: approximations.at(point),
+            choice=choice,
+            prior=lambda: None if problem.hess_approx is None else approximations.matrix(point),
+            constant=isinstance(problem.hess, Constant),
+        )
 
     @property
     def confirms_cheaply(self) -> bool:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ from sparsetr.runs.assembly import Assembly
 from sparsetr.runs.replacing import holds_work, require_same_problem
 from sparsetr.runs.reporting import Reporter
 from sparsetr.runs.resuming import resumed_state, save
-from sparsetr.termination.status import Ending
+from sparsetr.sensitivity.analysis import Analysis, Presentation
+from sparsetr.sensitivity.minimiser import Minimiser
+from sparsetr.termination.status import Ending, Status
 from sparsetr.workspace import Kept, opened
 
 
@@ -76,7 +79,20 @@ def _solve(assembly: Assembly, caller: Caller) -> OptimizeResult:
     assembly.space.release()
     result = shown(assembly.result(state, ending))
     reporter.summary(result, state.calls_to_suggested, state.counts.calls)
+    if (kept := assembly.kept).lasts:
+        assembly.end_run()
+        kept.conclude(analysis(assembly.problem, ending, partial(assembly.minimiser, state)))
     return result
+
+
+def analysis(problem: UserProblem, ending: Ending, minimiser: Callable[[], Minimiser]) -> Analysis | str:
+    """Return the analysis of a run's answer, or the reason that there is none."""
+    if ending is Ending.TARGET:
+        return "the last solve stopped at ftarget, so its x is no minimiser"
+    if ending.status is not Status.CONVERGED:
+        return f"the last solve did not converge, so its x is no minimiser. {ending.message}"
+    lengths = (-1,) if problem.shape is None else problem.shape.lengths
+    return Analysis(minimiser, Presentation(problem.basis, lambda flat: flat.reshape(lengths)))
 
 
 def _require_the_same(own: dict[str, Any], ranks: Ranks) -> None:

@@ -18,6 +18,7 @@ LAYERS = [
     "constraints",
     "fitting",
     "runs",
+    "sensitivity",
     "objectives",
     "inputs",
     "trust_region",
