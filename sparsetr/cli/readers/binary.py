@@ -2,6 +2,7 @@
 
 import io
 import math
+import struct
 import zipfile
 from tokenize import TokenError
 from typing import IO, Any
@@ -18,6 +19,7 @@ from sparsetr.runs.checkpoint import FORMAT, VERSION
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # An archive with members, and an empty one.
+END_RECORD = struct.Struct("<4s6xH10x")  # The signature and the number of members, at the end of an archive.
 
 
 def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
@@ -25,17 +27,23 @@ def read_npy(stream: IO[bytes], path: str) -> NDArray[Any]:
     shape, fortran_order, dtype = _checked_header(stream, path)
     size = math.prod(shape) * dtype.itemsize
     data = stream.read(size)
-    if len(data) < size:
-        raise ValueError(f"{path} is cut short: it declares {size} bytes of data and holds {len(data)}")
+    _require_size(path, size, len(data) + len(stream.read()))  # At its end, a compressed stream tests its checksum.
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran_order else "C")
 
 
 def read_npz(stream: IO[bytes], wanted: Wanted) -> sparse.csr_array | NDArray[Any]:
     """Return the sparse matrix in a .npz file, the point of a result or a checkpoint, or the array that is wanted."""
+    stream = io.BytesIO(stream.read())
+    try:
+        return _read_archive(stream, wanted)
+    except (RuntimeError, UnicodeDecodeError, OverflowError, struct.error) as error:  # These also come from zipfile.
+        raise zipfile.BadZipFile(error) from None
+
+
+def _read_archive(stream: io.BytesIO, wanted: Wanted) -> sparse.csr_array | NDArray[Any]:
     path = wanted.path
-    if not stream.seekable():
-        stream = io.BytesIO(stream.read())
     with zipfile.ZipFile(stream) as archive:
+        _require_whole(archive, stream.getvalue())
         members = archive.namelist()
         if not members or not all(member.endswith(".npy") for member in members):
             raise ValueError(f"{path} is a workbook or a zip archive; save the data as text, such as CSV")
@@ -56,13 +64,38 @@ def read_npz(stream: IO[bytes], wanted: Wanted) -> sparse.csr_array | NDArray[An
         if {"format", "shape", "data"} <= set(names):
             for name in members:
                 with archive.open(name) as member:
-                    _checked_header(member, path)
+                    shape, _, dtype = _checked_header(member, path)
+                    _require_size(
+                        path, math.prod(shape) * dtype.itemsize, archive.getinfo(name).file_size - member.tell()
+                    )
             return _read_sparse(stream, path, read("shape"))
         if {"format_version", "x"} <= set(names):
             if read("format_version").tolist() != FORMAT_VERSION:
                 raise ValueError(f"{path} was written by a newer version of sparsetr; upgrade to read it")
             return read("x")
         return read(wanted.among(names))
+
+
+def _require_whole(archive: zipfile.ZipFile, data: bytes) -> None:
+    """Raise `BadZipFile` for what zipfile overlooks: bytes before or after the archive, and members that are lost."""
+    members = archive.infolist()
+    signature, count = END_RECORD.unpack_from(data, len(data) - len(archive.comment) - END_RECORD.size)
+    if signature != ZIP_MAGIC[1] or min((member.header_offset for member in members), default=0) > 0:
+        raise zipfile.BadZipFile("it has bytes to spare, outside the archive")
+    if count not in (len(members), 0xFFFF) or any(member.header_offset < 0 for member in members):
+        raise zipfile.BadZipFile("its directory does not match its members")
+    for member in members:
+        archive.open(member).close()  # This compares the member's own name with that in the directory.
+
+
+def _require_size(path: str, declared: int, held: int) -> None:
+    sizes = f"it declares {declared} bytes of data and holds {held}"
+    if held < declared:
+        raise ValueError(f"{path} is cut short: {sizes}")
+    if held > declared:
+        raise ValueError(
+            f"{path} has bytes to spare: {sizes}. Its header is wrong, or more was written after the array"
+        )
 
 
 def _checked_header(stream: IO[bytes], path: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
