@@ -54,8 +54,8 @@ exit codes:
   0 the derivatives agree   1 they do not   2 bad input
 """
 QP_EXAMPLES = """\
-Each file is text or CSV, Matrix Market, .npy, .npz, MATLAB's .mat or PETSc's text
-output, and may be gzipped. FILE:NAME picks one of several arrays.
+Each file is text or CSV, Matrix Market, .npy, .npz, MATLAB's .mat, or PETSc's binary
+or text output, and may be gzipped. FILE:NAME picks one of several arrays.
 
 examples:
   sparsetr qp H.mtx c.txt --lower 0

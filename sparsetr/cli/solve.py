@@ -2,22 +2,26 @@
 
 import argparse
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from sparsetr.cli.console import Console
-from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code
+from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code, one_line
 from sparsetr.cli.paths import WRITTEN, checked_paths
 from sparsetr.cli.plot import save_plot
 from sparsetr.cli.progress import Progress
 from sparsetr.cli.save import save_result
+from sparsetr.cli.sensitivity import Source, warn_of_few_digits
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
 from sparsetr.files import Location, write_failure
 from sparsetr.kernels.notice import announcing
 from sparsetr.options import FLAGS
+
+METHOD_OPTIONS = ("subproblem", "preconditioner", "memory", "threads")
 
 
 def solve(
@@ -45,7 +49,35 @@ def solve(
         task = load()
         progress.begin(f"{task.title}: {task.size:,} variable{'s' * (task.size != 1)}")
         result, outcome = attempt(lambda: task.solve(callback=callback, **options), signals, model)
-    return conclude(task, result, outcome, progress.seconds, arguments, paths, signals, model)
+    outcome = conclude(task, result, outcome, progress.seconds, arguments, paths, signals, model)
+    if task.source is not None and outcome.error is None:
+        with announcing(progress.say):
+            _test_digits(task.source, result, outcome, options, signals)
+    return outcome
+
+
+def _test_digits(
+    source: Source, result: OptimizeResult, outcome: Outcome, options: dict[str, Any], signals: Signals
+) -> None:
+    """Warn if the matrices have too few digits. The result is saved by now, and its summary survives a failure."""
+
+    def callback(intermediate_result: OptimizeResult) -> None:
+        if signals.received:
+            raise KeyboardInterrupt
+
+    kept = {key: value for key, value in options.items() if key in METHOD_OPTIONS}
+    if "max_time" in options:  # The two solves share the time that is left.
+        kept["max_time"] = (options["max_time"] - outcome.record["seconds"]) / 2
+        if kept["max_time"] <= 0:
+            return
+    try:
+        warn_of_few_digits(source, result, callback=callback, **kept)
+    except (Exception, KeyboardInterrupt) as error:
+        if signals.received or isinstance(error, KeyboardInterrupt):
+            outcome.code, outcome.error = exit_code(error, signals, None), error
+        else:
+            cause = one_line(error, None)
+            warnings.warn(f"{source.path} has few digits, and their effect could not be tested: {cause}", stacklevel=1)
 
 
 def attempt(solve: Callable[[], OptimizeResult], signals: Signals, model: str | None) -> tuple[OptimizeResult, Outcome]:

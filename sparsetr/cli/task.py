@@ -4,7 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 from contextlib import chdir
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,8 @@ from sparsetr.cli.readers.arrays import number_or_vector, read_hessian, read_vec
 from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
 from sparsetr.cli.readers.labels import Labels
 from sparsetr.cli.readers.mps import read_program
+from sparsetr.cli.readers.precision import Spelling
+from sparsetr.cli.sensitivity import Source
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds
 
@@ -32,7 +34,7 @@ class Task:
     """A problem that is ready to solve.
 
     `solve` takes the solver's options. `keywords` holds the start, the bounds and any callbacks, under the
-    names that `sparsetr.minimize` gives them.
+    names that `sparsetr.minimize` gives them. `source` has the matrices of a problem that was read from files.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Task:
     shape: tuple[int, ...] | None
     keywords: dict[str, Any]
     solve: Callable[..., OptimizeResult]
+    source: Source | None = None
 
     @property
     def title(self) -> str:
@@ -98,7 +101,8 @@ def quadratic_task(arguments: argparse.Namespace) -> Task:
     if arguments.linear is None:
         return _program_task(arguments)
     style: dict[str, Any] = {"decimal_comma": arguments.decimal_comma, "labels": Labels()}
-    hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, **style)
+    spelling = Spelling()
+    hessian = read_hessian(arguments.hessian, triangle=arguments.triangle, spelling=spelling, **style)
     size = hessian.shape[0]
     linear = read_vector(arguments.linear, size, **style)
     lower, upper = (
@@ -106,7 +110,9 @@ def quadratic_task(arguments: argparse.Namespace) -> Task:
         for flag, given, default in (("--lower", arguments.lower, -np.inf), ("--upper", arguments.upper, np.inf))
     )
     keywords = {"bounds": Bounds(lower, upper), **_start(arguments, (size,), style["labels"])}
-    return Task(arguments.hessian, {}, size, None, keywords, partial(sparsetr.solve_qp, hessian, linear, **keywords))
+    solve = partial(sparsetr.solve_qp, c=linear, **keywords)
+    source = Source(arguments.hessian, spelling, [hessian], solve)
+    return Task(arguments.hessian, {}, size, None, keywords, partial(solve, hessian), source)
 
 
 def _program_task(arguments: argparse.Namespace) -> Task:
@@ -118,7 +124,12 @@ def _program_task(arguments: argparse.Namespace) -> Task:
     size = program.c.size
     start = _start(arguments, (size,))
     keywords = {"bounds": Bounds(program.lower, program.upper), **start}
-    return Task(arguments.hessian, {}, size, None, keywords, partial(solve_program, program, **start))
+
+    def solve(H: Any, A: Any, **options: Any) -> OptimizeResult:
+        return solve_program(replace(program, H=H, A=A), **start | options)
+
+    source = Source(arguments.hessian, program.spelling, [program.H, program.A], solve)
+    return Task(arguments.hessian, {}, size, None, keywords, partial(solve, program.H, program.A), source)
 
 
 def _start(arguments: argparse.Namespace, shape: tuple[int, ...], labels: Labels | None = None) -> dict[str, Any]:

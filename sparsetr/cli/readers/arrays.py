@@ -15,6 +15,9 @@ from sparsetr.cli.readers.fields import FieldReader
 from sparsetr.cli.readers.labels import Labels
 from sparsetr.cli.readers.market import BANNER, off_diagonal, read_market
 from sparsetr.cli.readers.matlab import is_matlab, read_matlab
+from sparsetr.cli.readers.petsc_binary import PETSC_MAGIC, read_petsc_binary
+from sparsetr.cli.readers.petsc_script import is_petsc_script, read_petsc_script
+from sparsetr.cli.readers.precision import Spelling
 from sparsetr.cli.readers.printouts import OCTAVE_VARIABLE, PETSC_ROW, read_octave, read_petsc_matrix
 from sparsetr.cli.readers.source import as_text, head, open_source
 from sparsetr.cli.readers.text import read_text_matrix, read_text_vector
@@ -73,11 +76,19 @@ def number_or_vector(
 
 
 def read_hessian(
-    path: str, *, triangle: bool = False, decimal_comma: bool = False, labels: Labels | None = None
+    path: str,
+    *,
+    triangle: bool = False,
+    decimal_comma: bool = False,
+    labels: Labels | None = None,
+    spelling: Spelling | None = None,
 ) -> Any:
-    """Read a square matrix, sparse or dense as the file has it. With `triangle`, mirror a triangular one."""
+    """Read a square matrix, sparse or dense as the file has it. With `triangle`, mirror a triangular one.
+
+    `spelling` is told how the numbers are written.
+    """
     wanted = Wanted.of(path, "H")
-    reader = FieldReader(wanted.path, decimal_comma=decimal_comma, finite=True)
+    reader = FieldReader(wanted.path, decimal_comma=decimal_comma, finite=True, spelling=spelling)
     matrix = _read(wanted, reader, lambda text: read_text_matrix(text, reader, labels or Labels()))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(f"{path}: H must be a square matrix, but this array is {_dimensions(matrix)}")
@@ -106,6 +117,8 @@ def _read(wanted: Wanted, reader: FieldReader, read_text: Callable[[str], Any]) 
             return _real(read_npz(stream, wanted), path)
         if is_matlab(head(stream)):
             return _real(read_matlab(stream, wanted), path)
+        if head(stream).startswith(PETSC_MAGIC):
+            return _real(read_petsc_binary(stream, wanted), path)
         if head(stream).startswith(NPY_MAGIC):
             wanted.require_unnamed()
             return _real(read_npy(stream, path), path)
@@ -113,6 +126,8 @@ def _read(wanted: Wanted, reader: FieldReader, read_text: Callable[[str], Any]) 
         top = list(islice(lines, BANNER_LINES))
         if OCTAVE_VARIABLE.search("".join(top)):
             return read_octave("".join(top) + lines.read(), wanted, reader)
+        if is_petsc_script("".join(top)):
+            return read_petsc_script("".join(top) + lines.read(), wanted, reader)
         wanted.require_unnamed()
         for i, line in enumerate(top):
             if BANNER.match(line):
@@ -125,7 +140,8 @@ def _read(wanted: Wanted, reader: FieldReader, read_text: Callable[[str], Any]) 
 def _real(array: Any, path: str) -> Any:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{path} holds values of type {array.dtype}, and they must be real numbers")
-    return array.astype(np.float64)
+    with np.errstate(invalid="ignore", over="ignore"):  # What is not finite is refused later, with its place.
+        return array.astype(np.float64)
 
 
 def _dimensions(array: Any) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparsetr.cli.numerals import parse_number, plain
 from sparsetr.cli.readers.bulk import LONG_TEXT, parse_rows
+from sparsetr.cli.readers.precision import Spelling
 
 # A comment starts a line or follows a space, so that "5%" and "1.#INF" are not cut down to numbers.
 # Nor is a spreadsheet's "#N/A" a comment, or the sign in "5 %".
@@ -50,8 +51,9 @@ class FieldReader:
     Whether "1,234" is near one or above a thousand depends on the other fields, so `finish` must be called.
     """
 
-    def __init__(self, path: str, *, decimal_comma: bool, finite: bool) -> None:
+    def __init__(self, path: str, *, decimal_comma: bool, finite: bool, spelling: Spelling | None = None) -> None:
         self.path = path
+        self.spelling = spelling or Spelling()
         self._finite = finite
         self.comma_is_decimal = decimal_comma
         self._first_with: dict[str, tuple[int, str]] = {}
@@ -70,11 +72,14 @@ class FieldReader:
             start, end = text.rfind("\n", 0, point) + 1, text.find("\n", point)
             if (rows := parse_rows(text, separator)) is not None:
                 self._first_with["."] = line + text.count("\n", 0, point), text[start:end]
-            return self._accepted(rows)
-        return self._accepted(parse_rows(text, separator))
+            return self._accepted(rows, text)
+        return self._accepted(parse_rows(text, separator), text)
 
-    def _accepted(self, rows: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
-        return rows if rows is not None and (np.isfinite(rows) if self._finite else ~np.isnan(rows)).all() else None
+    def _accepted(self, rows: NDArray[np.float64] | None, text: str) -> NDArray[np.float64] | None:
+        if rows is None or not (np.isfinite(rows) if self._finite else ~np.isnan(rows)).all():
+            return None
+        self.spelling.note(text)
+        return rows
 
     def value(self, line: int, field: str) -> float:
         """Return the number in `field`."""
@@ -93,6 +98,7 @@ class FieldReader:
             self.comma_is_decimal = self.comma_is_decimal or not _THOUSANDS.fullmatch(field)
         elif "." in field:
             self._first_with.setdefault(".", (line, field))
+        self.spelling.note(field.replace(",", "."))
         return value
 
     def finish(self) -> None:

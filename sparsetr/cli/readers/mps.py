@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from sparsetr.arrays import Matrix, Vector
 from sparsetr.cli.numerals import parse_number
 from sparsetr.cli.readers.fields import END_OF_FILE, quote
+from sparsetr.cli.readers.precision import Spelling
 from sparsetr.cli.readers.source import as_text, open_source
 
 # The columns of the six fields of the fixed format, in which a name may hold spaces.
@@ -39,6 +40,7 @@ class Program:
     above: Vector
     lower: Vector
     upper: Vector
+    spelling: Spelling
 
 
 class _Fault(Exception):
@@ -99,6 +101,7 @@ class _Reader:
         self._split, self._line, self._section = split, 0, ""
         self.remarks: dict[str, tuple[int, str]] = {}
         self._maximise, self._objective = False, ""
+        self._spelling = Spelling()
         self._kinds: dict[str, str] = {}
         self._columns: dict[str, int] = {}
         self._entries: dict[tuple[str, int], float] = {}
@@ -186,6 +189,8 @@ class _Reader:
             if (row, column) in self._entries:
                 raise _Fault(f"column {fields[0]} has a second entry in row {row}")
             self._entries[row, column] = _number(value)
+            if row != self._objective:
+                self._spelling.note(value)
 
     def _vector(self, fields: list[str]) -> None:
         """Take a line of RHS or RANGES, whose set need not be named."""
@@ -231,6 +236,7 @@ class _Reader:
             if (i, j) in self._quadratic:
                 raise _Fault(f"the entry of {fields[0]} and {name} is given twice. Only QMATRIX holds both triangles")
             self._quadratic[i, j] = _number(field), self._line
+            self._spelling.note(field)
             if self._section in ONE_TRIANGLE:
                 self._quadratic[j, i] = self._quadratic[i, j]
 
@@ -265,7 +271,7 @@ class _Reader:
         c = np.array([self._entries.get((objective, j), 0.0) for j in range(n)])
         below, above = np.reshape([self._limits(name) for name in rows], (-1, 2)).T
         constant = -self._vectors["RHS"].get(objective, 0.0)
-        return Program(self._hessian(), c, constant, self._maximise, A, below, above, *self._box())
+        return Program(self._hessian(), c, constant, self._maximise, A, below, above, *self._box(), self._spelling)
 
     def _limits(self, row: str) -> tuple[float, float]:
         kind, rhs = self._kinds[row], self._vectors["RHS"].get(row, 0.0)

@@ -15,6 +15,7 @@ OCTAVE_VARIABLE = re.compile(
     r"^# name: (\w+)\s+# type: (?:global )?(?:float )?(.*\S)\s+((?:# \w+: \d+\s+)*)", re.MULTILINE
 )
 PETSC_ROW = re.compile(r" *row (\d+):((?: *\(\d+, [^()]*\))*)\s*$")
+PETSC_DIGITS = 6
 _PETSC_ENTRY = re.compile(r"\((\d+), ([^()]*)\)")
 
 
@@ -46,7 +47,7 @@ def read_octave(text: str, wanted: Wanted, reader: FieldReader) -> Any:
     if kind == "diagonal matrix":
         return sparse.csr_array(sparse.diags_array(values, shape=(rows, columns)))
     if kind == "sparse matrix":
-        return _sparse(values[2::3], values[0::3] - 1, values[1::3] - 1, (rows, columns), reader)
+        return from_triplets(values[2::3], values[0::3] - 1, values[1::3] - 1, (rows, columns), reader)
     return values.reshape(rows, columns)
 
 
@@ -65,11 +66,17 @@ def read_petsc_matrix(lines: Iterable[str], first: int, reader: FieldReader) -> 
         columns += [int(column) for column, _ in entries]
         values += [reader.value(number, value.strip()) for _, value in entries]
     reader.finish()
+    reader.spelling.digits = PETSC_DIGITS
     size = len(widths)
-    return _sparse(values, np.repeat(np.arange(size), widths), np.array(columns, dtype=float), (size, size), reader)
+    return from_triplets(
+        values, np.repeat(np.arange(size), widths), np.array(columns, dtype=float), (size, size), reader
+    )
 
 
-def _sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int], reader: FieldReader) -> sparse.csr_array:
+def from_triplets(
+    values: Any, rows: Any, columns: Any, shape: tuple[int, int], reader: FieldReader
+) -> sparse.csr_array:
+    """Return the matrix with these entries, whose indices count from 0 and are checked."""
     for indices, length in zip((rows, columns), shape, strict=True):
         if not ((indices >= 0) & (indices < length) & (indices % 1 == 0)).all():
             raise ValueError(f"{reader.path}: an entry lies outside the matrix, which is {shape[0]} x {shape[1]}")

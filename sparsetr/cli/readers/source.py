@@ -18,8 +18,6 @@ DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 }
 FOREIGN_FORMATS = {
     b"MATLAB 7.3 MAT": "a MATLAB file of version 7.3, which `save -v7` avoids",
-    b"\x00\x12\x7b\x4e": "a binary PETSc vector",
-    b"\x00\x12\x7b\x50": "a binary PETSc matrix",
     b"PAR1": "a Parquet file",
     b"RDX": "an R workspace",
     b"\x89HDF": "an HDF5 file",

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 # What each argument is called in the command's usage, and in MATLAB's `quadprog`.
@@ -38,10 +38,19 @@ class Wanted:
             if self.variable not in names:
                 raise ValueError(f"{self.path} has no array named {self.variable}; it holds {listed}")
             return self.variable
-        usual = [name for name in names if name in USUAL_NAMES[self.role] or len(names) == 1]
+        usual = [name for name in names if name in USUAL_NAMES.get(self.role, ()) or len(names) == 1]
         if len(usual) != 1:
             raise ValueError(f"{self.path} holds several arrays ({listed}); name the one you mean as {self.path}:NAME")
         return usual[0]
+
+    def among_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
+        """Do the same for the matrices and vectors of a linear system, whose only matrix is H and only vector is c."""
+        fitting = [name for name, shape in shapes.items() if len(shape) == {"H": 2, "c": 1}.get(self.role)]
+        # A vector that is named as a bound or as the start is not c.
+        for_another = {name for role, names in USUAL_NAMES.items() if role != self.role for name in names}
+        if self.variable is None and len(fitting) == 1 and fitting[0] not in for_another:
+            return fitting[0]
+        return self.among(list(shapes))
 
     def require_unnamed(self) -> None:
         """Raise an error if a variable was named, for a format that has no variables."""
