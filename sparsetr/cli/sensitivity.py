@@ -20,6 +20,7 @@ from sparsetr.cli.readers.precision import Rounding, Spelling, rounding_of
 
 DRAWS = 8  # Of this many draws of the signs, the one that changes x'Hx most is used.
 NEGLIGIBLE = 1e-3  # A smaller relative change needs no warning. Nor does one that leaves x half of the matrix's digits.
+GROSS = 0.1  # Entries that are likely to be exact get a warning only if the change would be larger than this.
 TOLERANCE = NEGLIGIBLE / 100
 LEAST_ITERATIONS = 30
 CURE = "Write 17 digits, or a binary file in double precision"
@@ -54,7 +55,8 @@ def warn_of_few_digits(source: Source, result: OptimizeResult, **options: Any) -
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user has had those of the problem itself.
             ends.append(source.solve(*moved, **options))
-    effect = _effect(result, ends, max(NEGLIGIBLE, 10 ** (-rounding.digits / 2)), linear=not entries[0].any())
+    negligible = GROSS if rounding.likely_exact else max(NEGLIGIBLE, 10 ** (-rounding.digits / 2))
+    effect = _effect(result, ends, negligible, linear=not entries[0].any())
     if effect:
         warnings.warn(
             f"{source.path} has {rounding.digits} significant digits, which are too few unless they are exact: "

@@ -70,6 +70,20 @@ def test_the_stated_change_is_near_the_true_one(solved, H, style):
     assert run.code == 0 and error > 1e-3 and error / 2 < stated_change(run) < 20 * error
 
 
+@pytest.mark.parametrize(
+    ("H", "warned"),
+    [(uniform(3001) + sparse.eye_array(N) / 300, True), (uniform(51**2, 50), False), (uniform(1), False)],
+    ids=["a reaction term is lost", "five digits", "one digit"],
+)
+def test_whole_numbers_in_petsc_default_text_get_a_warning_only_if_much_depends_on_them(solved, H, warned):
+    rows = [f"row {i}:" for i in range(H.shape[0])]
+    for i, j, value in zip(*sparse.find(H), strict=True):
+        rows[i] += f" ({j}, {value:g}.) "
+    Path("H").write_text("\n".join(rows))
+    run, error = solved(H)
+    assert ("too few" in run.err, error > 0.1) == (warned, warned)
+
+
 def test_single_precision_gets_the_warning_too(solved):
     H = laplacian(1 + np.arange(N + 1) % 2 / 3)
     sparse.save_npz("H.npz", H.astype(np.float32))
@@ -98,6 +112,7 @@ def test_rounding_that_makes_f_unbounded_is_named(solved):
         (uniform(1.03125), "%g"),
         (uniform(0.1), "%g"),
         (uniform(3005**2), "%d"),
+        (laplacian([9030025] * N + [90300250]), "%d"),
         (uniform(501**2), "%.1f"),
         (uniform(1.001), "%.8e"),
         (uniform(1.00001), "%.16e"),

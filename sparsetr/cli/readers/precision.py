@@ -23,7 +23,6 @@ TYPED_VALUES = 20
 TYPED_DIGITS = 3
 
 _FRACTION = re.compile(r"(?<![\w.])\d*\.\d+(?:e[+-]?\d{1,3})?(?![\w.])", re.ASCII)
-_INTEGER = re.compile(r"(?<![\w.])[1-9]\d*(?!\w|\.\d)", re.ASCII)
 
 
 @dataclass
@@ -36,12 +35,17 @@ class Spelling:
         The first numbers of a text, as they are written. It is empty for a binary file.
     digits
         The number of significant digits, if the format fixes it.
+    has_exponents
+        Whether any number in the whole text has one.
     """
 
     sample: str = ""
     digits: int | None = None
+    has_exponents: bool = False
 
     def note(self, numbers: str) -> None:
+        if "e" in numbers or "E" in numbers or "D" in numbers or "d" in numbers:
+            self.has_exponents = True
         if len(self.sample) < SAMPLE_LENGTH:
             self.sample += numbers[:SAMPLE_LENGTH].lower().replace("d", "e") + " "
 
@@ -56,12 +60,15 @@ class Rounding:
         Half a unit in the last place, or 0 for a magnitude that is evidently exact.
     groups
         Magnitudes with the same number here were rounded in the same direction.
+    likely_exact
+        Whether only the format gives cause for doubt, and not the values.
     """
 
     digits: int
     magnitudes: Vector
     errors: Vector
     groups: Indices
+    likely_exact: bool = False
 
 
 def rounding_of(entries: Vector, spelling: Spelling) -> Rounding | None:
@@ -89,13 +96,12 @@ def _decimal_rounding(magnitudes: Vector, numbers: list[Decimal], spelling: Spel
         places = np.maximum(places, min(0, *(int(number.as_tuple().exponent) for number in numbers)))
     errors = _half_units(magnitudes, np.maximum(10.0**places, np.finfo(float).tiny), 10**SPARE_ZEROS)
     # Whole numbers and fractions such as 0.25 are exact, unless the writer had no room for more, as in 9.02402e+06.
-    if spelling.digits is None:
-        had_room = errors.max() <= 0.5 or max(map(len, _INTEGER.findall(spelling.sample)), default=0) > digits
-    else:
-        had_room = errors.max() < 0.5
-    if not errors.any() or (had_room and not (magnitudes % 2.0**-SPARE_BITS).any()):
+    whole = not (magnitudes % 2.0**-SPARE_BITS).any()
+    had_room = errors.max() <= 0.5 or not spelling.has_exponents
+    if not errors.any() or (whole and had_room and spelling.digits is None):
         return None
-    return Rounding(digits, magnitudes, errors, np.arange(magnitudes.size))
+    # A format that is known to round may also have written 6002.003 as 6002.
+    return Rounding(digits, magnitudes, errors, np.arange(magnitudes.size), whole and errors.max() < 0.5)
 
 
 def _single_rounding(magnitudes: Vector) -> Rounding | None:
