@@ -1,12 +1,15 @@
 """Writing the result to the file of `--output`."""
 
 import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sparsetr.files import atomic_write
+from sparsetr.files import KeptElsewhere, atomic_write
 
 FORMAT_VERSION = 1  # Of the .npz result. New fields leave it alone; it rises if an old one changes meaning.
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".out", "")
@@ -30,7 +33,33 @@ def check_output_format(path: str) -> None:
 
 
 def save_result(path: str, result: OptimizeResult, record: dict[str, Any]) -> None:
-    """Write `result` with the scalars in `record` as .npz, or else x alone, to the last bit."""
+    """Write `result` with the scalars in `record` as .npz, or else x alone, to the last bit.
+
+    The file is all that is left of the run. So if its folder is full or has gone, it goes to the temporary folder.
+    """
+    try:
+        _write(path, result, record)
+    except KeptElsewhere:
+        raise
+    except OSError as error:
+        if (copy := _write_to_temporary_folder(os.path.basename(path), result, record)) is None:
+            raise
+        raise KeptElsewhere.after(error, path, copy) from None
+
+
+def _write_to_temporary_folder(name: str, result: OptimizeResult, record: dict[str, Any]) -> Path | None:
+    """Return the file, in a new folder that only the user can read, or None if this fails too."""
+    with suppress(OSError):
+        folder = Path(tempfile.mkdtemp(prefix="sparsetr-result-"))
+        with suppress(OSError):
+            _write(str(folder / name), result, record)
+        for file in folder.iterdir():  # It has a draft's name if it could not be renamed.
+            return file
+        folder.rmdir()
+    return None
+
+
+def _write(path: str, result: OptimizeResult, record: dict[str, Any]) -> None:
     suffix = suffix_of(path)
     with atomic_write(path) as file:
         if suffix == ".npz":

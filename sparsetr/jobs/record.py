@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetr.arrays import Vector
-from sparsetr.files import Location, atomic_write
+from sparsetr.files import Location, atomic_write, remove, rename
 from sparsetr.jobs.locks import try_lock
 
 VERSION = 1
@@ -165,12 +165,12 @@ class FolderRecord(Record):
         So a run that failures have brought to a halt can go on from before them.
         """
         state, draft = self._folder / "state.npz", self._folder / "draft.npz"
-        draft.unlink(missing_ok=True)
+        remove(draft)
         resume = Location(str(state), str(state), replayed=True) if state.exists() else None
         return {"checkpoint": draft, "resume": resume}
 
     def note_accepted_step(self) -> None:
-        (self._folder / "draft.npz").replace(self._folder / "state.npz")
+        rename(self._folder / "draft.npz", self._folder / "state.npz")
 
     def forget_failures(self) -> None:
         shutil.rmtree(self._folder / "failures", ignore_errors=True)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from sparsetr.arrays import Arrays
-from sparsetr.files import atomic_write, write_failure
+from sparsetr.files import atomic_write, discard, write_failure
 from sparsetr.linalg.box import Box
 from sparsetr.linalg.ranks import Ranks
 
@@ -95,22 +95,22 @@ def _remove_old_parts(path: Path, token: str, ranks: Ranks) -> None:
         for file in path.parent.iterdir() if ranks.rank == 0 else ():
             if match := stale.fullmatch(file.name):
                 tokens.add(match[1] or match[2])
-                file.unlink(missing_ok=True)
+                discard(file)
     tokens = ranks.gather(tokens - {None})[0]
     with ranks.together():
         for old in tokens:  # These are left if rank 0 cannot see this rank's disk.
-            _part(path, old, ranks.rank).unlink(missing_ok=True)
+            discard(_part(path, old, ranks.rank))
 
 
-def _write(path: str | os.PathLike[str], arrays: Arrays, shown: object) -> None:
+def _write(path: str | os.PathLike[str], arrays: Arrays, shown: str | os.PathLike[str]) -> None:
     """Write one archive atomically. An error names the path `shown`, which is the one that the user gave."""
     try:
         with atomic_write(path) as file:
             np.savez(file, format=FORMAT, version=VERSION, **arrays)
     except OSError as error:
         message = write_failure(error, shown, "checkpoint")
-        if Path(path).is_file():
-            message += ". The last checkpoint there is whole, and can be resumed"
+        if os.path.isfile(shown):
+            message += f". The last checkpoint, in {shown}, is whole and can be resumed"
         raise (OSError(error.errno, message) if error.errno else OSError(message)) from None
 
 

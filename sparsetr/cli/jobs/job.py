@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsetr.arrays import Vector
 from sparsetr.cli.jobs.exchange import RESULTS, write_point
-from sparsetr.files import atomic_write
+from sparsetr.files import atomic_write, remove
 from sparsetr.jobs.locks import try_lock
 from sparsetr.jobs.record import VERSION, digest, read_json, require_version, write_json
 
@@ -125,7 +125,7 @@ class Job:
             else:
                 shutil.copy(source, folder)
         for name in RESULTS:
-            (folder / name).unlink(missing_ok=True)
+            remove(folder / name)
         write_point(folder, x, ledger.settings.get("format", "txt"))
         ledger.started[digest(x)] = ledger.folders
         self.save()

@@ -57,15 +57,21 @@ def _run(command: list[str], limit: float) -> str | None:
     return f"it was ended by signal {-code}" if code < 0 else f"it exited with code {code}" if code else ""
 
 
+def _write(name: str, text: str) -> None:
+    with open(name, "w", encoding="utf-8", errors="backslashreplace") as file:
+        file.write(text)
+
+
 def main() -> None:
-    with open(PROCESS, "w") as file:
-        file.write(f"{os.uname().nodename} {os.getpid()}")
+    _write(PROCESS, f"{os.uname().nodename} {os.getpid()}")
     os.set_inheritable(int(sys.argv[1]), False)
     if (cause := _run(sys.argv[3:], float(sys.argv[2]))) is None:  # It has not finished, and will be run again.
         return
-    with open(ENDED + ".tmp", "w", encoding="utf-8", errors="backslashreplace") as file:
-        file.write(cause)
-    os.replace(ENDED + ".tmp", ENDED)
+    _write(ENDED + ".tmp", cause)
+    try:
+        os.replace(ENDED + ".tmp", ENDED)
+    except OSError:  # Without this file, the finished simulation would count as failed.
+        _write(ENDED, cause)
 
 
 if __name__ == "__main__":
