@@ -6,6 +6,7 @@ from threading import Condition, Thread, current_thread
 from typing import Any
 
 from sparsetr.arrays import Vector
+from sparsetr.interrupts import interrupts_deferred
 
 
 class Abandoned(BaseException):
@@ -34,10 +35,10 @@ class Handoff:
     def start(self, solve: Callable[[], Any]) -> None:
         """Start the solver, with the caller's floating-point settings."""
         self._solver_runs = True
-        self._thread = Thread(
-            target=copy_context().run, args=(self._run, solve), name="sparsetr_optimizer", daemon=True
-        )
-        self._thread.start()
+        thread = Thread(target=copy_context().run, args=(self._run, solve), name="sparsetr_optimizer", daemon=True)
+        with interrupts_deferred():  # `close` must know of the thread if it has started, and only then.
+            thread.start()
+            self._thread = thread
 
     def wait(self) -> None:
         """Return once the solver wants points or has ended. An interrupt of the wait does it no harm."""

@@ -1,7 +1,6 @@
-"""All use of numba. Importing it takes half a second, so `kernels/jit.py` waits until a loop has to be compiled."""
+"""Compiling by numba. Importing it takes half a second, so `kernels/jit.py` waits until a loop has to be compiled."""
 
 import gc
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -12,7 +11,9 @@ from numba import types
 from numba.core import cgutils, event
 from numba.extending import lower_builtin, overload, type_callable
 
+from sparsetr.interrupts import interrupts_deferred
 from sparsetr.kernels import hints
+from sparsetr.kernels.cache import KernelCache
 from sparsetr.kernels.notice import WAITING, announce
 
 
@@ -24,12 +25,14 @@ def dispatcher(loop: Any, reordered: bool, inner: bool) -> Any:
     """
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reordered else set()}
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
-    try:
-        compiled = numba.njit(cache=not inner, **options)(loop)
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(**options)(loop)
-    if hasattr(compiled, "_cache"):  # numba has no public way to go on after a fault of its cache.
-        compiled._cache = _ForgivingCache(compiled._cache)
+    compiled = numba.njit(**options)(loop)
+    if numba.config.DISABLE_JIT:
+        return compiled
+    if not inner:
+        with suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
+            compiled._cache = KernelCache(loop)  # numba has no public way to choose the cache.
+    # LLVM calls back into Python, where ctypes would print a KeyboardInterrupt and drop it.
+    compiled.compile = interrupts_deferred()(compiled.compile)
     return compiled
 
 
@@ -82,29 +85,6 @@ class _Compilations(event.Listener):  # type: ignore[misc]
     def _is_ours(self, compilation: event.Event) -> bool:
         """The user's own functions may be compiled too."""
         return str(compilation.data["dispatcher"].py_func.__module__).startswith("sparsetr.")
-
-
-class _ForgivingCache:
-    """numba's cache, for which a full disk or a damaged file only means compiling again."""
-
-    def __init__(self, cache: Any) -> None:
-        self._cache = cache
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cache, name)
-
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(Exception):  # Damage to a pickle shows as any of many kinds.
-            return self._cache.load_overload(*arguments)
-        return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            self._cache.save_overload(*arguments)
-        except Exception:
-            # The index is written first, and may now name a file that holds the code of an older version.
-            with suppress(OSError, AttributeError):
-                os.remove(self._cache._cache_file._index_path)
 
 
 event.register("numba:compile", _Compilations())

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from sparsetr.interrupts import interrupts_deferred
 from sparsetr.kernels.notice import WAITING
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
@@ -66,7 +67,7 @@ class Kernel:
         """Return numba's dispatcher, with sums that may be `reordered`. An `inner` one serves other kernels alone."""
         key = reordered and self._reorders, inner
         if key not in self._compiled:
-            with WAITING:
+            with interrupts_deferred(), WAITING:  # An import of numba that is cut short cannot be repeated.
                 from sparsetr.kernels.compiler import dispatcher
 
                 function = self._with_names(lambda callee: callee.compiled(reordered, inner=True), {})

@@ -7,9 +7,11 @@ from queue import SimpleQueue
 from threading import Event, Thread
 from time import monotonic, thread_time
 from typing import Any
+from weakref import finalize
 
 import numpy as np
 
+from sparsetr.interrupts import interrupts_deferred
 from sparsetr.kernels.hints import CAN_YIELD
 from sparsetr.kernels.jit import SMALL
 from sparsetr.kernels.waiting import spin_wait
@@ -124,7 +126,7 @@ class ThreadPool:
         if self._closed.is_set() or self._contention.high:
             return [kernel(first, last, *arguments) for first, last in pairwise(bounds)]
         while len(self._workers) < chunks - 1:
-            self._workers.append(_Worker(len(self._workers) + 1))
+            self._add_worker()
         workers, start = self._workers[: chunks - 1], monotonic()
         try:
             for k, worker in enumerate(workers, 1):
@@ -139,5 +141,14 @@ class ThreadPool:
     def close(self) -> None:
         """End the threads. Any later work is done by the calling thread, in the same chunks."""
         self._closed.set()
-        while self._workers:
-            self._workers.pop().stop()
+        if self._workers:
+            with interrupts_deferred():
+                while self._workers:
+                    self._workers.pop().stop()
+
+    def _add_worker(self) -> None:
+        with interrupts_deferred():  # A thread that has started and is not in the list would never be stopped.
+            worker = _Worker(len(self._workers) + 1)
+            self._workers.append(worker)
+            # An interrupt may still come just as `close` is called. The thread then ends with the pool's last view.
+            finalize(self._closed, worker.submit, None)

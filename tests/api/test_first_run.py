@@ -52,7 +52,7 @@ with announcing(print):
         print(problems.get(name, grid=grid).solve().success)
     print(problems.get("deblurring", grid=24).solve(hessp=None).success)
 """
-# The index of a kernel fits below this size of a file, and its code does not.
+# The code of a kernel does not fit in a file of this size.
 NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
 
 
@@ -70,22 +70,21 @@ def test_compiling_is_announced_before_it_begins(call, tmp_path):
     assert run_python(FIRST_WORD, call, NUMBA_CACHE_DIR=str(tmp_path)).stdout == f"0 {COMPILING}"
 
 
-def test_cached_kernel_is_silent_and_a_damaged_one_is_compiled_again(tmp_path):
+def test_cached_kernel_is_silent_and_a_damaged_one_is_compiled_once_more(tmp_path):
     def lines():
         return run_python(KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout.splitlines()
 
     assert (lines(), lines()) == ([COMPILING, "11.0"], ["11.0"])
-    for file in tmp_path.rglob("*.nb?"):
-        file.write_bytes(file.read_bytes()[:100])
-    assert lines() == [COMPILING, "11.0"]
-    assert not list(tmp_path.rglob("*.nbi"))  # So the next run can store it.
+    (file,) = tmp_path.rglob("*.nb?")
+    file.write_bytes(file.read_bytes()[:100])
+    assert (lines(), lines()) == ([COMPILING, "11.0"], ["11.0"])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
-def test_full_disk_leaves_the_answer_and_no_index_of_missing_code(tmp_path):
+def test_full_disk_leaves_the_answer_and_no_part_of_a_file(tmp_path):
     process = run_python(NO_ROOM + KERNEL, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
     assert (process.stdout.splitlines(), process.stderr) == ([COMPILING, "11.0"], "")
-    assert not list(tmp_path.rglob("*.nb?"))
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
 def test_small_solve_needs_no_compiler_and_gives_the_bits_of_the_compiled_one():

@@ -1,5 +1,7 @@
 """The threads: every chunk is done once, failures come back, and no thread outlives its pool."""
 
+import gc
+import signal
 import threading
 import time
 from contextlib import closing
@@ -41,3 +43,28 @@ def test_a_failure_waits_for_the_other_chunks_and_leaves_nothing_behind(failing,
     assert sorted([*finished, failing]) == [0, 10, 20]
     assert pool.run(lambda *chunk: chunk, 30) == [(0, 10), (10, 20), (20, 30)]
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize("moment", ["start", "join"])
+def test_an_interrupt_while_threads_start_or_stop_leaves_none(moment, monkeypatch, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+    before, original = threading.active_count(), getattr(threading.Thread, moment)
+
+    def interrupted(thread):
+        original(thread)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(threading.Thread, moment, interrupted)
+    with pytest.raises(KeyboardInterrupt), closing(ThreadPool(3)) as pool:
+        pool.run(lambda *chunk: chunk, 30)
+    assert threading.active_count() == before
+
+
+def test_the_threads_of_a_pool_that_is_dropped_unclosed_end():
+    before = set(threading.enumerate())
+    ThreadPool(2).run(lambda *chunk: chunk, 30)
+    gc.collect()
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+    assert set(threading.enumerate()) <= before
