@@ -15,7 +15,7 @@ from sparsetr.trust_region.state import HISTORY
 
 
 def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
-    """Wrap any of SciPy's forms of callback as a function of the intermediate result."""
+    """Wrap any of SciPy's forms of callback as a function of the intermediate result, which may raise `Stop`."""
     try:
         parameters = inspect.signature(callback).parameters
     except (TypeError, ValueError):  # Some built-in functions have no signature.
@@ -25,15 +25,27 @@ def listener(callback: Callable[..., Any]) -> Callable[[OptimizeResult], None]:
     def listen(result: OptimizeResult) -> None:
         try:
             if set(parameters) == {"intermediate_result"}:
-                callback(intermediate_result=result)
+                stop = _is_true(callback(intermediate_result=result))
             elif len(required) != 2:
-                callback(result.x)
-            elif callback(result.x, result):  # The form of trust-constr.
-                raise StopIteration
+                stop = _is_true(callback(result.x))
+            else:  # This form is trust-constr's alone, so it has that method's rule.
+                stop = bool(callback(result.x, result))
         except StopIteration:
-            raise Stop("CALLBACK") from None
+            stop = True
+        if stop:
+            raise Stop("CALLBACK")
 
     return listen
+
+
+def _is_true(answer: Any) -> bool:
+    """Return whether this is the Boolean True, of Python or of an array library.
+
+    trust-constr stops at any true value. SciPy's other methods ignore the answer, so a callback that was written for
+    them may return anything, such as the count from a file's `write`.
+    """
+    is_scalar = getattr(answer, "shape", None) == () and hasattr(answer, "item")
+    return (answer.item() if is_scalar else answer) is True
 
 
 def compiling_shown(options: Mapping[str, Any], rank: int = 0) -> AbstractContextManager[None]:

@@ -126,6 +126,8 @@ def fault(comm, name, kind, call, layout="uneven"):
             return answer
         if kind in errors:
             raise errors[kind]
+        if kind == "true":
+            return True
         return answer * np.nan if kind == "nan" else np.ones(99)
 
     m.fault = spoil
@@ -230,6 +232,7 @@ def all_cases(ranks):
     yield from ((fault, name, kind, 1) for name in ("fun", "jac") for kind in ("nan", "evaluation"))
     yield from ((fault, "hessp", kind, 2) for kind in ("interrupt", "unsendable"))
     yield fault, "callback", "stop", 2
+    yield fault, "callback", "true", 2
     yield from ((sequence, *each) for each in SEQUENCES)
     yield from ((fault, name, "evaluation", 2, "last_empty") for name in ("fun", "jac"))
     yield from ((bad_input, name) for name in BAD_INPUT)

@@ -79,7 +79,7 @@ class Model:
         )
 
     def callback(self, x):
-        self._answer("callback", self.whole(x, "callback"))
+        return self._answer("callback", self.whole(x, "callback"))
 
     def gradient(self, x):
         return self.K @ x + x**3 - self.b

@@ -73,8 +73,9 @@ def test_an_exception_that_cannot_be_sent_arrives_as_its_built_in_kind(outcomes,
 
 
 @on_all_counts
-def test_stop_iteration_stops_all_ranks(outcomes, ranks):
-    result = joined(outcomes(ranks, "fault", "callback", "stop", 2))
+@pytest.mark.parametrize("way", ["stop", "true"])
+def test_a_callback_stops_all_ranks(outcomes, way, ranks):
+    result = joined(outcomes(ranks, "fault", "callback", way, 2))
     assert (result["status"], result["nit"]) == (Status.CALLBACK_STOP, 2)
 
 
