@@ -10,11 +10,11 @@ from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsetr.arrays import EPS, SINGLE_EPS, Matrix, Vector, is_single
-from sparsetr.checks import is_operator
 from sparsetr.differences.jacobian import DifferencedJacobian
 from sparsetr.evaluation import Point
 from sparsetr.fitting.losses import Loss, LossTerms
-from sparsetr.inputs.vectors import as_vector, real_array
+from sparsetr.inputs.residuals import ResidualReader
+from sparsetr.inputs.vectors import as_vector
 from sparsetr.noise.estimation import DEVIATIONS
 from sparsetr.objectives.base import CallContext, CountedEvaluation, CountedObjective
 from sparsetr.objectives.workers import Map
@@ -41,10 +41,7 @@ class FitPoint(Point):
         return factors[:, None] * self.jacobian
 
     def magnitudes(self) -> Vector:
-        """Return |r| + |J
-
-        x|, an estimate of the size of the terms from which each residual is computed.
-        """
+        """Return |r| + |J| |x|, an estimate of the size of the terms from which each residual is computed."""
         return np.abs(self.residuals) + abs(self.jacobian) @ np.abs(self.full_x)
 
     def known_rounding(self, near_minimum: bool) -> float:
@@ -82,7 +79,7 @@ class LeastSquaresObjective(CountedObjective):
         super().__init__(context)
         self._fun, self._jac, self._loss, self._map = fun, jac, loss, mapper
         self.differences = jac if isinstance(jac, DifferencedJacobian) else None
-        self._size: int | None = None
+        self._reader = ResidualReader()
 
     def call(self, x: Vector) -> CountedEvaluation:
         self.counts.add(values=1)
@@ -125,8 +122,7 @@ class LeastSquaresObjective(CountedObjective):
         return self.free.restrict(np.sqrt(weights**2 @ errors**2).T).T
 
     def _residuals_and_loss(self, x: Vector) -> tuple[Vector, LossTerms]:
-        residuals = as_vector(self._fun(x), "fun", self._size)
-        self._size = residuals.size
+        residuals = self._reader.residuals(self._fun(x))
         return residuals, self._loss.terms(residuals)
 
     def _linearised(self, evaluation: FitEvaluation) -> FitPoint:
@@ -137,7 +133,7 @@ class LeastSquaresObjective(CountedObjective):
             with np.errstate(all="ignore"):
                 jacobian = self._jac.at(probed, x, residuals)
         else:
-            jacobian = _as_jacobian(self._jac(x.copy()), (residuals.size, x.size))
+            jacobian = self._reader.jacobian(self._jac(x.copy()), (residuals.size, x.size))
         if isinstance(jacobian, LinearOperator):
             try:
                 gradient = jacobian.rmatvec(loss_terms.slopes.copy())
@@ -159,23 +155,4 @@ class LeastSquaresObjective(CountedObjective):
                 answer = next(answers, answers)
             if answer is answers:
                 return
-            yield as_vector(answer, "fun", self._size)
-
-
-def _as_jacobian(value: Any, shape: tuple[int, int]) -> Matrix | LinearOperator:
-    """Return the result of the user's `jac` as an array, a CSR matrix or an operator, after checking its shape."""
-    if is_operator(value):
-        jacobian = aslinearoperator(value)
-    elif issparse(value):
-        jacobian = csr_array(value, copy=True)
-        jacobian.data = real_array(jacobian.data, "jac")
-    else:
-        jacobian = real_array(value, "jac")
-        if jacobian.ndim < 2 and min(shape) == 1 and jacobian.size == max(shape):
-            jacobian = jacobian.reshape(shape)
-    if jacobian.shape != shape:
-        raise ValueError(
-            f"jac: expected shape {shape}, a row for each residual and a column for each variable, "
-            f"got shape {jacobian.shape}"
-        )
-    return jacobian
+            yield self._reader.residuals(answer)

@@ -1,5 +1,6 @@
 """The user's constraints in any of SciPy's forms, checked as far as that takes no call."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from scipy.sparse import csr_array, issparse
 
 from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.checks import SCHEMES, function, is_operator, one_of
+from sparsetr.inputs.masks import unmasked
 from sparsetr.inputs.matrices import as_rows, require_finite_entries
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_sides, positive_vector
@@ -94,9 +96,10 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Constraint:
         raise ValueError(f"{name}: unknown key {unknown.pop()!r}; the keys are 'type', 'fun', 'jac', 'hess' and 'args'")
     if missing := [key for key in ("type", "fun") if key not in given]:
         raise ValueError(f"{name}: the dict has no {missing[0]!r}")
-    kind, args = given["type"], given.get("args", ())
+    kind = given["type"]
     kind = one_of(kind.lower() if isinstance(kind, str) else kind, f"{name}: type", ("eq", "ineq"))
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    fun = function(given["fun"], f"{name}: fun")
+    args = _arguments(fun, given.get("args", ()))
 
     def bound(call: Any) -> Any:
         return (lambda *own: call(*own, *args)) if callable(call) else call
@@ -105,10 +108,26 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Constraint:
         name,
         0.0,
         0.0 if kind == "eq" else np.inf,
-        fun=bound(function(given["fun"], f"{name}: fun")),
+        fun=bound(fun),
         jac=bound(_jacobian(given.get("jac"), name)),
         hess=bound(_hessian(given.get("hess"), name)),
     )
+
+
+def _arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """Return a dict's `args` as a tuple.
+
+    SciPy calls ``fun(x, *args)``, which unpacks an array too. Where that call would fail, `args` is one argument.
+    """
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if not (isinstance(args, range) or (hasattr(args, "__array__") and np.iterable(args))):
+        return (args,)
+    try:
+        inspect.signature(fun).bind(None, *args)
+    except (TypeError, ValueError):  # The second is for a built-in function that has no signature.
+        return (args,)
+    return tuple(args)
 
 
 def _jacobian(jac: Any, name: str) -> Any:
@@ -131,6 +150,7 @@ def _shaped(constraint: Constraint, shape: Shape) -> Constraint:
     """
 
     def rows(answer: Any, name: str) -> Any:
+        unmasked(answer, f"{name}: jac")
         if issparse(answer) or is_operator(answer) or np.shape(answer)[-len(shape.lengths) :] != shape.lengths:
             return answer
         return np.reshape(answer, (-1, shape.size))

@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse import issparse
 
 from sparsetr.checks import is_operator
+from sparsetr.inputs.masks import unmasked
 from sparsetr.inputs.vectors import from_sides, real_array
 
 # The fields of a result that have an entry for each variable.
@@ -64,7 +65,7 @@ class Shape:
         array = value if isinstance(value, np.ndarray) else real_array(value, name)
         if array.shape not in (self.lengths, (self.size,)):
             raise ValueError(f"{name}: expected the shape of x, {self.lengths}, got shape {array.shape}")
-        return np.asarray(array).reshape(-1)
+        return np.asarray(unmasked(array, name)).reshape(-1)
 
     def result(self, result: OptimizeResult) -> OptimizeResult:
         return converted(result, lambda values: values.reshape(self.lengths))
@@ -138,7 +139,7 @@ class Shape:
 
     def _spread(self, value: Any, name: str) -> Any:
         """Return a number for each entry of x, from anything that broadcasts to its shape."""
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value, name))
         if array.size == 1 or array.shape == (self.size,):
             return array
         try:

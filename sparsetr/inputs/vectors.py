@@ -7,12 +7,14 @@ from scipy.optimize import Bounds
 from scipy.sparse import issparse
 
 from sparsetr.arrays import Vector
+from sparsetr.inputs.masks import unmasked, with_mask
 
 
 def real_array(value: Any, name: str) -> Vector:
     """Return the value as a new float64 array, or raise an error that names the argument."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value.copy()
+    unmasked(value, name)
     try:
         array = np.asarray(value.toarray() if issparse(value) else value)
         if array.dtype.kind in "cUSmM":
@@ -27,7 +29,11 @@ def real_array(value: Any, name: str) -> Vector:
 
 
 def imaginary_part(value: Any) -> Vector:
-    """Of what `fun` gave for a complex x."""
+    """Return the imaginary part of what `fun` gave for a complex x, with NaN for a masked entry."""
+    if (masked := with_mask(value)) is not None:
+        if masked.ndim == 0:  # The constant `numpy.ma.masked` is real, whatever it was computed from.
+            return np.array([np.nan])
+        return np.where(masked.mask.ravel(), np.nan, imaginary_part(masked.data))
     if not np.iscomplexobj(value):
         raise TypeError("fun: with jac='cs' it must return complex values for a complex x, but it dropped that part")
     return np.asarray(value).imag.astype(np.float64).reshape(-1)
@@ -112,7 +118,7 @@ def _from_pairs(pairs: Any, size: int) -> Bounds:
     if isinstance(pairs, str | dict) or not (np.iterable(pairs) or hasattr(pairs, "__array__")):
         raise TypeError(f"bounds: got {type(pairs).__name__}; {forms}")
     sides = isinstance(pairs, tuple) and all(isinstance(side, np.ndarray) for side in pairs)
-    pairs = np.asarray(pairs) if hasattr(pairs, "__array__") else list(pairs)
+    pairs = np.asarray(unmasked(pairs, "bounds")) if hasattr(pairs, "__array__") else list(pairs)
     if len(pairs) == 2 and all(np.ndim(side) == 0 for side in pairs):
         pairs = [pairs]
     elif len(pairs) == 2 and (size != 2 or any(np.ndim(side) == 0 for side in pairs)):
@@ -128,11 +134,13 @@ def _from_pairs(pairs: Any, size: int) -> Bounds:
     for i, pair in enumerate(pairs):
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"bounds[{i}] = {pair!r} is not a (lower, upper) pair")
-    return from_sides(*(np.array([pair[side] for pair in pairs], dtype=object) for side in (0, 1)))
+    lower = unmasked([pair[0] for pair in pairs], "bounds: lower")
+    upper = unmasked([pair[1] for pair in pairs], "bounds: upper")
+    return from_sides(np.array(lower, dtype=object), np.array(upper, dtype=object))
 
 
 def _side(values: Any, side: str, no_bound: float, size: int, items: str) -> Vector:
-    values = np.asarray(values)
+    values = np.asarray(unmasked(values, side))
     if values.dtype.kind == "O":
         values = [no_bound if value is None else np.asarray(value).item() for value in values.flat]
     vector = as_vector(values, side)

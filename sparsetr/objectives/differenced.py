@@ -11,6 +11,7 @@ from sparsetr.differences.gradient import DifferencedGradient, imaginary_steps
 from sparsetr.differences.steps import DifferenceSteps
 from sparsetr.errors import EvaluationError
 from sparsetr.evaluation import Evaluation, Point
+from sparsetr.inputs.masks import unmasked
 from sparsetr.inputs.vectors import imaginary_part
 from sparsetr.linalg.box import Box
 from sparsetr.noise.estimation import DEVIATIONS
@@ -38,7 +39,7 @@ class _Guarded:
 
     def __call__(self, x: Vector) -> Any:
         try:
-            return self.fun(x)
+            return unmasked(self.fun(x), "fun")
         except EvaluationError:
             return np.nan
 
