@@ -69,11 +69,16 @@ def test_heavy_row_leaves_the_other_data_their_digits(weight):
 
 
 @pytest.mark.parametrize("n", [50, 2000])
-def test_heavy_rows_of_a_sparse_jacobian_act_as_equalities(n):
+@pytest.mark.parametrize("weight, error", [(1e7, 1e-7), (1e9, 1e-5)])
+def test_heavy_rows_of_a_sparse_jacobian_act_as_equalities(n, weight, error):
+    """Rounding x leaves a residual of weight * eps in each tie, and that much cost hides a like error in x.
+
+    For 200 ties of weight 1e9, the cost is 1e-12 and the error about 1e-6.
+    """
     y, tied = np.random.default_rng(0).standard_normal(n), np.arange(0, n - 7, 10)
     ties = eye_array(n, format="csr")[tied] - eye_array(n, format="csr")[tied + 7]
-    fit = sparsetr.lsq_linear(vstack([eye_array(n), 1e9 * ties]), np.pad(y, (0, tied.size)), (-9, 9))
-    assert fit.success and np.abs(fit.x - (y - ties.T @ ties @ y / 2)).max() <= 1e-5
+    fit = sparsetr.lsq_linear(vstack([eye_array(n), weight * ties]), np.pad(y, (0, tied.size)), (-9, 9))
+    assert fit.success and np.abs(fit.x - (y - ties.T @ ties @ y / 2)).max() <= error
 
 
 def test_large_residuals_converge_quickly():

@@ -62,7 +62,7 @@ def test_a_nonlinear_equation():
 def test_the_work_hardly_grows_with_the_mesh(grid):
     result = problems.get("limited_control", grid=grid).solve()
     assert result.success and result.constr_violation < 1e-8 and result.v[0].max() > 0
-    assert result.nit <= 35 and result.nhev <= 700
+    assert result.nit <= 35 and result.nhev <= 400
 
 
 def test_the_users_own_solver_takes_about_the_solves_of_the_direct_one():

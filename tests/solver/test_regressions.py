@@ -61,7 +61,7 @@ def test_single_precision_fit_mostly_ends_without_a_noise_estimate():
 
         fit = sparsetr.least_squares(lambda p: residuals(p.astype("f4")), np.ones(3), bounds=(0, np.inf))
         best = scipy.optimize.least_squares(residuals, np.ones(3), ftol=1e-15, xtol=1e-15).cost
-        assert fit.success and np.sum(residuals(fit.x) ** 2) / 2 - best <= fit.noise <= 1e-4 * best
+        assert fit.success and np.sum(residuals(fit.x) ** 2) / 2 - best <= fit.noise <= 1e-5 * best
     assert np.median(counts) <= 160
 
 
