@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
+from sparsetr.adapters.failures import rejecting
 from sparsetr.adapters.limits import Constrainable, Product, flattened, scaled_product
 from sparsetr.adapters.relay import dressing_interrupted, refuse_supplied, relaying
 from sparsetr.adapters.rounding import Rounding
@@ -64,6 +65,7 @@ class Evaluations:
 
     def __init__(self, model: Differentiable, rounding: Rounding) -> None:
         self._model, self._rounding = model, rounding
+        self._evaluate = rejecting(model.evaluate, model.is_failure)
         self._latest: Linearisation | None = None
         self._iterate: Linearisation | None = None
         self._twice = True
@@ -104,14 +106,14 @@ class Evaluations:
             return self._iterate
         if self._latest is None or not same(point, self._latest.point):
             self._latest = None  # Free its memory first.
-            at = Linearisation(point, *self._model.evaluate(point))
+            at = Linearisation(point, *self._evaluate(point))
             self._latest = self._mended(at) if np.isfinite(at.f) and not self._usable(at.gradient).all() else at
         return self._latest
 
     def _mended(self, at: Linearisation) -> Linearisation:
         """Derivatives have overflowed. Take them a little further from bounds of zero, if f is the same there."""
         if not same(cleared := self._rounding.cleared(at.point), at.point):
-            f, gradient, product = self._model.evaluate(cleared)
+            f, gradient, product = self._evaluate(cleared)
             if abs(f - at.f) <= UNMOVED * max(abs(at.f), abs(self._first or 0.0)):
                 at = replace(at, gradient=np.where(np.isfinite(at.gradient), at.gradient, gradient), product=product)
         return replace(at, mended=True)

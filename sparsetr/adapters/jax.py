@@ -1,7 +1,9 @@
 """`minimize` for a JAX function of a pytree."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from sparsetr.adapters.autodiff import solve
 from sparsetr.adapters.jax_programs import Programs
+from sparsetr.adapters.jax_trees import children, flatten
 from sparsetr.adapters.layout import Layout, Leaf, Trees, label
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.limits import Product
@@ -23,6 +26,9 @@ __all__ = ["minimize"]
 
 # Makes a program from a function of x and of data, and from such data.
 Builder: TypeAlias = Callable[[Callable[..., Any], list[Any]], Any]
+# Compiled code passes on an exception from a callback only as the text of its traceback.
+# diffrax, lineax and optimistix raise theirs through equinox.
+FAILED_CALLBACK = re.compile(r"^[\w.]*(EquinoxRuntimeError|LinAlgError|EvaluationError)\b", re.MULTILINE)
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
@@ -67,10 +73,29 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     jax, workspace = library("jax", "jax"), Options.read(options).workspace
     last = None if workspace is None else peek(workspace, Programs) or Programs()
     model = _JaxModel(jax, function(fun, "fun"), x0, args, last)
-    result = solve(model, args, bounds, options)
+    with _without_logging(model.is_failure):
+        result = solve(model, args, bounds, options)
     if workspace is not None:
         leave(workspace, model.programs)
     return result
+
+
+@contextmanager
+def _without_logging(is_failure: Callable[[Exception], bool]) -> Iterator[None]:
+    """Keep JAX from logging a traceback at each rejected point. It raises the same text as well."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        return not (isinstance(error, Exception) and is_failure(error))
+
+    loggers = [logging.getLogger(f"jax._src.{name}") for name in ("callback", "debugging")]
+    for logger in loggers:
+        logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_wanted)
 
 
 class _JaxModel:
@@ -84,9 +109,9 @@ class _JaxModel:
     ) -> None:
         self._jax, self._fun, self._args, self._last = jax, fun, args, last
         self.programs = Programs()
-        trees = Trees(self._children, lambda value: value)
+        trees = Trees(partial(children, jax), lambda value: value)
         found = list(trees.walk(x0))
-        self._structure = jax.tree.structure(x0)
+        _, self._unflatten = flatten(jax, x0)
         self._types = [self._type(label("x0", route), value) for route, value in found]
         self._places = [value.sharding if getattr(value, "committed", False) else None for _, value in found]
         leaves = [
@@ -118,8 +143,11 @@ class _JaxModel:
         join, product = self.layout.join, self._product
         return float(f), join(gradient), product and (lambda v: join(product(kept, self._data, self._arrays(v))))
 
+    def is_failure(self, error: Exception) -> bool:
+        return bool(FAILED_CALLBACK.search(f"{type(error).__name__}: {error}"))
+
     def tree(self, flat: Any) -> Any:
-        return self._structure.unflatten(self._jax.device_put(self._arrays(flat)))
+        return self._unflatten(self._jax.device_put(self._arrays(flat)))
 
     def shown(self, point: Vector) -> Any:
         return self.tree(point)
@@ -168,11 +196,11 @@ class _JaxModel:
         Those are the arrays that `fun` closes over, and the inputs among `args`.
         """
         jax, x = self._jax, self._arrays(self.start)
-        leaves, structure = jax.tree.flatten(args)
+        leaves, unflatten = flatten(jax, args)
 
         def call(x: list[Any], inputs: dict[int, Any]) -> Any:
-            args = structure.unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return read(fun(self._structure.unflatten(x), *args))
+            args = unflatten([inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
+            return read(fun(self._unflatten(x), *args))
 
         inputs, traced = {i: jax.device_put(leaf) for i, leaf in enumerate(leaves) if self._is_input(leaf)}, None
         floats = {i: leaf for i, leaf in enumerate(leaves) if i not in inputs and _is_float(leaf)}
@@ -250,18 +278,6 @@ class _JaxModel:
             raise TypeError(f"{name}: expected real numbers, but its entries are of type {np.asarray(value).dtype}")
         return jax.dtypes.canonicalize_dtype(kind)
 
-    def _children(self, node: Any) -> dict[Any, Any] | None:
-        visits = iter([False])  # Only the first node that is met, which is this one, is opened.
-        found, _ = self._jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda _: next(visits, True))
-        if found and not found[0][0]:
-            return None
-        return {_plain_key(key): child for (key,), child in found}
-
 
 def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float | np.floating) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f")
-
-
-def _plain_key(key: Any) -> Any:
-    """Return the name or index in a JAX path entry, so that a dict can bound a dataclass and a list a tuple."""
-    return next((getattr(key, field) for field in ("key", "idx", "name") if hasattr(key, field)), key)

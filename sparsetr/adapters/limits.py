@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
+from sparsetr.adapters.failures import rejecting
 from sparsetr.adapters.layout import Layout
 from sparsetr.arrays import Vector
 
@@ -20,6 +21,9 @@ class Constrainable(Protocol):
     """What an adapter knows of its library. Every point is flat, and already rounded."""
 
     layout: Layout
+
+    def is_failure(self, error: Exception) -> bool:
+        """Return whether this is how the library says that the model has no value at a point."""
 
     def argument(self, point: Vector) -> Any:
         """Return the point in the form in which the user's objective gets it."""
@@ -66,7 +70,7 @@ def _functions(given: Mapping[str, Any], model: Constrainable, seen: Seen) -> di
         jacobian, curvature = model.jacobian(lambda x: fun(x, *args)), model.curvature(lambda x: fun(x, *args))
         functions["jac"] = lambda x, *_: jacobian(seen(x))
         functions.setdefault("hess", lambda x, y, *_: _operator(curvature(seen(x), y), x))
-    return functions
+    return {name: rejecting(function, model.is_failure) for name, function in functions.items()}
 
 
 def scaled_product(product: Product, point: Vector, v: Vector) -> Vector | None:

@@ -1,6 +1,7 @@
 """`minimize` for a PyTorch function of tensors, or of a module's parameters."""
 
 import inspect
+import re
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, ValuesView
@@ -17,6 +18,7 @@ from sparsetr.adapters.layout import Layout, Leaf, Route, Trees, label
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
+from sparsetr.adapters.torch_buffers import Buffers
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
 from sparsetr.options import with_fixed_paths
@@ -24,6 +26,8 @@ from sparsetr.options import with_fixed_paths
 __all__ = ["minimize"]
 
 UNRECORDED = "constraints: autograd has no record of a fun. Write it in PyTorch, or give its jac"
+# torch.distributions and binary_cross_entropy have no class of exception for an argument outside their domain.
+OUTSIDE_DOMAIN = re.compile("but found invalid values|Uniform is not defined when|input should be between 0 and 1")
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> OptimizeResult:
@@ -41,7 +45,8 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     x0 : tensor, nested lists, tuples and dicts of tensors, module, or ``module.parameters()``
         The start. Each tensor keeps its device and floating-point type. Parameters are changed in place, and are
         left at the best point however the run ends; frozen ones are constants. Other tensors are left alone,
-        unless `fun` is a closure over them. So is every ``.grad``.
+        unless `fun` is a closure over them. So is every ``.grad``. A module's buffers end as they are at the best
+        point, and batch normalisation in training mode is left with the statistics of that point alone.
     args : tuple
         Further arguments for `fun`.
     bounds : pair or scipy.optimize.Bounds, optional
@@ -105,15 +110,17 @@ class _TorchModel:
         self.layout = Layout(trees, self._tree, leaves)
         self.start = self.layout.join(list(self._variables.values()))
         self._products, self._loaded, self._best = False, self.start, self.start
+        self._buffers = Buffers(torch, [x0, fun, getattr(fun, "__self__", None), *args])
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Afterwards the live tensors have their own ``.grad`` again, and hold the point that was last shown."""
+        """Afterwards the live tensors have their own ``.grad`` again, and the model is where it was last shown."""
         grads = [(tensor, tensor.grad) for tensor in self._live.values()]
         try:
             yield
         finally:
             self._load(self._best)
+            self._buffers.restore()
             for tensor, grad in grads:
                 tensor.grad = grad
                 if self._best is not self.start:
@@ -124,11 +131,7 @@ class _TorchModel:
         return products
 
     def evaluate(self, point: Vector) -> tuple[float, Vector, Product | None]:
-        x, inputs = self._recorded(point)
-        for tensor in inputs:
-            tensor.grad = None
-        f = self._fun(*self._args) if self._closure else self._fun(x, *self._args)
-        value = self._number(f)
+        f, value, inputs = self._forward(point)
         if any(tensor.grad is not None for tensor in inputs):  # It has called backward, which frees the graph.
             return value, self._joined([tensor.grad for tensor in inputs]), None
         if not isfinite(value):
@@ -142,12 +145,18 @@ class _TorchModel:
         product = (lambda v: self._product(point, inputs, gradient, v)) if self._products else None
         return value, self._joined(gradient), product
 
+    def is_failure(self, error: Exception) -> bool:
+        if isinstance(error, self._torch.linalg.LinAlgError | np.linalg.LinAlgError):
+            return True
+        return isinstance(error, ValueError | RuntimeError) and bool(OUTSIDE_DOMAIN.search(str(error)))
+
     def tree(self, flat: Any) -> Any:
         return self._filled(flat, lambda frozen, kind: frozen.new_zeros((), dtype=kind).expand(frozen.shape))
 
     def shown(self, point: Vector) -> Any:
         self._best = point
         self._load(point)
+        self._buffers.show(point, self._forward)
         return self._filled(point, lambda frozen, kind: frozen.detach())
 
     def argument(self, point: Vector) -> Any:
@@ -171,6 +180,17 @@ class _TorchModel:
             return partial(self._product, point, inputs, gradient)
 
         return products
+
+    def _forward(self, point: Vector) -> tuple[Any, float, list[Any]]:
+        """Call `fun`. Return its answer, that as a number, and the variables."""
+        x, inputs = self._recorded(point)
+        for tensor in inputs:
+            tensor.grad = None
+        with self._buffers.evaluating():
+            f = self._fun(*self._args) if self._closure else self._fun(x, *self._args)
+        value = self._number(f)
+        self._buffers.record(point, value)
+        return f, value, inputs
 
     def _rows(self, fun: Callable[[Any], Any], point: Vector) -> tuple[Any, list[Any]]:
         """Return a constraint's values with their graph, and the variables."""

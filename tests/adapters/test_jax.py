@@ -1,6 +1,7 @@
 """The JAX adapter: structures, options and bad input."""
 
 import doctest
+from collections import OrderedDict, defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,6 +68,33 @@ def test_result_has_the_structure_and_the_types_of_the_start():
 def test_each_form_of_bounds_reaches_its_leaves(bounds, solution):
     result = minimize(distance, start(), bounds=bounds)
     assert result.success and flat(result.x) == pytest.approx(solution, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [dict, OrderedDict, lambda items: defaultdict(list, items)])
+@pytest.mark.parametrize("keys", [("z", "a", "m"), (10, "a", None)], ids=["sortable", "unsortable"])
+def test_every_dict_keeps_the_order_of_its_keys(kind, keys):
+    targets = kind(zip(keys, [np.array([1.0]), 2.0, np.array([3.0])], strict=True))
+    x0, seen = kind(dict.fromkeys(keys, 0.0).items()), []
+
+    def fun(x, data):
+        seen.extend([x.first, data.gain])
+        return sum(jnp.sum((a - b) ** 2) for a, b in zip(x.first.values(), data.gain.values(), strict=True))
+
+    result = minimize(
+        fun,
+        Pair(x0, None),
+        Record(targets, "unused"),
+        bounds=(None, {"first": {keys[2]: 2.5, keys[0]: 9}}),
+        callback=lambda x: seen.append(x.first),
+    )
+    assert result.success and [*map(float, result.x.first.values())] == pytest.approx([1, 2, 2.5], abs=1e-5)
+    seen += [result[field].first for field in ("x", "jac", "active_mask", "multipliers")]
+    assert {(type(each), *each) for each in seen} == {(type(x0), *keys)}
+
+
+def test_flat_vector_has_the_order_of_jax_whatever_that_of_a_dict():
+    result = minimize(distance, {"z": 0.0, "a": 0.0, "m": 0.0}, bounds=(None, np.array([0.5, 1, 1.5])))
+    assert flat(result.x) == pytest.approx([0.5, 1, 1.5], abs=1e-5)
 
 
 def test_float64_is_used_where_it_is_enabled_and_the_flag_is_left_alone():
