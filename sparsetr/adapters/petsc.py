@@ -40,7 +40,8 @@ def minimize(tao: Any, x: Any = None, *, bounds: Any = None, **options: Any) -> 
     Parameters
     ----------
     tao : petsc4py.PETSc.TAO
-        It gives the objective, gradient, Hessian and bounds. Its type, tolerances and monitors are not used.
+        It gives the objective, gradient, Hessian and bounds. Its type and tolerances are not used.
+        Afterwards its getters describe the result, and its monitors have been called once, with that.
     x : petsc4py.PETSc.Vec, optional
         The start, by default ``tao.getSolution()``. It is overwritten by the best point, however the run ends.
     bounds : pair, optional
@@ -78,8 +79,7 @@ def minimize(tao: Any, x: Any = None, *, bounds: Any = None, **options: Any) -> 
         converted(result, model.vec).x = x
         if isinstance(shifted, ShiftedPC) and result.preconditioner == "user":
             result.preconditioner = shifted.name
-        tao.setIterationNumber(result.nit)
-        tao.setConvergedReason(getattr(tao.Reason, TAO_REASONS.get(result.status, "DIVERGED_USER")))
+        _record(tao, result)
         return result
 
     box, start = from_sides(lower, upper), x.array_r.copy()
@@ -90,6 +90,31 @@ def minimize(tao: Any, x: Any = None, *, bounds: Any = None, **options: Any) -> 
     finally:
         if isinstance(shifted, ShiftedPC):
             shifted.close()
+
+
+def _record(tao: Any, result: OptimizeResult) -> None:
+    """Leave the result where TAO's getters look for that of ``tao.solve``."""
+    tao.setIterationNumber(result.nit)
+    tao.setConvergedReason(getattr(tao.Reason, TAO_REASONS.get(result.status, "DIVERGED_USER")))
+    if gradient := tao.getGradient()[0]:
+        result.jac.copy(gradient)
+    else:  # petsc4py takes the Vec only together with a routine, so the user's is registered again.
+        for name, register in (("__objgrad__", tao.setObjectiveGradient), ("__gradient__", tao.setGradient)):
+            if (registered := tao.getAttr(name)) is not None:
+                routine, args, keywords = registered
+                register(routine, result.jac.copy(), args, keywords)
+    # This is the only way to set these values. It also calls TAO's monitors.
+    tao.monitor(result.nit, result.fun, _residual_norm(tao, result), result.get("constr_violation", 0.0))
+
+
+def _residual_norm(tao: Any, result: OptimizeResult) -> float:
+    """Return TAO's norm of the projected gradient. Under constraints, where that need not vanish, `optimality`."""
+    if "constr_violation" in result:
+        return result.optimality
+    projected = result.jac.copy()
+    projected.array[result.active_mask.array_r != 0] = 0.0
+    weights = tao.getGradientNorm()
+    return projected.dot(weights * projected) ** 0.5 if weights else projected.norm()
 
 
 def _start(petsc: Any, tao: Any, x: Any) -> Any:

@@ -43,6 +43,40 @@ def test_the_solution_is_left_in_x_and_the_result_is_in_vecs(problem):
     assert tao.getConvergedReason() > 0 and tao.getIterationNumber() == result.nit
 
 
+@pytest.mark.parametrize("routines", ["together", "with a Vec", "apart"])
+@pytest.mark.parametrize("maxiter", [2, 100])
+def test_taos_getters_describe_the_result_and_tao_can_solve_again(routines, maxiter):
+    problem, tao, seen = Planted(laplacian(12), quartic=0.05), PETSc.TAO().create(), []
+    gradient, given = problem.x.duplicate(), problem.x.duplicate()
+    if routines == "apart":
+        tao.setObjective(lambda tao, x: problem.objective_gradient(tao, x, x.duplicate()))
+        tao.setGradient(lambda tao, x, g, own: own.objective_gradient(tao, x, g), args=(problem,))
+    else:
+        tao.setObjectiveGradient(problem.objective_gradient, given if routines == "with a Vec" else None)
+    tao.setVariableBounds(problem.lower, problem.upper)
+    tao.setMonitor(lambda tao: seen.append(tao.getSolutionStatus()))
+    result = petsc.minimize(tao, problem.x, maxiter=maxiter)
+    f = problem.objective_gradient(tao, tao.getSolution(), gradient)
+    norm = np.linalg.norm(gathered(gradient)[gathered(result.active_mask) == 0])
+    assert tao.getObjectiveValue() == tao.getFunctionValue() == f and tao.getGradient()[0].equal(gradient)
+    assert tao.getSolutionNorm() == pytest.approx((f, norm, 0), rel=1e-12, abs=0)
+    assert seen == [tao.getSolutionStatus()] and (tao.its, tao.converged) == (result.nit, maxiter == 100)
+    assert given.equal(gradient) == (routines == "with a Vec")
+    tao.setType("blmvm")
+    tao.solve()
+    assert tao.converged and problem.error() < 1e-3
+
+
+def test_taos_residual_is_in_its_gradient_norm():
+    norms = []
+    for weight in 1, 4:
+        tao = (problem := Planted(laplacian(12))).tao()
+        tao.setGradientNorm(problem.mat(weight * sp.identity(144)))
+        petsc.minimize(tao, problem.x, maxiter=1)
+        norms.append(tao.gnorm)
+    assert norms[1] == pytest.approx(2 * norms[0]) and norms[0] > 1e-3
+
+
 @pytest.mark.parametrize("side", [40, 160])
 def test_the_work_does_not_grow_with_the_mesh_and_one_coarsening_serves_many_iterates(side):
     problem, before = Planted(laplacian(side)), coarsenings()
@@ -237,8 +271,9 @@ def test_a_hessian_that_is_once_not_finite_is_got_round(problem):
 def test_an_exception_comes_through_as_itself_with_the_best_point_in_x(problem, routine):
     setattr(problem, routine, failing(getattr(problem, routine), (3,), OSError("disk full")))
     with pytest.raises(OSError, match="disk full") as caught:
-        petsc.minimize(problem.tao(), problem.x)
+        petsc.minimize(tao := problem.tao(), problem.x)
     best = caught.value.sparsetr_result
+    assert tao.getObjectiveValue() == best.fun and tao.diverged
     assert best.x is problem.x and 0 > best.fun == problem.objective_gradient(None, problem.x, problem.x.duplicate())
 
 
