@@ -34,8 +34,11 @@ def test_example_fits_the_data_and_finds_both_blocks(example):
 def test_glue_sees_a_move_that_simpeg_alone_ignores(example):
     phi, total, start = example["phi"], example["total"], example["m0"]
     f, gradient = phi(start)
+    # SimPEG forms its Robin condition anew for every model, so it does see a move of the cells on the boundary.
+    mesh = example["mesh"]
     step = 1e-6 * np.sign(gradient)
-    assert abs(total(start + step) - f) < 0.1 * gradient @ step
+    step[np.any(mesh.cell_boundary_indices, axis=0)] = 0
+    assert abs(total(start + step) - f) < 1e-3 * gradient @ step
     assert phi(start + step)[0] - f == pytest.approx(gradient @ step, rel=1e-3)
 
 
