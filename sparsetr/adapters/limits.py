@@ -49,7 +49,9 @@ def _one(given: Any, model: Constrainable, seen: Seen) -> Any:
     if isinstance(given, NonlinearConstraint):
         vars(given := copy(given)).update(_functions(vars(given), model, seen))
     elif isinstance(given, Mapping):
-        return {**given, **_functions(given, model, seen)}
+        args = given.get("args", ())
+        given = {**given, "args": args if isinstance(args, tuple | list) else (args,)}
+        return given | _functions(given, model, seen)
     return given
 
 
@@ -66,7 +68,6 @@ def _functions(given: Mapping[str, Any], model: Constrainable, seen: Seen) -> di
     }
     if given.get("jac") is None or isinstance(given["jac"], str):
         args = given.get("args", ())
-        args = args if isinstance(args, tuple | list) else (args,)
         jacobian, curvature = model.jacobian(lambda x: fun(x, *args)), model.curvature(lambda x: fun(x, *args))
         functions["jac"] = lambda x, *_: jacobian(seen(x))
         functions.setdefault("hess", lambda x, y, *_: _operator(curvature(seen(x), y), x))

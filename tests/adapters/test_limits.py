@@ -46,10 +46,11 @@ def slopes(p):
         NonlinearConstraint(squares, 1, 1),
         [NonlinearConstraint(lambda p: list(squares(p)), 0, 1, jac="3-point")],
         ({"type": "eq", "fun": squares, "args": (1,)},),
+        {"type": "eq", "fun": lambda p, less: squares(p) - float(less.mean()), "args": np.ones(3)},
         NonlinearConstraint(in_numpy, 1, 1, jac=slopes),
         NonlinearConstraint(squares, 1, 1, hess=lambda p, y: np.diag(2 * np.repeat(y, 2))),
     ],
-    ids=["array", "list of numbers", "dict", "own jac", "own hess"],
+    ids=["array", "list of numbers", "dict", "array as args", "own jac", "own hess"],
 )
 def test_a_constraint_gets_the_structure_of_x0_and_takes_no_differences(solve, constraints):
     result = solve(constraints)
