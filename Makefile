@@ -98,7 +98,8 @@ $(FEMX)/.installed: setup.cfg | $(FEMX)/conda-meta/history
 	touch $@
 
 # pyadjoint 2025.4 is the last with the older interface. `make test` has the newer one.
-$(ARRAYS)/.installed: setup.cfg
+$(ARRAYS)/.installed: setup.cfg Makefile
 	$(PYTHON) -m venv $(ARRAYS)
-	$(ARRAYS)/bin/python -m pip install -q -e ".[examples,jax]" pytest torch==2.13.0 simpeg "pyadjoint-ad==2025.4.*"
+	$(ARRAYS)/bin/python -m pip install -q -e ".[examples,jax]" pytest torch==2.13.0 simpeg "pyadjoint-ad==2025.4.*" \
+		diffrax lmfit openmdao scikit-learn statsmodels
 	touch $@

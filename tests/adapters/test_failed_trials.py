@@ -121,8 +121,8 @@ def test_diffrax_backs_away_from_a_solution_that_blows_up(caplog):
         solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, stepsize_controller=control, max_steps=64)
         return (solution.ys[0] - 10) ** 2
 
-    result = adapters.jax.minimize(fun, 0.0, initial_radius=10, hessp=False)
-    assert result.success and float(result.x) == pytest.approx(0.9, rel=1e-4)
+    result = adapters.jax.minimize(fun, 0.0, initial_radius=10)
+    assert result.success and not result.nhev and float(result.x) == pytest.approx(0.9, rel=1e-4)
     assert not result.history["accepted"].all() and not caplog.records
     with pytest.raises(RuntimeError, match="maximum number of solver steps"):
         adapters.jax.minimize(fun, 2.0, hessp=False)

@@ -97,6 +97,40 @@ def test_model_without_products_is_solved_from_gradients(exp, options):
     assert result.success and result.nhev == 0 and result.x == pytest.approx(C.clip(-0.5, 0.5), abs=1e-4)
 
 
+def root_by_newton(steps, x):
+    """Solve y + y^3 = x in a while loop."""
+
+    def step(y):
+        jax.debug.callback(lambda: steps.append(1))
+        return y - (y + y**3 - x) / (1 + 3 * y**2)
+
+    return jax.lax.while_loop(lambda y: jnp.abs(y + y**3 - x) > 1e-5, step, 0 * x)
+
+
+@pytest.mark.parametrize("rule", ["custom_root", "custom_jvp", "custom_vjp"])
+def test_while_loop_needs_a_rule_and_only_a_custom_vjp_has_products_repeat_it(rule):
+    steps = []
+
+    def loop(x):
+        return root_by_newton(steps, x)
+
+    def implicit(x):
+        return jax.lax.custom_root(lambda y: y + y**3 - x, 0 * x, lambda *_: loop(x), lambda g, b: b / g(1.0))
+
+    with pytest.raises(ValueError, match=r"Reverse-mode differentiation does not work for lax\.while_loop"):
+        minimize(loop, 1.0)
+    forward, reverse = jax.custom_jvp(loop), jax.custom_vjp(loop)
+    forward.defjvps(lambda tangent, y, x: tangent / (1 + 3 * y**2))
+    reverse.defvjp(lambda x: (loop(x),) * 2, lambda y, slope: (slope / (1 + 3 * y**2),))
+    root, counts = {"custom_root": implicit, "custom_jvp": forward, "custom_vjp": reverse}[rule], []
+    for options in {"hessp": False}, {}:
+        steps.clear()
+        result = minimize(lambda x: (root(x) - 1) ** 2, 1.0, **options)
+        assert result.success and float(result.x) == pytest.approx(2, abs=1e-3)
+        counts.append(len(steps) / result.nfev)
+    assert result.nhev and (counts[1] > 1.3 * counts[0]) == (rule == "custom_vjp")
+
+
 def test_linear_objective_ends_at_a_corner():
     result = minimize(lambda x: C @ x, jnp.zeros(12), bounds=(-1, 1))
     assert result.success and result.x == pytest.approx(-np.sign(C), abs=1e-6)
