@@ -3,13 +3,11 @@
 JAX itself rebuilds a dict with its keys sorted, and refuses one whose keys cannot be sorted.
 """
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from typing import Any
-
-SORTED_BY_JAX = (dict, defaultdict)
 
 
 def children(jax: Any, node: Any) -> dict[Any, Any] | None:
@@ -37,10 +35,11 @@ def flatten(jax: Any, tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], A
 
 def _opened(jax: Any, node: Any) -> tuple[list[tuple[Any, Any]], Callable[[list[Any]], Any]] | None:
     """Return a container's keys and children, and a function that makes such a container of new children."""
-    if type(node) in SORTED_BY_JAX:
+    if type(node) in (dict, defaultdict, OrderedDict):
         keys, template = list(node), copy(node)
-        with suppress(TypeError):
-            keys = sorted(keys)
+        if not isinstance(node, OrderedDict):  # The flat vector has JAX's order wherever there is one.
+            with suppress(TypeError):
+                keys = sorted(keys)
         return [(key, node[key]) for key in keys], lambda new: template | dict(zip(keys, new, strict=True))
     visits = iter([False])  # Only the first node that is met, which is this one, is opened.
     found, structure = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda _: next(visits, True))
