@@ -106,8 +106,8 @@ class Options:
     eps, finite_diff_rel_step : float or array_like, optional
         Without `jac`: the first step of the differences, outright or relative to x. Later ones follow from f.
     callback : callable, optional
-        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
-        ``StopIteration``.
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. To stop the run, it
+        returns True or raises ``StopIteration``.
     stateful : bool
         If true, derivatives are asked for only at the point last given to `fun`.
     verbose, disp : int or bool

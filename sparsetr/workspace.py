@@ -15,6 +15,9 @@ if TYPE_CHECKING:  # The command line reads the options before it loads NumPy.
 
 Record = TypeVar("Record")
 
+# The default relative error of a product with the inverse of the Hessian.
+TOLERANCE = 1e-7
+
 
 class Kept:
     """At most one record of each class. It `lasts` if a workspace holds it, and otherwise ends with the solve.
@@ -69,7 +72,7 @@ class Workspace:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
-    def inverse_hessian(self, tol: float = 1e-7, *, gauss_newton: bool = False) -> "LinearOperator":
+    def inverse_hessian(self, tol: float = TOLERANCE, *, gauss_newton: bool = False) -> "LinearOperator":
         """Return the inverse of the true Hessian at the last answer, on the variables that no bound holds.
 
         It is zero on the others. Under constraints it is Z (Z'HZ)^-1 Z', where H is the Hessian of the Lagrangian and

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import runpy
+from operator import attrgetter
 
 import pytest
 from matplotlib.image import imread
@@ -52,11 +53,12 @@ def test_interface_page_names_every_option_field_and_status():
     assert not {name for name in names if f"`{name}`" not in text}
 
 
-@pytest.mark.parametrize(
-    "name", ["minimize", "solve_qp", "least_squares", "lsq_linear", "check_derivatives", "problems"]
-)
+WITH_EXAMPLES = ["minimize", "solve_qp", "least_squares", "lsq_linear", "check_derivatives", "problems"]
+
+
+@pytest.mark.parametrize("name", [*WITH_EXAMPLES, "Workspace.inverse_hessian", "adapters.jax.argmin"])
 def test_docstring_examples_give_what_they_show(name):
-    [example] = doctest.DocTestFinder(recurse=False).find(getattr(sparsetr, name), globs={})
+    [example] = doctest.DocTestFinder(recurse=False).find(attrgetter(name)(sparsetr), globs={})
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
 

@@ -1,5 +1,7 @@
 """`minimize` for a model that differentiates itself, and whose variables are a structure of arrays."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -17,6 +19,7 @@ from sparsetr.checks import function, is_operator
 from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import from_sides
 from sparsetr.options import Options
+from sparsetr.workspace import present
 
 # f counts as unchanged within this fraction of its value, or of its first: a few digits above float32's noise.
 UNMOVED = 1e-4
@@ -38,6 +41,9 @@ class Differentiable(Constrainable, Protocol):
 
     def shown(self, point: Vector) -> Any:
         """Return the point in the user's form. A model that holds its own parameters is moved there."""
+
+    def resumed(self) -> AbstractContextManager[None]:
+        """Return the context in which the model can be evaluated once the solve has returned."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,18 @@ class Evaluations:
         self.refused += 1
         return np.full_like(v, np.nan)
 
+    @contextmanager
+    def resumed(self) -> Iterator[None]:
+        """Allow evaluations after the solve. No linearisation is kept meanwhile, since the model may change."""
+        with self._model.resumed():
+            try:
+                yield
+            finally:
+                self.forget()
+
+    def forget(self) -> None:
+        self._latest = self._iterate = None
+
     def _at(self, point: Vector) -> Linearisation:
         if self._iterate is not None and same(point, self._iterate.point):
             return self._iterate
@@ -156,6 +174,9 @@ def solve(model: Differentiable, args: tuple[Any, ...], bounds: Any, options: di
     # Before the run has begun, an exception's result is that of another run inside `fun`.
     with dressing_interrupted(lambda result: evaluations.begun and dress(result)):
         result = minimize(evaluations.fun, rounding.start, jac=True, bounds=box, **options)
+    evaluations.forget()
+    precision = max(leaf.precision.eps for leaf in layout.leaves)
+    present(options.get("workspace"), shaped=model.tree, surroundings=evaluations.resumed, precision=precision)
     return dress(result)
 
 

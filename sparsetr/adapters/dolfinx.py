@@ -15,6 +15,7 @@ from sparsetr.arrays import Vector
 from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
+from sparsetr.workspace import present
 
 __all__ = ["minimize"]
 
@@ -62,6 +63,7 @@ def minimize(energy: Any, u: Any, bcs: Any = (), *, bounds: Any = None, **option
 
     def deliver(result: OptimizeResult) -> OptimizeResult:
         result.x = field.write(field.read(dress(result).x), u)
+        present(options.get("workspace"), shaped=field.make)
         return result
 
     options, first = relaying(options, dress, comm), np.clip(start, lower, upper)

@@ -1,9 +1,9 @@
-"""`minimize` for a JAX function of a pytree."""
+"""`minimize` and `argmin` for a JAX function of a pytree."""
 
 import logging
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sparsetr.adapters.autodiff import solve
+from sparsetr.adapters.jax_argmin import Argmin
 from sparsetr.adapters.jax_programs import Programs
 from sparsetr.adapters.jax_trees import children, flatten
 from sparsetr.adapters.layout import Layout, Leaf, Trees, label
@@ -22,7 +23,7 @@ from sparsetr.checks import function
 from sparsetr.options import Options, with_fixed_paths
 from sparsetr.workspace import leave, peek
 
-__all__ = ["minimize"]
+__all__ = ["argmin", "minimize"]
 
 # Makes a program from a function of x and of data, and from such data.
 Builder: TypeAlias = Callable[[Callable[..., Any], list[Any]], Any]
@@ -80,6 +81,53 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
     return result
 
 
+def argmin(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> Any:
+    """Return the minimiser, in a way that ``jax.grad`` can differentiate, also under ``jit`` and ``vmap``.
+
+    The derivative is that of the optimality conditions, so it costs one solve with the Hessian, however many
+    iterations the minimisation took. It is of first order, and in reverse mode.
+
+    Parameters
+    ----------
+    fun, x0, args, bounds, **options
+        As for `minimize`. The answer has derivatives by `args`, by what `fun` closes over, and by the bounds unless
+        there are constraints. That by x0 is zero. No option may hold a value that JAX is tracing.
+
+    Returns
+    -------
+    pytree
+        The minimiser, in the structure and the types of x0.
+
+    Raises
+    ------
+    RuntimeError
+        If the solve does not converge.
+    numpy.linalg.LinAlgError
+        From the derivative, if the Hessian is singular or indefinite. Under ``jit``, JAX wraps either in its own error.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from sparsetr.adapters.jax import argmin
+    >>> def answer(pull, ceiling):
+    ...     return argmin(lambda x: (x[0] - pull) ** 2 + (x[1] - 2 * x[0]) ** 2, [0.0, 0.0], bounds=(0, ceiling))[0]
+    >>> [round(float(slope), 4) for slope in jax.grad(answer, (0, 1))(1.0, 1.5)]
+    [0.2, 0.4]
+    """
+    args, options = args if isinstance(args, tuple) else (args,), with_fixed_paths(options)
+    jax, fun = library("jax", "jax"), function(fun, "fun")
+    for name, value in options.items():
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in flatten(jax, value)[0]):
+            raise TypeError(f"{name}: it is a tracer, but only x0, args and bounds may be")
+    Options.read(options)
+    leaves, unflatten = flatten(jax, x0)
+    # Their shapes and types are all that is known of tracers.
+    likes = [np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    model = _JaxModel(jax, fun, unflatten(likes), (), None)
+    start = unflatten([jax.numpy.asarray(leaf, kind) for leaf, kind in zip(leaves, model.types, strict=True)])
+    return Argmin(jax, minimize, model.layout, fun, start, args, bounds, options).result()
+
+
 @contextmanager
 def _without_logging(is_failure: Callable[[Exception], bool]) -> Iterator[None]:
     """Keep JAX from logging a traceback at each rejected point. It raises the same text as well."""
@@ -112,11 +160,11 @@ class _JaxModel:
         trees = Trees(partial(children, jax), lambda value: value)
         found = list(trees.walk(x0))
         _, self._unflatten = flatten(jax, x0)
-        self._types = [self._type(label("x0", route), value) for route, value in found]
+        self.types = [self._type(label("x0", route), value) for route, value in found]
         self._places = [value.sharding if getattr(value, "committed", False) else None for _, value in found]
         leaves = [
             Leaf(route, np.shape(value), Precision.of(jax.numpy.finfo(kind)))
-            for (route, value), kind in zip(found, self._types, strict=True)
+            for (route, value), kind in zip(found, self.types, strict=True)
         ]
         self.layout = Layout(trees, x0, leaves)
         self.start = self.layout.join([value for _, value in found])
@@ -142,6 +190,9 @@ class _JaxModel:
         f, gradient, kept = self._sweeps(self._arrays(point), self._data)
         join, product = self.layout.join, self._product
         return float(f), join(gradient), product and (lambda v: join(product(kept, self._data, self._arrays(v))))
+
+    def resumed(self) -> AbstractContextManager[None]:
+        return _without_logging(self.is_failure)
 
     def is_failure(self, error: Exception) -> bool:
         return bool(FAILED_CALLBACK.search(f"{type(error).__name__}: {error}"))
@@ -184,7 +235,7 @@ class _JaxModel:
             raise TypeError("constraints: JAX cannot trace a fun. Write it to suit jit, or give its jac") from error
 
     def _arrays(self, flat: Any) -> list[Any]:
-        parts = zip(self.layout.split(flat), self._types, self._places, strict=True)
+        parts = zip(self.layout.split(flat), self.types, self._places, strict=True)
         arrays = [(part.astype(kind if flat.dtype.kind == "f" else np.int32), place) for part, kind, place in parts]
         return [array if place is None else self._jax.device_put(array, place) for array, place in arrays]
 
@@ -268,7 +319,7 @@ class _JaxModel:
     def _type(self, name: str, value: Any) -> Any:
         jax, jnp = self._jax, self._jax.numpy
         if isinstance(value, jax.core.Tracer):
-            raise TypeError(f"{name} is a tracer: minimize runs in Python, so call it outside jit, vmap and grad")
+            raise TypeError(f"{name} is a tracer: call minimize outside jit, vmap and grad, or use argmin")
         if not isinstance(value, jax.Array | np.ndarray | np.generic | complex | float | int):
             raise TypeError(f"{name}: expected a real number or array, got {type(value).__name__}; pass it in args")
         kind = getattr(value, "dtype", type(value))

@@ -34,6 +34,14 @@ class Programs:
         self.entries[key] = known
         return known[1]
 
+    def absorb(self, other: "Programs | None", most: int) -> None:
+        """Add the other's programs as the newest, and drop the oldest beyond so many."""
+        for key, entry in list(other.entries.items() if other else ()):
+            self.entries.pop(key, None)
+            self.entries[key] = entry
+        for key in list(self.entries)[:-most]:
+            self.entries.pop(key, None)
+
 
 def _is_same(a: Any, b: Any) -> bool:
     return a is b or (isinstance(a, int | float | str) and type(a) is type(b) and a == b)

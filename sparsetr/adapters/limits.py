@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsetr.adapters.failures import rejecting
 from sparsetr.adapters.layout import Layout
 from sparsetr.arrays import Vector
+from sparsetr.inputs.constraints import dict_arguments
 
 Seen = Callable[[Vector], Vector]
 Product = Callable[[Vector], Vector | None]  # Hv, or None if the model has no second derivative.
@@ -48,9 +49,8 @@ def flattened(given: Any, model: Constrainable, seen: Seen) -> Any:
 def _one(given: Any, model: Constrainable, seen: Seen) -> Any:
     if isinstance(given, NonlinearConstraint):
         vars(given := copy(given)).update(_functions(vars(given), model, seen))
-    elif isinstance(given, Mapping):
-        args = given.get("args", ())
-        given = {**given, "args": args if isinstance(args, tuple | list) else (args,)}
+    elif isinstance(given, Mapping) and callable(given.get("fun")):
+        given = {**given, "args": dict_arguments(given["fun"], given.get("args", ()))}
         return given | _functions(given, model, seen)
     return given
 

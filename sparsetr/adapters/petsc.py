@@ -16,6 +16,7 @@ from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
 from sparsetr.termination.status import Status
+from sparsetr.workspace import present
 
 __all__ = ["minimize"]
 
@@ -86,9 +87,10 @@ def minimize(tao: Any, x: Any = None, *, bounds: Any = None, **options: Any) -> 
     try:
         with dressing_interrupted(deliver):
             result = minimize_with_block(model.value_and_gradient, start, jac=True, bounds=box, comm=comm, **options)
+        present(options.get("workspace"), shaped=model.vec)
         return deliver(result)
     finally:
-        if isinstance(shifted, ShiftedPC):
+        if isinstance(shifted, ShiftedPC) and options.get("workspace") is None:  # A workspace goes on using it.
             shifted.close()
 
 

@@ -17,6 +17,7 @@ from sparsetr.arrays import Vector
 from sparsetr.inputs.shapes import converted
 from sparsetr.inputs.vectors import as_bounds, from_sides
 from sparsetr.linalg.ranks import ranks_of
+from sparsetr.workspace import present
 
 __all__ = ["minimize"]
 
@@ -83,6 +84,7 @@ def minimize(reduced_functional: Any, *, bounds: Any = None, **options: Any) -> 
                 with suppress(Exception):  # The start itself may be what fails.
                     model.leave_at(start)
             raise
+        present(options.get("workspace"), shaped=controls.shaped, surroundings=lambda: borrowed(functional, pyadjoint))
         return deliver(result)
 
 

@@ -1,10 +1,10 @@
-"""`minimize` for a PyTorch function of tensors, or of a module's parameters."""
+"""`minimize` and `argmin` for a PyTorch function of tensors, or of a module's parameters."""
 
 import inspect
 import re
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, ValuesView
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from contextlib import contextmanager
 from functools import partial
 from math import isfinite
@@ -14,16 +14,18 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from sparsetr.adapters.autodiff import solve
+from sparsetr.adapters.implicit import solved
 from sparsetr.adapters.layout import Layout, Leaf, Route, Trees, label
 from sparsetr.adapters.libraries import library
 from sparsetr.adapters.limits import Product
 from sparsetr.adapters.rounding import Precision
+from sparsetr.adapters.torch_argmin import Layer
 from sparsetr.adapters.torch_buffers import Buffers
 from sparsetr.arrays import Vector
 from sparsetr.checks import function
 from sparsetr.options import with_fixed_paths
 
-__all__ = ["minimize"]
+__all__ = ["argmin", "minimize"]
 
 UNRECORDED = "constraints: autograd has no record of a fun. Write it in PyTorch, or give its jac"
 # torch.distributions and binary_cross_entropy have no class of exception for an argument outside their domain.
@@ -85,6 +87,62 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = 
             return solve(model, args, bounds, options)
 
 
+def argmin(fun: Callable[..., Any], x0: Any, args: Any = (), *, bounds: Any = None, **options: Any) -> Any:
+    """Return the minimiser, as tensors through which autograd can pass backwards.
+
+    The derivative is that of the optimality conditions, so it costs one solve with the Hessian, however many
+    iterations the minimisation took. It is of first order.
+
+    Parameters
+    ----------
+    fun, x0, args, bounds, **options
+        As for `minimize`, but x0 is never changed, so it may be no module, and `fun` must take x. The answer has
+        derivatives by every tensor that `fun` uses, such as those in `args` and the parameters of a module, and by
+        the bounds unless there are constraints.
+
+    Returns
+    -------
+    tensor, or nested tensors
+        The minimiser, in the structure and the types of x0.
+
+    Raises
+    ------
+    RuntimeError
+        If the solve does not converge.
+    numpy.linalg.LinAlgError
+        From the backward pass, if the Hessian is singular or indefinite.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from sparsetr.adapters.torch import argmin
+    >>> pull, ceiling = torch.tensor(1.0, requires_grad=True), torch.tensor(1.5, requires_grad=True)
+    >>> x = argmin(lambda x: (x[0] - pull) ** 2 + (x[1] - 2 * x[0]) ** 2, torch.zeros(2), bounds=(0, ceiling))
+    >>> torch.autograd.grad(x[0], (pull, ceiling))
+    (tensor(0.2000), tensor(0.4000))
+    """
+    args, torch, fun = args if isinstance(args, tuple) else (args,), library("torch", "torch"), function(fun, "fun")
+    if isinstance(x0, torch.nn.Module) or _is_closure(fun.forward if isinstance(fun, torch.nn.Module) else fun, args):
+        raise TypeError("argmin: x0 must be tensors, and fun must take x. For a module, use torch.func.functional_call")
+    trees = Trees(_children, lambda value: value)
+
+    def flatten(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+        found = dict(trees.walk(tree))
+        return list(found.values()), lambda leaves: _rebuilt(tree, dict(zip(found, leaves, strict=True)))
+
+    def detached(tree: Any) -> Any:
+        leaves, rebuild = flatten(tree)
+        tied = [getattr(leaf, "requires_grad", False) or isinstance(leaf, torch.nn.Parameter) for leaf in leaves]
+        loose = [leaf.detach() if is_tied else leaf for leaf, is_tied in zip(leaves, tied, strict=True)]
+        return rebuild(loose) if any(tied) else tree
+
+    start, fixed = detached(_listed(x0)), tuple(map(detached, args))
+    layout = _TorchModel(torch, fun, start, fixed).layout
+    layer = Layer(torch, flatten, layout, bounds, constrained=bool(options.get("constraints")))
+    answer = solved(minimize, fun, start, fixed, bounds=bounds, **options)
+    return layer.attached(answer, lambda x: fun(x, *args))
+
+
 class _TorchModel:
     """A `Differentiable`. Each point is written into the user's own tensors if those are *live*, else into new ones."""
 
@@ -125,6 +183,21 @@ class _TorchModel:
                 tensor.grad = grad
                 if self._best is not self.start:
                     self._torch.autograd.graph.increment_version(tensor)
+
+    @contextmanager
+    def resumed(self) -> Iterator[None]:
+        """Afterwards the live tensors are as they were found, which need not be at the answer any more."""
+        torch, best = self._torch, self._best
+        found = [(tensor, tensor.detach().clone(), tensor.grad) for tensor in self._live.values()]
+        self._loaded = self._loaded.copy()  # No point passes for the one that is loaded.
+        try:
+            with torch.inference_mode(False), torch.enable_grad(), self._buffers.preserved():
+                yield
+        finally:
+            self._best = best
+            for tensor, values, grad in found:
+                tensor.data.copy_(values)
+                tensor.grad = grad
 
     def prepare(self, products: bool) -> bool:
         self._products = products

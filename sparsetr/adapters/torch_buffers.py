@@ -79,6 +79,15 @@ class Buffers:
         self._write(self._original if self._shown is None else self._shown.contents)
 
     @contextmanager
+    def preserved(self) -> Iterator[None]:
+        """Put the buffers back afterwards as they are now."""
+        contents = self._read(self._modules, {})
+        try:
+            yield
+        finally:
+            self._write(contents)
+
+    @contextmanager
     def _discovering(self, stack: ExitStack) -> Iterator[None]:
         """Adopt the given modules and those that this thread calls, since a closure does not tell which it uses."""
         torch, thread = self._torch, threading.get_ident()

@@ -114,8 +114,8 @@ def least_squares(
     kwargs : dict, optional
         Further arguments for `fun` and `jac`.
     callback : callable, optional
-        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may raise
-        ``StopIteration``.
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. To stop the run, it
+        returns True or raises ``StopIteration``.
     workers : int or callable, optional
         The number of processes for differences, -1 for one a core, or a function like ``map``.
     tr_solver, tr_options

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator, lsmr
 from sparsetr.api.least_squares import least_squares
 from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.checks import count, is_operator, number, one_of
+from sparsetr.inputs.masks import unmasked
 from sparsetr.inputs.matrices import require_finite_entries
 from sparsetr.inputs.vectors import as_vector, lower_and_upper, real_array, require_finite
 from sparsetr.linalg.box import Box
@@ -106,7 +107,7 @@ def lsq_linear(
     guess, checked = options.pop("x0", None), Options.read(options)
     if guess is None and checked.workspace is not None and (last := peek(checked.workspace, _Last)):
         guess = last.x if last.x.size == n else None
-    start = np.clip(np.zeros(n) if guess is None else guess, lower, upper)
+    start = np.clip(np.zeros(n) if guess is None else unmasked(guess, "x0"), lower, upper)
     if guess is not None and np.shape(guess) == (n,) and is_guess(np.asarray(guess)) and allows_active_set(checked):
         start = _improved(matrix, data, Box.inside(lower, upper), start, checked.maxiter)
     result = LinearResult(

@@ -3,7 +3,7 @@
 import os
 import weakref
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from sparsetr.jobs.told import Callbacks, Expected
 from sparsetr.options import Options
 from sparsetr.runs.reporting import listener
 from sparsetr.termination.status import Status
+from sparsetr.workspace import present
 
 # This is the default unless the user asks for an accuracy in one of these ways.
 DEFAULT_FTOL, ACCURACIES = 1e-6, ("ftol", "tol", "xtol", "gtol")
@@ -77,7 +78,7 @@ class Optimizer:
             options["ftol"] = DEFAULT_FTOL
         self._expected, self._handoff = Expected(start.size, jac, constraints), Handoff()
         self._record = Record() if folder is None else FolderRecord(folder, self._problem(start, bounds, jac))
-        self._batch = False
+        self._batch, self._workspace = False, checked.workspace
         self._close = weakref.finalize(self, _close, self._handoff, self._record)
         # Nothing that the thread holds refers to this object, so dropping the object ends the thread.
         callbacks = Callbacks(self._record, self._handoff, start.shape, self._expected)
@@ -85,7 +86,11 @@ class Optimizer:
         options["callback"] = callbacks.after_iteration(checked.callback and listener(checked.callback))
         given = {"bounds": bounds, "constraints": self._expected.constraints(callbacks), "workers": callbacks.map}
         self._handoff.start(partial(minimize, callbacks.fun, start, jac=jac, **given, **options))
-        self._settle()
+        try:
+            self._settle()
+        except BaseException:  # The traceback would keep this object, and with it the thread and the folder's lock.
+            self._close()
+            raise
 
     @property
     def done(self) -> bool:
@@ -157,6 +162,7 @@ class Optimizer:
         if self._close.alive and (handoff.error is not None or handoff.result.status is Status.EVALUATION_FAILED):
             self._record.forget_failures()
         self._close()
+        present(self._workspace, surroundings=_without_simulations)
         if handoff.error is not None:
             raise handoff.error
 
@@ -166,6 +172,13 @@ class Optimizer:
             bounds = shape.arguments({"bounds": bounds}).get("bounds")
         sides = digest(*as_bounds(bounds, start.size))
         return {"start": digest(start), "box": sides, "jac": str(jac), "set of constraints": self._expected.digest()}
+
+
+def _without_simulations() -> NoReturn:
+    raise RuntimeError(
+        "workspace: the Hessian takes further simulations, which an Optimizer that has ended cannot ask for. "
+        "Call minimize from its answer, with the same workspace"
+    )
 
 
 def _close(handoff: Handoff, record: Record) -> None:

@@ -99,7 +99,7 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Constraint:
     kind = given["type"]
     kind = one_of(kind.lower() if isinstance(kind, str) else kind, f"{name}: type", ("eq", "ineq"))
     fun = function(given["fun"], f"{name}: fun")
-    args = _arguments(fun, given.get("args", ()))
+    args = dict_arguments(fun, given.get("args", ()))
 
     def bound(call: Any) -> Any:
         return (lambda *own: call(*own, *args)) if callable(call) else call
@@ -114,20 +114,25 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> Constraint:
     )
 
 
-def _arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+def dict_arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     """Return a dict's `args` as a tuple.
 
-    SciPy calls ``fun(x, *args)``, which unpacks an array too. Where that call would fail, `args` is one argument.
+    A lone argument needs no tuple. SciPy unpacks an array, so that is done if `fun` cannot take it whole, or has the
+    form ``fun(x, *p)``.
     """
     if isinstance(args, tuple | list):
         return tuple(args)
     if not (isinstance(args, range) or (hasattr(args, "__array__") and np.iterable(args))):
         return (args,)
     try:
-        inspect.signature(fun).bind(None, *args)
-    except (TypeError, ValueError):  # The second is for a built-in function that has no signature.
+        signature = inspect.signature(fun)
+        signature.bind(None, args)
+    except TypeError:
+        return tuple(args)
+    except ValueError:  # A built-in function may have no signature.
         return (args,)
-    return tuple(args)
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
+    return tuple(args) if kinds[1:2] == [inspect.Parameter.VAR_POSITIONAL] else (args,)
 
 
 def _jacobian(jac: Any, name: str) -> Any:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.arrays import Vector
 from sparsetr.errors import EvaluationError
+from sparsetr.inputs.masks import unmasked
 
 Matrix = Any  # A CSR array or a LinearOperator.
 
@@ -129,7 +130,7 @@ def require_functions(arguments: str, **given: Any) -> None:
 
 
 def as_number(name: str, given: Any) -> float:
-    value = np.asarray(given)
+    value = np.asarray(unmasked(given, name))
     if value.size != 1 or value.dtype.kind not in "iuf":
         raise TypeError(f"{name} must return one real number, not shape {value.shape} of {value.dtype}")
     return float(value.item())
@@ -146,7 +147,7 @@ def as_matrix(name: str, given: Any) -> Matrix:
     """Return a private CSR copy of a sparse or dense matrix. A `LinearOperator` is kept as it is."""
     if isinstance(given, LinearOperator):
         return given
-    matrix = given if sp.issparse(given) else np.asarray(given)
+    matrix = given if sp.issparse(given) else np.asarray(unmasked(given, name))
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must be a real sparse matrix, 2-D array or LinearOperator, not {type(given).__name__} "
@@ -190,7 +191,7 @@ def transposed_product(name: str, matrix: Matrix, vector: Vector) -> Vector:
 
 def as_vector(name: str, given: Any, size: int | None = None) -> Vector:
     """Return a private one-dimensional copy of a vector, a row or a column."""
-    vector = np.asarray(given)
+    vector = np.asarray(unmasked(given, name))
     if vector.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be a vector of real numbers, not {type(given).__name__} of {vector.dtype}")
     if vector.squeeze().ndim > 1 or vector.size == 0 or size not in (None, vector.size):

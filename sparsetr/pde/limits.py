@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.arrays import Vector
 from sparsetr.constraints.jacobian import Invertible
+from sparsetr.inputs.masks import unmasked
 from sparsetr.inputs.matrices import as_matrix
 from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.pde.blocks import Matrix
@@ -66,6 +67,7 @@ def diagonal_of(block: Matrix, size: int) -> Vector:
 
 def broadcast(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Vector:
     """Return a value for each entry of an array of this shape, in C order."""
+    unmasked(given, name)
     try:
         return np.broadcast_to(np.asarray(given, dtype=float), shape).ravel()
     except ValueError:

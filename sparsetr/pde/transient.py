@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsetr.api.minimize import minimize
 from sparsetr.arrays import Vector, same
+from sparsetr.inputs.masks import unmasked
 from sparsetr.linalg.supernodal import SymbolicCholesky
 from sparsetr.objectives.hessians import cheap_products, gauss_newton_products
 from sparsetr.pde import defaults
@@ -225,7 +226,7 @@ class TransientProblem:
         return (layout.initial,), (layout.shared,), (layout.steps, layout.per_step)
 
     def _sized(self, name: str, given: Any) -> Vector:
-        array, layout = np.asarray(given), self._layout
+        array, layout = np.asarray(unmasked(given, name)), self._layout
         if array.size != layout.size or (array.squeeze().ndim > 1 and array.shape != self._shapes[2]):
             parts = f"{layout.initial} initial states, {layout.shared} shared controls and {self._shapes[2]} per step"
             raise ValueError(f"{name} has shape {array.shape}, but must hold {parts}")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse import issparse
 
-from sparsetr.arrays import EPS, Arrays, Vector
+from sparsetr.arrays import Arrays, Vector
 from sparsetr.correctors.extrapolation import Extrapolation
 from sparsetr.correctors.line_search import Backtracking
 from sparsetr.curvature.approximations import Approximations
@@ -285,7 +285,8 @@ class Assembly:
             scaled,
             self.at_bounds(state).active,
             hessian_norm=state.hessian_norm if 0 < state.hessian_norm < np.inf else 0.0,
-            accuracy=max(self.options.tol, EPS) * max(state.norms.typical_entry, scaled.space.max_norm(point.x)),
+            size=max(state.norms.typical_entry, scaled.space.max_norm(point.x)),
+            tol=self.options.tol,
             routes=(differenced,) if derivatives.hessian is None or approximate else (given, differenced),
             gauss_newton=given if approximate else None,
             evaluate=lambda x: self.objective.evaluate(x).point(),

@@ -9,9 +9,8 @@ from sparsetr.arrays import Indices, Matrix, Vector
 from sparsetr.sensitivity.minimiser import Minimiser
 
 # A distance and a multiplier both count as zero up to this multiple of the error in complementarity.
+# That error is taken to lie between the model's round-off and the run's tolerance.
 ERROR_FACTOR = 100.0
-# They also do below this fraction of the accuracy that the run was asked for, where round-off decides between them.
-ROUND_OFF = 1e-5
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def active_set(minimiser: Minimiser, hessian_norm: float) -> ActiveSet:
         row_distance = np.where(lengths > 0, np.maximum(rows.slack, 0.0) / lengths, np.inf)
         row_force = np.abs(rows.multipliers) * lengths / hessian_norm
         error = max(error, np.minimum(row_distance, row_force).max(initial=0.0))
-    zero = np.clip(ERROR_FACTOR * error, ROUND_OFF * minimiser.accuracy, ERROR_FACTOR * minimiser.accuracy)
+    zero = ERROR_FACTOR * max(min(error, minimiser.tol * minimiser.size), minimiser.precision * minimiser.size / 10)
 
     weak = np.flatnonzero((distance <= zero) & (force <= zero))
     side = minimiser.active.astype(np.int8)

@@ -13,7 +13,7 @@ from numpy.linalg import LinAlgError
 from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.operator import BadHessian
 from sparsetr.sensitivity.laplace import LowRankLaplace
@@ -47,11 +47,14 @@ class Presentation:
         Gives a flat vector the shape or the structure of x0.
     surroundings
         Gives the context in which the user's functions can be called once the solve has returned.
+    precision
+        The machine epsilon of the type in which they work.
     """
 
     basis: Matrix | None = None
     shaped: Callable[[Vector], Any] = lambda flat: flat
     surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
+    precision: float = EPS
 
 
 class Analysis:
@@ -96,11 +99,9 @@ class Analysis:
         return self._presentation.shaped(variances)
 
     def samples(self, count: int, seed: Any, tol: float, gauss_newton: bool) -> Any:
+        entropy, gaussian = np.random.default_rng(seed).integers(2**63), self._laplace(tol, gauss_newton)
         minimiser, basis = self._minimiser, self._presentation.basis
-        ranks = minimiser.scaled.space.ranks
-        with ranks.together():
-            entropy = np.random.default_rng(seed).integers(2**63)
-        rng, gaussian = np.random.default_rng(ranks.gather(entropy)[0]), self._laplace(tol, gauss_newton)
+        rng = np.random.default_rng(minimiser.scaled.space.ranks.gather(entropy)[0])
         x = minimiser.free.point(minimiser.point.x)
         x = x if basis is None else basis @ x
         draws = [self._presentation.shaped(x + self._outward(gaussian.sample(rng))) for _ in range(count)]
@@ -111,14 +112,15 @@ class Analysis:
 
         A fixed variable counts as at the bound that the negative gradient points to.
         """
-        minimiser = self._minimiser
-        with self._working(False) as reduced:
-            side = reduced.active.side.astype(int)
+        if False not in self._reduced:
+            with self._working(gauss_newton=False):
+                pass
+        minimiser, side = self._minimiser, self._reduced[False].active.side.astype(int)
         return minimiser.free.extend(side, np.where(minimiser.point.full_gradient < 0, 1, -1))
 
     @cached_property
     def _minimiser(self) -> Minimiser:
-        return self._find_minimiser()
+        return replace(self._find_minimiser(), precision=self._presentation.precision)
 
     def _outward(self, vector: Vector) -> Vector:
         full, basis = self._minimiser.free.extend(vector), self._presentation.basis
@@ -167,8 +169,8 @@ class Analysis:
                             "changed since the solve. Solve it again"
                         )
                     if reduced is None:
-                        routes = (minimiser.gauss_newton,) if gauss_newton else minimiser.routes
-                        reduced = self._reduced[gauss_newton] = ReducedHessian(minimiser, routes)  # type: ignore[arg-type]
+                        routes = (minimiser.gauss_newton,) if gauss_newton and minimiser.gauss_newton else None
+                        reduced = self._reduced[gauss_newton] = ReducedHessian(minimiser, routes or minimiser.routes)
                     yield reduced
                     if reduced.moves_model:
                         minimiser.unchanged()  # This takes a stateful model back to the minimiser.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sparsetr.arrays import Indices, Matrix, Vector
+from sparsetr.arrays import EPS, Indices, Matrix, Vector
 from sparsetr.differences.colouring import Colouring
 from sparsetr.differences.hessian import Gradient
 from sparsetr.evaluation import Point
@@ -60,8 +60,8 @@ class Minimiser:
         The run's own active mask.
     hessian_norm
         An estimate of the norm of H in the scaled variables, or zero.
-    accuracy
-        The length in the scaled variables below which the run does not resolve an entry of x.
+    size, tol, precision
+        The size of an entry of x in the scaled variables, the run's relative tolerance, and the model's epsilon.
     routes
         The ways to the true Hessian. The second serves if the first fails.
     gauss_newton
@@ -82,7 +82,8 @@ class Minimiser:
     scaled: ScaledPoint
     active: Indices
     hessian_norm: float
-    accuracy: float
+    size: float
+    tol: float
     routes: tuple[SecondDerivatives, ...]
     gauss_newton: SecondDerivatives | None
     evaluate: Callable[[Vector], Point | None]
@@ -92,3 +93,4 @@ class Minimiser:
     prior: Callable[[], AssembledHessian | None]
     constant: bool
     rows: Rows | None = None
+    precision: float = EPS

@@ -87,7 +87,7 @@ class ProjectedCG:
             relative_curvature = reduced.require_curvature(x, energy)
             z, r = project(product)
             last_rz, rz = rz, space.dot(r, z)
-            if (reduction := np.sqrt(abs(rz) / first_rz)) <= min(10 * tol, ROUGH):
+            if (reduction := np.sqrt(abs(rz) / first_rz)) <= min(tol, ROUGH):
                 # If the steps go on shrinking at the mean rate, they sum to this.
                 rate = reduction ** (1 / iteration)
                 rest = rate / (1 - rate) * alpha * space.norm(p)

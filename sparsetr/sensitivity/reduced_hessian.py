@@ -72,7 +72,7 @@ class ReducedHessian:
     @property
     def noise(self) -> float:
         """The relative error of a product."""
-        return max(ROUND_OFF, self.hessian.error)
+        return max(ROUND_OFF, 2 * self.minimiser.precision, self.hessian.error)
 
     @property
     def calls_user(self) -> bool:

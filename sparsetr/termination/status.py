@@ -24,7 +24,7 @@ class Status(IntEnum):
     INFEASIBLE
         The constraints cannot be met, here or nearby. x is a point of least violation.
     CALLBACK_STOP
-        The callback raised `StopIteration`. The number is SciPy's.
+        The callback returned True or raised `StopIteration`. The number is SciPy's.
     """
 
     CONVERGED = 0
@@ -107,7 +107,7 @@ class Ending(Enum):
         "or they may not be smooth. Run sparsetr.check_derivatives.",
     )
     INTERRUPTED = Status.INTERRUPTED, "Interrupted. x is the best point so far."
-    CALLBACK = Status.CALLBACK_STOP, "The callback raised StopIteration."
+    CALLBACK = Status.CALLBACK_STOP, "The callback returned True or raised StopIteration."
 
     def __init__(self, status: Status, message: str) -> None:
         self.status, self.message = status, message

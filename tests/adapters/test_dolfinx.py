@@ -139,3 +139,11 @@ def test_dolfinx_adjoint_takes_a_function_as_a_bound_and_its_work_does_not_grow_
         assert_ghosts_are_right(result.x)
         work.append(result.nfev + result.nhev)
     assert work[1] <= 1.3 * work[0]
+
+
+def test_variances_are_a_function_that_vanishes_where_the_membrane_is_held():
+    (energy, u, held, _), workspace = strip(), sparsetr.Workspace()
+    result = dolfinx.minimize(energy, u, [held], bounds=(-0.2, None), workspace=workspace)
+    answer, variances = u.x.array.copy(), workspace.variances()
+    assert np.array_equal(variances.x.array > 0, result.active_mask.x.array == 0)
+    assert largest(u.x.array - answer) == 0

@@ -303,3 +303,14 @@ def test_bad_input_is_refused_before_any_evaluation(problem):
         with pytest.raises(error, match=words):
             petsc.minimize(*arguments, **options)
     assert problem.calls == 0
+
+
+def test_a_workspace_inverts_the_hessian_with_petscs_preconditioner(problem):
+    workspace = sparsetr.Workspace()
+    result = petsc.minimize(tao := problem.tao(), problem.x, workspace=workspace)
+    free, solution, image = result.active_mask.array_r == 0, problem.x.duplicate(), problem.x.duplicate()
+    solution.setArray(workspace.inverse_hessian() @ np.ones(free.size))
+    tao.computeHessian(problem.x, *tao.getHessian()[:2])
+    tao.getHessian()[0].mult(solution, image)
+    assert np.abs(image.array_r[free] - 1).max(initial=0) < 1e-5 and not solution.array_r[~free].any()
+    assert isinstance(workspace.variances(), PETSc.Vec)

@@ -286,3 +286,10 @@ def test_a_forest_is_cut_down_to_its_best_stock_and_felled_at_the_end():
         stock = left + 0.4 * left * (1.0 - left / 1e5)
     result = minimize(ReducedFunctional(-timber, controls), bounds=(0, 1))
     assert result.success and result.x == pytest.approx([4 / 9, *[1 / 6] * 10, 1], rel=1e-6)
+
+
+def test_a_workspace_gives_variances_and_leaves_the_tape_at_the_answer(tape):
+    functional, workspace = rosenbrock(), sparsetr.Workspace()
+    result, blocks = minimize(functional, workspace=workspace), len(tape.get_blocks())
+    assert list(map(float, workspace.variances())) == pytest.approx([0.5, 2.005], rel=1e-5)
+    assert is_at(functional, result) and len(tape.get_blocks()) == blocks

@@ -153,14 +153,15 @@ def test_stiff_rows_known_by_their_products_end_at_the_minimum(most_entries, mon
     [
         (lambda x, a, b: a * x[0] + b * x[1] - 5, np.array([1.0, 2.0])),
         (lambda x, *a: np.dot(a, x) - 5, np.array([1.0, 2.0])),
-        (lambda x, a, b=7: a * x[0] + b * x[1] - 5, range(1, 3)),
-        (lambda x, a: a[0] * x[0] + a[1] * x[1] - 5, np.array([[1.0, 2.0]])),
-        # SciPy cannot make these calls.
+        (lambda x, a, b: a * x[0] + b * x[1] - 5, range(1, 3)),
+        # These can take it whole.
+        (lambda x, a, b=5: a @ x - b, np.array([1.0, 2.0])),
+        (lambda x, a: a[0] @ x - 5, np.array([[1.0, 2.0]])),
         (lambda x, a: a @ x - 5, np.array([1.0, 2.0])),
         (lambda x, b: x[0] + b * x[1] - 5, np.float64(2)),
         (lambda x, given: x[0] + given["b"] * x[1] - 5, {"b": 2}),
     ],
 )
-def test_the_args_of_a_dict_are_unpacked_as_by_scipy_or_else_passed_whole(fun, args):
+def test_the_args_of_a_dict_are_unpacked_as_by_scipy_unless_fun_takes_them_whole(fun, args):
     result = sparsetr.minimize(lambda x: x @ x, [3.0, 3.0], constraints={"type": "eq", "fun": fun, "args": args})
     assert result.success and result.x == pytest.approx([1, 2], abs=1e-6)

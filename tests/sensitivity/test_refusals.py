@@ -42,6 +42,15 @@ def test_a_solve_that_raised():
     assert_refused(workspace, RuntimeError, "no finished solve")
 
 
+def test_an_optimizer_cannot_simulate_after_its_end():
+    workspace = Workspace()
+    optimizer = sparsetr.Optimizer(np.zeros(2), workspace=workspace)
+    while not optimizer.done:
+        x = optimizer.ask()
+        optimizer.tell(np.sum((x - 1) ** 2), 2 * (x - 1))
+    assert_refused(workspace, RuntimeError, "Call minimize")
+
+
 def test_a_problem_that_has_changed_since():
     workspace, weights = Workspace(), np.ones(3)
     sparsetr.minimize(lambda x: weights @ np.cosh(x), np.ones(3), workspace=workspace)
