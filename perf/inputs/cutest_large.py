@@ -257,7 +257,7 @@ def _differences(first, second, n):
 
 
 def _laplacian(down, right, up, left):
-    """The Hessian of the sum of w (x_neighbour - x_node)^2, from a grid of weights w for each of the four neighbours."""
+    """The Hessian of the sum of w (x_neighbour - x_node)^2, from a grid of weights w for each neighbour."""
     n, width = down.size, down.shape[1]
     matrix = sparse.csr_array((n, n))
     for weights, offset in ((down, width), (right, 1), (up, -width), (left, -1)):
