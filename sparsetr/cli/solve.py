@@ -9,12 +9,12 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from sparsetr.cli.console import Console
+from sparsetr.cli.digits import Source, warn_of_few_digits
 from sparsetr.cli.outcomes import SIGNAL_OFFSET, ExitCode, Outcome, Signals, exit_code, one_line
 from sparsetr.cli.paths import WRITTEN, checked_paths
 from sparsetr.cli.plot import save_plot
 from sparsetr.cli.progress import Progress
 from sparsetr.cli.save import save_result
-from sparsetr.cli.sensitivity import Source, warn_of_few_digits
 from sparsetr.cli.summary import result_record, summary_text
 from sparsetr.cli.task import Task
 from sparsetr.files import Location, write_failure

@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult
 import sparsetr
 from sparsetr import problems
 from sparsetr.arrays import Vector
+from sparsetr.cli.digits import Source
 from sparsetr.cli.model import load_model
 from sparsetr.cli.parameters import as_options, convert_parameters
 from sparsetr.cli.programs import solve_program
@@ -22,7 +23,6 @@ from sparsetr.cli.readers.capacity import BYTES_PER_UNKNOWN, require_memory
 from sparsetr.cli.readers.labels import Labels
 from sparsetr.cli.readers.mps import read_program
 from sparsetr.cli.readers.precision import Spelling
-from sparsetr.cli.sensitivity import Source
 from sparsetr.inputs.shapes import Shape
 from sparsetr.inputs.vectors import as_bounds
 

@@ -28,7 +28,13 @@ FORMED_FOR_SOLVES = 30
 SMALL = 500
 # Beyond so many, dense matrices take gigabytes.
 LARGEST_DENSE = 5000
+# The user is told if the errors of H may change its inverse by this fraction.
+DOUBTFUL = 0.01
 
+INACCURATE = (
+    "The Hessian is known so roughly, for its condition, that its inverse may be wrong by {:.0%}. "
+    "Give exact derivatives, in double precision."
+)
 KINK = (
     "{} active with a multiplier of zero, so the answer has a kink there. "
     "The side on which they stay active has been taken."
@@ -76,7 +82,7 @@ class Analysis:
             if gauss_newton not in self._solvers:
                 limit = SMALL if isinstance(reduced.hessian, AssembledHessian) else FORMED_FOR_SOLVES
                 self._solvers[gauss_newton] = (DenseInverse if reduced.size <= limit else ProjectedCG)(reduced)
-        self._warn_of_kinks(reduced)
+        self._warn(reduced)
         solver, free, basis = self._solvers[gauss_newton], self._minimiser.free, self._presentation.basis
 
         def product(b: Vector) -> Vector:
@@ -132,7 +138,7 @@ class Analysis:
             self._gaussian = self.rank = None
             with self._working(gauss_newton) as reduced:
                 self._gaussian = (tol, gauss_newton), self._new_gaussian(reduced, tol)
-        self._warn_of_kinks(self._reduced[gauss_newton], stacklevel=5)
+        self._warn(self._reduced[gauss_newton], stacklevel=5)
         return self._gaussian[1]
 
     def _new_gaussian(self, reduced: ReducedHessian, tol: float) -> DenseInverse | LowRankLaplace:
@@ -179,7 +185,9 @@ class Analysis:
             finally:
                 space.release()
 
-    def _warn_of_kinks(self, reduced: ReducedHessian, stacklevel: int = 4) -> None:
+    def _warn(self, reduced: ReducedHessian, stacklevel: int = 4) -> None:
         if count := reduced.active.weakly_active:
             subject = "1 bound or constraint is" if count == 1 else f"{count} bounds or constraints are"
             warnings.warn(KINK.format(subject), OptimizeWarning, stacklevel=stacklevel)
+        if reduced.uncertainty > DOUBTFUL:
+            warnings.warn(INACCURATE.format(reduced.uncertainty), OptimizeWarning, stacklevel=stacklevel)

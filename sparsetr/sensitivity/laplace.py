@@ -43,6 +43,7 @@ class LowRankLaplace:
             self._factor = _factorised(prior.matrix, self._free, reduced.diagonal[self._free])
         normals = self._normals()
         lanczos = Lanczos(space, self._product, normals, reduced.size - len(normals), self._inspect)
+        tol = max(tol, 1e-8, reduced.noise)  # The errors of the products would pass for further eigenvalues.
         if not lanczos.run(tol, most):
             raise LinAlgError(
                 f"the Hessian differs from hess_approx by more than tol={tol:g} in over {most} directions. For "

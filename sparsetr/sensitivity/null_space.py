@@ -4,14 +4,13 @@ With a basis Z of the tangent space of the active constraints, that inverse is Z
 """
 
 import numpy as np
-from numpy.linalg import LinAlgError
 from scipy.linalg import null_space
 from scipy.sparse import issparse
 
 from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.dense import eigen
-from sparsetr.sensitivity.reduced_hessian import INDEFINITE, SINGULAR, ReducedHessian
+from sparsetr.sensitivity.reduced_hessian import ReducedHessian
 
 # Active rows of length 1 count as dependent if they have a singular value below this.
 DEPENDENT_ROWS = 1e-10
@@ -30,7 +29,7 @@ class DenseInverse:
         sizes = np.abs(matrix)
         if (basis := self._basis(reduced)) is not None:
             matrix, sizes = basis.T @ matrix @ basis, np.abs(basis.T) @ sizes @ np.abs(basis)
-        root = _inverse_root(matrix, sizes.diagonal(), reduced.noise)
+        root = _inverse_root(matrix, sizes.diagonal(), reduced)
         self._root = (root if basis is None else basis @ root)[self._own]
         if root.size:
             reduced.require_settled(self.solve(reduced.random_force()), self.solve)
@@ -75,10 +74,10 @@ class DenseInverse:
         return units[:, None] * null_space(jacobian * units, rcond=DEPENDENT_ROWS)
 
 
-def _inverse_root(matrix: Vector, sizes: Vector, noise: float) -> Vector:
+def _inverse_root(matrix: Vector, sizes: Vector, reduced: ReducedHessian) -> Vector:
     """Return an S with SS' the inverse of this matrix, or raise an error if that is not clearly positive definite.
 
-    `sizes` are those of the terms from which its diagonal was summed, and `noise` is their relative error.
+    `sizes` are those of the terms from which its diagonal was summed.
     The asymmetry of a matrix from products shows their error too.
     """
     if not matrix.size:
@@ -86,7 +85,5 @@ def _inverse_root(matrix: Vector, sizes: Vector, noise: float) -> Vector:
     scale = np.where(sizes > 0, sizes, 1.0) ** -0.5
     scaled = scale[:, None] * matrix * scale
     values, vectors = eigen((scaled + scaled.T) / 2)
-    error = max(noise * np.abs(values).max(), np.abs(scaled - scaled.T).max())
-    if not values[0] > error:
-        raise LinAlgError(INDEFINITE if values[0] < -np.sqrt(max(error, noise)) else SINGULAR)
+    reduced.require_clear(values[0], max(reduced.noise * np.abs(values).max(), np.abs(scaled - scaled.T).max()))
     return scale[:, None] * vectors / np.sqrt(values)

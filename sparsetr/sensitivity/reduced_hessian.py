@@ -47,11 +47,13 @@ class ReducedHessian:
         The number of free variables on all ranks.
     diagonal
         A positive estimate of the diagonal of H.
+    uncertainty
+        The largest error of H so far, as a fraction of a curvature. The inverse may be wrong by as much.
     """
 
     def __init__(self, minimiser: Minimiser, routes: tuple[SecondDerivatives, ...]) -> None:
         self.minimiser, self.space = minimiser, minimiser.scaled.space
-        self._step = 0.0
+        self._step = self.uncertainty = 0.0
         for route in routes:
             self._route = route
             try:
@@ -97,9 +99,14 @@ class ReducedHessian:
     def require_curvature(self, w: Vector, curvature: float) -> float:
         """Raise an error unless the `curvature` w'Hw is clearly positive. Return its ratio to w'diag(H)w."""
         relative = curvature / self.space.dot(w, w, self.diagonal)
-        if not relative > self.noise:
-            raise LinAlgError(INDEFINITE if relative < -np.sqrt(self.noise) else SINGULAR)
+        self.require_clear(relative, self.noise)
         return relative
+
+    def require_clear(self, curvature: float, error: float) -> None:
+        """Raise an error unless this curvature, which is relative to the diagonal of H, exceeds its own error."""
+        if not curvature > error:
+            raise LinAlgError(INDEFINITE if curvature < -np.sqrt(max(error, self.noise)) else SINGULAR)
+        self.uncertainty = max(self.uncertainty, error / curvature)
 
     def may_be_unsettled(self, relative_curvature: float) -> bool:
         """Return whether a curvature is so small that the gradient which is left could account for it.

@@ -149,6 +149,14 @@ def test_a_row_with_a_zero_multiplier_stays_active_with_a_warning():
         assert_close(workspace.variances(), [0.5, 0.5])
 
 
+def test_a_hessian_from_a_noisy_gradient_comes_with_a_warning():
+    workspace, rng, matrix = Workspace(), np.random.default_rng(0), chain(6, 1.81)
+    case = quadratic(matrix, -matrix @ np.ones(6), np.zeros(6))
+    solve(case.but(jac=lambda x: case.jac(x) + 1e-6 * rng.standard_normal(6)), "gradient", workspace=workspace)
+    with pytest.warns(OptimizeWarning, match="may be wrong by"):
+        assert_close(workspace.variances(), np.linalg.inv(matrix.toarray()).diagonal(), 0.1)
+
+
 def test_many_variables_without_a_matrix_have_no_variances():
     workspace = Workspace()
     solve(quadratic(chain(6000, 4.0), np.ones(6000), np.zeros(6000)), "hessp", workspace=workspace)

@@ -81,6 +81,12 @@ def test_small_problems_and_a_tolerance_of_zero_are_exact():
         assert inversion.workspace.rank is None
 
 
+def test_a_tolerance_of_zero_finds_the_whole_misfit_of_a_large_problem():
+    inversion = Inversion(2 * np.eye(10, 6000), sparse.eye_array(6000, format="csr"))
+    assert_close(inversion.workspace.variances(tol=0), np.where(np.arange(6000) < 10, 0.2, 1.0))
+    assert inversion.workspace.rank == 10
+
+
 def test_a_prior_that_leaves_the_mean_to_the_data():
     Inversion(windows(900), smoothness(900, mass=0.0)).assert_within(0.05)
 
