@@ -19,6 +19,9 @@ from sparsetr.preconditioners.smoothers import Level, NotDefinite, with_positive
 
 # At most this fraction of a shift gets Galerkin products of its own. The surface of a body has fewer unknowns.
 GALERKIN_FRACTION = 0.1
+# The coarsest matrix gets this fraction of its diagonal added. P holds a null vector of A only to single precision,
+# and an exact solve would answer that error with a vast multiple of the vector.
+COARSEST_SHIFT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,9 @@ class Hierarchy:
         for level, transfer in zip(self.levels[1:], self._transfers, strict=True):
             shift = transfer.restrict_shift(shift_passed)
             shift_passed = level.set_shift(shift)
-        solve = None if coarsest is None else modified_cholesky(coarsest, shift)[0]
+        solve = (
+            None if coarsest is None else modified_cholesky(coarsest, shift + COARSEST_SHIFT * coarsest.diagonal())[0]
+        )
         return partial(self._cycle, solve, 0)
 
     def _add_galerkin_shifts(self, shift: Vector) -> None:

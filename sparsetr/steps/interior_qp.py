@@ -125,6 +125,6 @@ def _solver(model: ScaledModel, newton_cg: NewtonCG) -> Solve:
         cg = ConjugateGradients(model, inverse, b)
         reason = cg.run(INNER_TOLERANCE, np.inf, MOST_CG_ITERATIONS)
         newton_cg.statistics.count(cg.iterations)
-        return cg.s if reason in (Exit.CONVERGED, Exit.ITERATIONS) else None
+        return cg.s if reason in (Exit.CONVERGED, Exit.ITERATIONS, Exit.NULL_VECTOR) else None
 
     return solve

@@ -20,6 +20,7 @@ class Exit(Enum):
     CONVERGED = auto()
     RADIUS = auto()
     NEGATIVE_CURVATURE = auto()
+    NULL_VECTOR = auto()
     ITERATIONS = auto()
     BAD_PRECONDITIONER = auto()
 
@@ -97,6 +98,8 @@ class ConjugateGradients:
             self.curvature, self._pp, self._sp = terms
             if not np.isfinite(self.curvature):
                 raise BadHessian
+            if self._is_null():
+                return Exit.NULL_VECTOR
             if self.curvature <= 0:
                 return Exit.NEGATIVE_CURVATURE
 
@@ -126,6 +129,11 @@ class ConjugateGradients:
         t = ray_to_sphere(self._ss, self._sp, self._pp, radius)
         vector = self._model.space.combine(1.0, self.s, t, self.p)
         return Direction(vector, self._energy + t * t * self.curvature, newton=False)
+
+    def _is_null(self) -> bool:
+        """Return whether p is a null vector with no slope. The known |Dp| bounds |p|, and so mostly rules that out."""
+        model, terms = self._model, (self._rz, self.curvature)
+        return model.may_be_null(np.sqrt(self._pp), *terms) and model.is_null(self.p, *terms)
 
     def _next_direction(self) -> bool:
         """Precondition the residual and update p. Return False if the preconditioner is not positive definite."""

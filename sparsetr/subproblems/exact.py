@@ -9,12 +9,10 @@ from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.linalg.ball import minimise_in_ball
 from sparsetr.linalg.dense import cholesky, cholesky_solve, eigen
 from sparsetr.preconditioners.base import positive_diagonal
-from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
+from sparsetr.subproblems.model import SINGULAR_SHIFT, Direction, ScaledModel, Subproblem
 from sparsetr.subproblems.statistics import SolveStatistics
 
-# Curvature below this fraction of the diagonal may be round-off in a singular matrix, whatever its sign.
-FLAT = 1e-8
-# With that much added to the diagonal, round-off in g gives a step below this fraction of x.
+# With `SINGULAR_SHIFT` added to the diagonal, round-off in g gives a step below this fraction of x.
 ROUND_OFF_STEP = 1e-6
 
 
@@ -47,12 +45,14 @@ class Exact(Subproblem):
         unused: Vector | float = 0.0
         if np.count_nonzero(diagonal) < diagonal.size:
             unused = ~self._matrix.any(axis=1) & (self._gradient == 0)
-        for fraction in (0.0, FLAT):
+        for fraction in (0.0, SINGULAR_SHIFT):
             factor = cholesky(self._matrix, fraction * diagonal + unused if fraction else unused)
             if factor is None:
                 continue
             scaled = -cholesky_solve(factor, self._gradient)
             step = self._direction(scaled, newton=True)
+            if not fraction and self.model.is_null(step.vector, self._gradient @ scaled, step.curvature):
+                continue
             if self.model.space.norm(step.vector) <= (negligible if fraction else np.finfo(float).max):
                 regularised = (fraction * diagonal @ scaled**2 if fraction else 0.0) > step.curvature
                 return replace(step, regularised=True) if regularised else step

@@ -17,7 +17,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsetr.arrays import Vector
+from sparsetr.arrays import EPS, Vector
+from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.operator import Hessian
 from sparsetr.kernels import paths
 from sparsetr.kernels.affine import TINY, affine_scaling, scaled_descent
@@ -30,6 +31,12 @@ from sparsetr.scaling.typical import Norms
 
 # The paper's 1 - theta_l. Far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
+# Round-off in a product Hv is taken to be at most this fraction of |H||v|.
+ROUND_OFF = 10 * EPS
+# Below this fraction of a mere guess at |H|, it is worth a product to see whether a value is round-off.
+SUSPECT = 1e-10
+# A singular H is shifted by this fraction of its diagonal, so that round-off in g gives a step of about 1e-8 of x.
+SINGULAR_SHIFT = 1e-8
 
 
 class SubproblemSolver(Protocol):
@@ -124,6 +131,26 @@ class ScaledModel:
         """Return |Ds|."""
         return np.sqrt(self.space.dot(s, s, self.d_squared))
 
+    def is_null(self, d: Vector, slope: float, curvature: float) -> bool:
+        """Return whether the slope and the curvature along d are both mere round-off.
+
+        Then d lies along a line of minimisers, and a Newton step along it would be the quotient of two errors.
+        """
+        terms = self.space.norm(d), slope, curvature
+        return self.may_be_null(*terms) and self._is_within(ROUND_OFF, self.hessian_norm_on(d), *terms)
+
+    def may_be_null(self, length: float, slope: float, curvature: float) -> bool:
+        """Make a looser test than `is_null`, which needs only a bound on |d|."""
+        return self._is_within(SUSPECT, self._guessed_norm, length, slope, curvature)
+
+    def hessian_norm_on(self, d: Vector) -> float:
+        """Estimate what |Hd| / |d| would be if nothing cancelled. For an operator, that takes one product."""
+        space = self.space
+        if isinstance(self.hessian, AssembledHessian):
+            return space.dot(d, d, np.abs(self.hessian.diagonal)) / space.dot(d, d, space.weights)
+        z = d * (space.random(seed=3) - 0.5)
+        return space.dual_norm(self.hessian.unrecorded().product(z)) / space.norm(z)
+
     def descent_product(self) -> Vector:
         """Return the product of H with -D^-2 g, which is computed once."""
         if not self.descent_products:
@@ -153,6 +180,19 @@ class ScaledModel:
         least, greatest = self.space.vector(), self.space.vector()
         self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, least, greatest)
         return least, greatest
+
+    def _is_within(self, error: float, norm: float, length: float, slope: float, curvature: float) -> bool:
+        flat = abs(curvature) < (error + self.hessian.noise) * norm * length * length
+        return bool(flat and abs(slope) < error * norm * length * self.norms.x)
+
+    @cached_property
+    def _guessed_norm(self) -> float:
+        """A guess at |H|. An operator's `hessian_norm` is only that along the last step, which may have been flat."""
+        if isinstance(self.hessian, AssembledHessian):
+            return self.hessian_norm
+        matrix = self.approximation.matrix
+        largest = 0.0 if matrix is None else np.abs(matrix.diagonal / self.space.weights).max(initial=0.0)
+        return max(self.hessian_norm, self.space.ranks.max(largest))
 
 
 @dataclass(frozen=True)

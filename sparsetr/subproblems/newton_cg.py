@@ -9,7 +9,7 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.subproblems.cg import ConjugateGradients, Exit
-from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
+from sparsetr.subproblems.model import SINGULAR_SHIFT, Direction, ScaledModel, Subproblem
 from sparsetr.subproblems.statistics import SolveStatistics
 from sparsetr.subproblems.steihaug import Steihaug
 from sparsetr.subproblems.subspace import Subspace
@@ -80,7 +80,12 @@ class NewtonCG:
     def solve(self, model: ScaledModel, radius: float) -> Subproblem:
         self.choice.release()
         x_norm = model.norms.reference
-        solved = self._run(model, radius, ForcingSequence(x_norm, self.tol * x_norm))
+        forcing = ForcingSequence(x_norm, self.tol * x_norm)
+        solved, shift = self._run(model, radius, forcing), None
+        if solved.reason is Exit.NULL_VECTOR:
+            # H is singular, and CG has begun to follow round-off in g. A shift damps that, as in Levenberg's method.
+            shift = SINGULAR_SHIFT * model.hessian_norm_on(solved.cg.p) * model.space.weights
+            solved = self._run(replace(model, c=model.c + shift), radius, forcing)
         cg = solved.cg
         self.statistics.note_preconditioner(solved.preconditioner)
         self.statistics.count(0, newton_solve=cg.iterations)
@@ -90,6 +95,9 @@ class NewtonCG:
             end = cg.crossing or cg.boundary_point(radius)
         else:
             end = cg.iterate()
+        if shift is not None:
+            added = model.space.dot(end.vector, end.vector, shift)
+            end = replace(end, curvature=end.curvature - added, regularised=2 * added > end.curvature)
         return self.along(model, replace(end, first_iterate=cg.first_iterate, iterations=solved.iterations))
 
     def along(self, model: ScaledModel, end: Direction) -> Subproblem:

@@ -6,10 +6,11 @@ import numpy as np
 
 from sparsetr.arrays import EPS
 from sparsetr.evaluation import Point
+from sparsetr.hessians.matrices import FactoredHessian
 from sparsetr.kernels import affine
 from sparsetr.noise.digits import RECENT_VALUES, decimal_rounding
 from sparsetr.noise.estimation import NoiseEstimate
-from sparsetr.subproblems.model import ScaledModel, Subproblem
+from sparsetr.subproblems.model import ROUND_OFF, ScaledModel, Subproblem
 from sparsetr.termination import criteria
 from sparsetr.termination.criteria import Iteration, NewtonStep, Probe, Request, Scales
 from sparsetr.termination.status import Ending
@@ -194,16 +195,24 @@ class StoppingTest:
         if not model.hessian.error:
             return 0.0
         # Differences have not resolved the least curvature, so the slope may last as far as x has come.
-        return space.dot(np.abs(model.rhs), np.fmin(path, np.abs(model.rhs / model.c)))
+        move = np.sign(model.rhs) * np.fmin(path, np.abs(model.rhs / model.c))
+        reduction = space.dot(model.rhs, move)
+        # A slope that a rounding error in that move would give is no sign of a distant minimum.
+        round_off = ROUND_OFF * model.hessian_norm_on(move) * space.norm(move) ** 2 if reduction else 0.0
+        return 0.0 if reduction <= round_off else reduction
 
 
 def _is_stationary(subproblem: Subproblem, rounding: float) -> bool:
-    """Return whether the scaled gradient vanishes.
+    """Return whether the scaled gradient vanishes, or only its round-off along the null space of H is left.
 
     Rounding makes the curvature of a saturated variable indefinite, and so leaves no Newton step to judge by.
     The gradient then counts as zero if the step -g_i / H_ii predicts far less than that rounding.
     """
     model, descent = subproblem.model, subproblem.model.descent()
+    step = subproblem.first.vector
+    # The factor of J'J resolves far smaller slopes than H would.
+    if subproblem.first.regularised and not isinstance(model.hessian, FactoredHessian):
+        return model.is_null(step, model.space.dot(model.rhs, step), 0.0)
     if subproblem.first.newton or not rounding:
         return not model.space.any(descent)
     return bool(-model.space.dot(model.g, descent) <= 0.01 * rounding * model.hessian_norm)

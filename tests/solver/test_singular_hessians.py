@@ -1,0 +1,76 @@
+"""Convex problems whose Hessian is singular to round-off end at a minimum, unless the load has a resultant."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from support import chain, quadratic, solve
+
+import sparsetr
+from sparsetr import Status, problems
+
+
+def membrane(side):
+    """The Laplacian with free edges. The factor keeps its row sums from being exactly zero."""
+    path = sparse.lil_array(chain(side, 2.0))
+    path[0, 0] = path[-1, -1] = 1
+    return sparse.csr_array(sparse.kronsum(path, path)) * 0.7
+
+
+def normal_matrix(rows, columns):
+    design = np.random.default_rng(0).standard_normal((rows, columns))
+    return sparse.csr_array(design.T @ design)
+
+
+def minimised(matrix, load, route):
+    if route == "solve_qp":
+        return sparsetr.solve_qp(matrix, -load)
+    case = quadratic(matrix, -load, np.zeros(load.size))
+    if route == "hess_approx":
+        return solve(case, "hessp", hess_approx=1.1 * matrix)
+    return solve(case, route)
+
+
+MATRICES = {
+    "exact": lambda: membrane(12),
+    "exact, larger": lambda: membrane(17),
+    "factorised": lambda: membrane(24),
+    "multigrid": lambda: membrane(60),
+    "half rank": lambda: normal_matrix(200, 400),
+}
+
+
+@pytest.mark.parametrize("route", ["sparse", "solve_qp", "hess_approx"])
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_consistent_load_gives_a_moderate_minimiser_in_few_steps(name, route, smooth):
+    matrix = MATRICES[name]()
+    n = matrix.shape[0]
+    minimiser = np.cos(np.arange(n) * (3 / n if smooth else 1))
+    load = matrix @ minimiser
+    result = minimised(matrix, load, route)
+    assert result.status is Status.CONVERGED, result.message
+    assert result.fun == pytest.approx(-load @ minimiser / 2, rel=1e-11)
+    assert result.nit <= 15 and np.abs(result.x).max() < 30
+
+
+@pytest.mark.parametrize("route", ["sparse", "solve_qp", "hess_approx"])
+@pytest.mark.parametrize("side", [12, 24, 60])
+@pytest.mark.parametrize("resultant", [1e-2, 1e-6])
+def test_a_load_with_a_resultant_is_unbounded(side, route, resultant):
+    matrix = membrane(side)
+    load = matrix @ np.cos(np.arange(side**2)) + resultant
+    assert minimised(matrix, load, route).status is Status.UNBOUNDED
+
+
+def test_a_soft_variable_is_not_taken_for_a_null_vector():
+    stiffness = np.r_[1e-18, np.ones(399)]
+    result = sparsetr.solve_qp(sparse.diags_array(stiffness), -stiffness, x0=np.full(400, 2.0))
+    assert result.success and np.abs(result.x - 1).max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", [4, 6, 15])
+def test_gradients_alone_certify_a_minimum_at_which_the_hessian_is_singular(seed):
+    problem = problems.get("degensing_u")
+    noise = 10.0 ** -(2 + seed % 4 * 4) * np.random.default_rng(seed).standard_normal(problem.x0.size)
+    result = sparsetr.minimize(problem.fun, problem.x0 * (1 + noise), jac=problem.jac, bounds=problem.bounds)
+    assert result.success and result.fun < 1e-20, result.message
