@@ -35,6 +35,8 @@ MARGIN = 0.05
 ROUND_OFF = 10 * EPS
 # Below this fraction of a mere guess at |H|, it is worth a product to see whether a value is round-off.
 SUSPECT = 1e-10
+# Over a move as long as x, a slope that is round-off changes f by less than this fraction of its size or decrease.
+NEGLIGIBLE = 1e-5
 # A singular H is shifted by this fraction of its diagonal, so that round-off in g gives a step of about 1e-8 of x.
 SINGULAR_SHIFT = 1e-8
 
@@ -76,6 +78,8 @@ class ScaledModel:
         Computes the scaled steepest descent direction -D^-2 g, which is not worth keeping in memory.
     descent_products
         Holds the product of H with that direction, once it has been paid for.
+    f, total_decrease
+        The value at x, and how far it has fallen since the start. While both are zero, no direction counts as null.
     """
 
     space: Space
@@ -92,6 +96,8 @@ class ScaledModel:
     rhs: Vector
     descent: Callable[[], Vector]
     descent_products: list[Vector] = field(default_factory=list)
+    f: float = 0.0
+    total_decrease: float = 0.0
 
     @classmethod
     def at(
@@ -141,7 +147,9 @@ class ScaledModel:
 
     def may_be_null(self, length: float, slope: float, curvature: float) -> bool:
         """Make a looser test than `is_null`, which needs only a bound on |d|."""
-        return self._is_within(SUSPECT, self._guessed_norm, length, slope, curvature)
+        # An unbounded run also comes to where round-off swamps the slope, but that slope has made all of its decrease.
+        negligible = abs(slope) * self.norms.x < NEGLIGIBLE * max(abs(self.f), self.total_decrease) * length
+        return bool(negligible) and self._is_within(SUSPECT, self._guessed_norm, length, slope, curvature)
 
     def hessian_norm_on(self, d: Vector) -> float:
         """Estimate what |Hd| / |d| would be if nothing cancelled. For an operator, that takes one product."""
@@ -192,7 +200,8 @@ class ScaledModel:
             return self.hessian_norm
         matrix = self.approximation.matrix
         largest = 0.0 if matrix is None else np.abs(matrix.diagonal / self.space.weights).max(initial=0.0)
-        return max(self.hessian_norm, self.space.ranks.max(largest))
+        along_path = self.total_decrease / self.norms.path**2 if self.norms.path else 0.0
+        return max(self.hessian_norm, along_path, self.space.ranks.max(largest))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,8 @@ class Iterates:
         curvature = self.provider.at(state.point, retry is not None)
         point = self.variables.at(state.point)
         model = self.scaled_model(point, curvature, state.update_norms(point.space, point.box), state.hessian_norm)
-        return model if retry is None else replace(model, descent_products=list(retry.descent_products))
+        products = model.descent_products if retry is None else list(retry.descent_products)
+        return replace(model, descent_products=products, f=state.point.f, total_decrease=state.total_decrease)
 
     def subproblem(self) -> Subproblem:
         """Build and solve (4.5). A step that may end the run must come from the true Hessian, and a fresh scaling."""
