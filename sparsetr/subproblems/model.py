@@ -17,7 +17,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsetr.arrays import EPS, Vector
+from sparsetr.arrays import Vector
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.operator import Hessian
 from sparsetr.kernels import paths
@@ -32,7 +32,7 @@ from sparsetr.scaling.typical import Norms
 # The paper's 1 - theta_l. Far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
 # Round-off in a product Hv is taken to be at most this fraction of |H||v|.
-ROUND_OFF = 10 * EPS
+ROUND_OFF = 1e-14
 # Below this fraction of a mere guess at |H|, it is worth a product to see whether a value is round-off.
 SUSPECT = 1e-10
 # Over a move as long as x, a slope that is round-off changes f by less than this fraction of its size or decrease.

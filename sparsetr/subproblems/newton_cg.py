@@ -9,7 +9,7 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.subproblems.cg import ConjugateGradients, Exit
-from sparsetr.subproblems.model import SINGULAR_SHIFT, Direction, ScaledModel, Subproblem
+from sparsetr.subproblems.model import ROUND_OFF, SINGULAR_SHIFT, Direction, ScaledModel, Subproblem
 from sparsetr.subproblems.statistics import SolveStatistics
 from sparsetr.subproblems.steihaug import Steihaug
 from sparsetr.subproblems.subspace import Subspace
@@ -129,9 +129,11 @@ class NewtonCG:
         cg = ConjugateGradients(replace(model, hessian=model.hessian.unrecorded()), self.inverse(model), b)
         reason = cg.run(max(0.01 / root_n, model.hessian.noise), np.inf, max(CURVATURE_ITERATIONS, int(budget)))
         self.statistics.count(cg.iterations)
+        if reason is not Exit.NEGATIVE_CURVATURE:
+            return None
         # Along a flat direction, such as a rigid motion, the error of the products gives the curvature either sign.
-        error = np.nan_to_num(model.hessian.noise * model.hessian_norm * space.norm(cg.p) ** 2)
-        return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < -error else None
+        error = model.hessian.noise * model.hessian_norm + ROUND_OFF * model.hessian_norm_on(cg.p)
+        return cg.p if cg.curvature < -np.nan_to_num(error * space.norm(cg.p) ** 2) else None
 
     def inverse(self, model: ScaledModel) -> Inverse:
         """Return the preconditioner for H + C."""

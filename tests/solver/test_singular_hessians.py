@@ -62,6 +62,22 @@ def test_a_load_with_a_resultant_is_unbounded(side, route, resultant):
     assert minimised(matrix, load, route).status is Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("route", ["hessp", "hess_approx"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_warm_start_does_not_take_round_off_for_negative_curvature(route, seed):
+    matrix, rng = normal_matrix(40, 150), np.random.default_rng(seed)
+    minimiser = rng.standard_normal(150)
+    case = quadratic(matrix, -(matrix @ minimiser), minimiser * (1 + 1e-7 * rng.standard_normal(150)))
+    result = solve(case, "hessp", hess_approx=1.1 * matrix if route == "hess_approx" else None)
+    assert result.success and result.nit <= 15 and np.abs(result.x - minimiser).max() < 1
+
+
+def test_products_alone_stop_at_a_minimiser_of_low_rank():
+    matrix, minimiser = normal_matrix(7, 120), np.cos(np.arange(120) / 40)
+    result = minimised(matrix, matrix @ minimiser, "hessp")
+    assert result.success and np.abs(result.x).max() < 30
+
+
 def test_a_soft_variable_is_not_taken_for_a_null_vector():
     stiffness = np.r_[1e-18, np.ones(399)]
     result = sparsetr.solve_qp(sparse.diags_array(stiffness), -stiffness, x0=np.full(400, 2.0))
