@@ -57,6 +57,8 @@ class ConjugateGradients:
         self._ss = self._pp = self._sp = np.float64(0.0)
         self._energy, self._first_energy = 0.0, np.inf
         self._direction_due = True
+        # The test for a null vector may cost a product, so it is repeated only for a far flatter p than this.
+        self._tested_flatness = np.float64(np.inf)
 
     @property
     def reduction(self) -> float:
@@ -133,7 +135,11 @@ class ConjugateGradients:
     def _is_null(self) -> bool:
         """Return whether p is a null vector with no slope. The known |Dp| bounds |p|, and so mostly rules that out."""
         model, terms = self._model, (self._rz, self.curvature)
-        return model.may_be_null(np.sqrt(self._pp), *terms) and model.is_null(self.p, *terms)
+        flatness = abs(self.curvature) / self._pp
+        if not (flatness < self._tested_flatness / 10 and model.may_be_null(np.sqrt(self._pp), *terms)):
+            return False
+        self._tested_flatness = flatness
+        return model.is_null(self.p, *terms)
 
     def _next_direction(self) -> bool:
         """Precondition the residual and update p. Return False if the preconditioner is not positive definite."""

@@ -51,7 +51,7 @@ class Exact(Subproblem):
                 continue
             scaled = -cholesky_solve(factor, self._gradient)
             step = self._direction(scaled, newton=True)
-            if not fraction and self.model.is_null(step.vector, self._gradient @ scaled, step.curvature):
+            if not fraction and self.model.is_null(step.vector, self._gradient.dot(scaled), step.curvature):
                 continue
             if self.model.space.norm(step.vector) <= (negligible if fraction else np.finfo(float).max):
                 regularised = (fraction * diagonal @ scaled**2 if fraction else 0.0) > step.curvature

@@ -255,6 +255,11 @@ class Subproblem:
         """Return the solution for this radius."""
         raise NotImplementedError
 
+    def follows_round_off(self) -> bool:
+        """Return whether `first` is only the answer of a shifted matrix to round-off in g along a null vector."""
+        model, step = self.model, self.first.vector
+        return self.first.regularised and model.is_null(step, model.space.dot(model.rhs, step), 0.0)
+
     def tie_to_radius(self) -> None:
         """Record that another radius needs a new solve."""
         self.reusable = False

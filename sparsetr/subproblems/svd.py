@@ -66,6 +66,10 @@ class ExactBySvd(Subproblem):
             return self._newton
         return self._direction(-self._gradient / self._shifted_eigenvalues(radius), newton=False)
 
+    def follows_round_off(self) -> bool:
+        """Return False, because J resolves far smaller slopes than the round-off of J'J would allow."""
+        return False
+
     def inverse(self, radius: float) -> Callable[[Vector], Vector]:
         """Return the inverse of H + C + lambda D^2, with the multiplier lambda of this radius."""
         eigenvalues = self._shifted_eigenvalues(radius)

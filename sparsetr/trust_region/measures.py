@@ -6,7 +6,6 @@ import numpy as np
 
 from sparsetr.arrays import EPS
 from sparsetr.evaluation import Point
-from sparsetr.hessians.matrices import FactoredHessian
 from sparsetr.kernels import affine
 from sparsetr.noise.digits import RECENT_VALUES, decimal_rounding
 from sparsetr.noise.estimation import NoiseEstimate
@@ -209,10 +208,8 @@ def _is_stationary(subproblem: Subproblem, rounding: float) -> bool:
     The gradient then counts as zero if the step -g_i / H_ii predicts far less than that rounding.
     """
     model, descent = subproblem.model, subproblem.model.descent()
-    step = subproblem.first.vector
-    # The factor of J'J resolves far smaller slopes than H would.
-    if subproblem.first.regularised and not isinstance(model.hessian, FactoredHessian):
-        return model.is_null(step, model.space.dot(model.rhs, step), 0.0)
+    if subproblem.follows_round_off():
+        return True
     if subproblem.first.newton or not rounding:
         return not model.space.any(descent)
     return bool(-model.space.dot(model.g, descent) <= 0.01 * rounding * model.hessian_norm)
