@@ -18,6 +18,7 @@ from typing import Protocol
 import numpy as np
 
 from sparsetr.arrays import Vector
+from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.hessians.operator import Hessian
 from sparsetr.kernels import paths
 from sparsetr.kernels.affine import TINY, affine_scaling, scaled_descent
@@ -30,6 +31,14 @@ from sparsetr.scaling.typical import Norms
 
 # The paper's 1 - theta_l. Far from the solution, a variable goes at most 95% of the way to its bound.
 MARGIN = 0.05
+# Round-off in a product Hv is taken to be at most this fraction of |H||v|.
+ROUND_OFF = 1e-14
+# Below this fraction of a mere guess at |H|, it is worth a product to see whether a value is round-off.
+SUSPECT = 1e-10
+# Over a move as long as x, a slope that is round-off changes f by less than this fraction of its size or decrease.
+NEGLIGIBLE = 1e-5
+# A singular H is shifted by this fraction of its diagonal, so that round-off in g gives a step of about 1e-8 of x.
+SINGULAR_SHIFT = 1e-8
 
 
 class SubproblemSolver(Protocol):
@@ -69,6 +78,8 @@ class ScaledModel:
         Computes the scaled steepest descent direction -D^-2 g, which is not worth keeping in memory.
     descent_products
         Holds the product of H with that direction, once it has been paid for.
+    f, total_decrease
+        The value at x, and how far it has fallen since the start. While both are zero, no direction counts as null.
     """
 
     space: Space
@@ -85,6 +96,8 @@ class ScaledModel:
     rhs: Vector
     descent: Callable[[], Vector]
     descent_products: list[Vector] = field(default_factory=list)
+    f: float = 0.0
+    total_decrease: float = 0.0
 
     @classmethod
     def at(
@@ -124,6 +137,28 @@ class ScaledModel:
         """Return |Ds|."""
         return np.sqrt(self.space.dot(s, s, self.d_squared))
 
+    def is_null(self, d: Vector, slope: float, curvature: float) -> bool:
+        """Return whether the slope and the curvature along d are both mere round-off.
+
+        Then d lies along a line of minimisers, and a Newton step along it would be the quotient of two errors.
+        """
+        terms = self.space.norm(d), slope, curvature
+        return self.may_be_null(*terms) and self._is_within(ROUND_OFF, self.hessian_norm_on(d), *terms)
+
+    def may_be_null(self, length: float, slope: float, curvature: float) -> bool:
+        """Make a looser test than `is_null`, which needs only a bound on |d|."""
+        # An unbounded run also comes to where round-off swamps the slope, but that slope has made all of its decrease.
+        negligible = abs(slope) * self.norms.x < NEGLIGIBLE * max(abs(self.f), self.total_decrease) * length
+        return bool(negligible) and self._is_within(SUSPECT, self._guessed_norm, length, slope, curvature)
+
+    def hessian_norm_on(self, d: Vector) -> float:
+        """Estimate what |Hd| / |d| would be if nothing cancelled. For an operator, that takes one product."""
+        space = self.space
+        if isinstance(self.hessian, AssembledHessian):
+            return space.dot(d, d, np.abs(self.hessian.diagonal)) / space.dot(d, d, space.weights)
+        z = d * (space.random(seed=3) - 0.5)
+        return space.dual_norm(self.hessian.unrecorded().product(z)) / space.norm(z)
+
     def descent_product(self) -> Vector:
         """Return the product of H with -D^-2 g, which is computed once."""
         if not self.descent_products:
@@ -153,6 +188,20 @@ class ScaledModel:
         least, greatest = self.space.vector(), self.space.vector()
         self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, least, greatest)
         return least, greatest
+
+    def _is_within(self, error: float, norm: float, length: float, slope: float, curvature: float) -> bool:
+        flat = abs(curvature) < (error + self.hessian.noise) * norm * length * length
+        return bool(flat and abs(slope) < error * norm * length * self.norms.x)
+
+    @cached_property
+    def _guessed_norm(self) -> float:
+        """A guess at |H|. An operator's `hessian_norm` is only that along the last step, which may have been flat."""
+        if isinstance(self.hessian, AssembledHessian):
+            return self.hessian_norm
+        matrix = self.approximation.matrix
+        largest = 0.0 if matrix is None else np.abs(matrix.diagonal / self.space.weights).max(initial=0.0)
+        along_path = self.total_decrease / self.norms.path**2 if self.norms.path else 0.0
+        return max(self.hessian_norm, along_path, self.space.ranks.max(largest))
 
 
 @dataclass(frozen=True)
@@ -205,6 +254,11 @@ class Subproblem:
     def solve(self, radius: float) -> Direction:
         """Return the solution for this radius."""
         raise NotImplementedError
+
+    def follows_round_off(self) -> bool:
+        """Return whether `first` is only the answer of a shifted matrix to round-off in g along a null vector."""
+        model, step = self.model, self.first.vector
+        return self.first.regularised and model.is_null(step, model.space.dot(model.rhs, step), 0.0)
 
     def tie_to_radius(self) -> None:
         """Record that another radius needs a new solve."""

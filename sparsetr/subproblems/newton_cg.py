@@ -9,7 +9,7 @@ from sparsetr.arrays import EPS, Vector
 from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
 from sparsetr.preconditioners.choice import Choice
 from sparsetr.subproblems.cg import ConjugateGradients, Exit
-from sparsetr.subproblems.model import Direction, ScaledModel, Subproblem
+from sparsetr.subproblems.model import ROUND_OFF, SINGULAR_SHIFT, Direction, ScaledModel, Subproblem
 from sparsetr.subproblems.statistics import SolveStatistics
 from sparsetr.subproblems.steihaug import Steihaug
 from sparsetr.subproblems.subspace import Subspace
@@ -80,7 +80,12 @@ class NewtonCG:
     def solve(self, model: ScaledModel, radius: float) -> Subproblem:
         self.choice.release()
         x_norm = model.norms.reference
-        solved = self._run(model, radius, ForcingSequence(x_norm, self.tol * x_norm))
+        forcing = ForcingSequence(x_norm, self.tol * x_norm)
+        solved, shift = self._run(model, radius, forcing), None
+        if solved.reason is Exit.NULL_VECTOR:
+            # H is singular, and CG has begun to follow round-off in g. A shift damps that, as in Levenberg's method.
+            shift = SINGULAR_SHIFT * model.hessian_norm_on(solved.cg.p) * model.space.weights
+            solved = self._run(replace(model, c=model.c + shift), radius, forcing)
         cg = solved.cg
         self.statistics.note_preconditioner(solved.preconditioner)
         self.statistics.count(0, newton_solve=cg.iterations)
@@ -90,6 +95,9 @@ class NewtonCG:
             end = cg.crossing or cg.boundary_point(radius)
         else:
             end = cg.iterate()
+        if shift is not None:
+            added = model.space.dot(end.vector, end.vector, shift)
+            end = replace(end, curvature=end.curvature - added, regularised=2 * added > end.curvature)
         return self.along(model, replace(end, first_iterate=cg.first_iterate, iterations=solved.iterations))
 
     def along(self, model: ScaledModel, end: Direction) -> Subproblem:
@@ -121,9 +129,11 @@ class NewtonCG:
         cg = ConjugateGradients(replace(model, hessian=model.hessian.unrecorded()), self.inverse(model), b)
         reason = cg.run(max(0.01 / root_n, model.hessian.noise), np.inf, max(CURVATURE_ITERATIONS, int(budget)))
         self.statistics.count(cg.iterations)
+        if reason is not Exit.NEGATIVE_CURVATURE:
+            return None
         # Along a flat direction, such as a rigid motion, the error of the products gives the curvature either sign.
-        error = np.nan_to_num(model.hessian.noise * model.hessian_norm * space.norm(cg.p) ** 2)
-        return cg.p if reason is Exit.NEGATIVE_CURVATURE and cg.curvature < -error else None
+        error = model.hessian.noise * model.hessian_norm + ROUND_OFF * model.hessian_norm_on(cg.p)
+        return cg.p if cg.curvature < -np.nan_to_num(error * space.norm(cg.p) ** 2) else None
 
     def inverse(self, model: ScaledModel) -> Inverse:
         """Return the preconditioner for H + C."""
