@@ -76,7 +76,7 @@ def test_a_singular_hessian(kind, side):
 
 def test_a_singular_hessian_under_multigrid():
     workspace = Workspace()
-    assert solve(floating(80), "sparse", ftol=1e-6, workspace=workspace).preconditioner == "amg"
+    assert solve(floating(80), "sparse", workspace=workspace).preconditioner == "amg"
     assert_refused(workspace, LinAlgError, "singular")
 
 

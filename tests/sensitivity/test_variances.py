@@ -112,7 +112,7 @@ def test_a_misfit_with_negative_curvature():
 def test_a_direction_that_neither_informs_is_refused():
     rows = np.diff(windows(900), axis=0)
     with pytest.raises(LinAlgError, match="singular"):
-        Inversion(rows, smoothness(900, mass=0.0), ftol=1e-6).workspace.variances()
+        Inversion(rows, smoothness(900, mass=0.0)).workspace.variances()
 
 
 def test_active_bounds_and_a_row():
