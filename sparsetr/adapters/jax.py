@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from sparsetr.adapters.autodiff import solve
 from sparsetr.adapters.jax_argmin import Argmin
-from sparsetr.adapters.jax_programs import Programs
+from sparsetr.adapters.jax_programs import Programs, separated
 from sparsetr.adapters.jax_trees import children, flatten
 from sparsetr.adapters.layout import Layout, Leaf, Trees, label
 from sparsetr.adapters.libraries import library
@@ -260,8 +260,9 @@ class _JaxModel:
                 wider = inputs | {i: jax.device_put(leaf) for i, leaf in floats.items()}
                 traced, inputs = jax.make_jaxpr(call)(x, wider), wider
         traced = traced or jax.make_jaxpr(call)(x, inputs)
-        jaxpr, count = traced.jaxpr, len(traced.consts)
-        data = [*jax.device_put(list(traced.consts)), *(inputs[i] for i in sorted(inputs))]
+        jaxpr, constants = separated(traced)
+        count = len(constants)
+        data = [*jax.device_put(constants), *(inputs[i] for i in sorted(inputs))]
 
         def value(x: list[Any], data: list[Any]) -> Any:
             return jax.core.eval_jaxpr(jaxpr, data[:count], *x, *data[count:])[0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsetr.adapters.implicit import MOVING_BOUNDS, Solved, bound_sources, solved
-from sparsetr.adapters.jax_programs import Programs
+from sparsetr.adapters.jax_programs import Programs, separated
 from sparsetr.adapters.jax_trees import flatten
 from sparsetr.adapters.layout import Layout
 from sparsetr.checks import is_operator
@@ -43,7 +43,8 @@ class Argmin:
         self._jax, self._minimize, self._layout, self._options = jax, minimize, layout, options
         (x, self._tree), (given, self._args), (sides, self._bounds) = (flatten(jax, t) for t in (start, args, bounds))
         trace, self._inputs = self._traced(fun, x, given)
-        groups = x, given, trace.consts, sides
+        self._jaxpr, constants = separated(trace)
+        groups = x, given, constants, sides
         ends = np.cumsum([0, *map(len, groups)]).tolist()
         self._x, self._given, self._closed, self._sides = map(slice, ends, ends[1:])
         leaves = [leaf for group in groups for leaf in group]
@@ -51,7 +52,6 @@ class Argmin:
         self._operands = [leaves[i] for i in self._varying]
         # A tracer must not outlive its trace, as it would in a callback that jit keeps.
         self._leaves = [None if i in self._varying else leaf for i, leaf in enumerate(leaves)]
-        self._jaxpr = trace.jaxpr
         self._shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in x]
         self._latest: tuple[Sequence[Any], Solved] | None = None
 

@@ -43,6 +43,18 @@ class Programs:
             self.entries.pop(key, None)
 
 
+def separated(traced: Any) -> tuple[Any, list[Any]]:
+    """Return the operations of a trace, and the arrays that it closes over, with copies of those from NumPy.
+
+    JAX 0.12 keeps those arrays in the operations too. It also converts a NumPy array only once while the result is
+    alive, so to hold on to that result would hide a later change in place.
+    """
+    jaxpr, constants = traced.jaxpr, traced.consts
+    if hasattr(jaxpr, "with_consts"):
+        jaxpr = jaxpr.with_consts([None] * len(constants))
+    return jaxpr, [np.array(each) if isinstance(each, np.ndarray) and each.ndim else each for each in constants]
+
+
 def _is_same(a: Any, b: Any) -> bool:
     return a is b or (isinstance(a, int | float | str) and type(a) is type(b) and a == b)
 

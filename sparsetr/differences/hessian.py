@@ -41,11 +41,14 @@ class ProductSteps:
         The longest move that the user's model is known to ignore, as one in single precision does.
     error
         The relative error of a product.
+    length
+        The greatest of the lengths when the step was chosen.
     """
 
     step: float = 0.0
     quantum: float = 0.0
     error: float = 0.0
+    length: float = 0.0
 
     def product(self, point: ScaledPoint, gradient: Gradient) -> Callable[[Vector], Vector]:
         """Return the product with H at this point. Until a step is chosen, it has one that tolerates some noise."""
@@ -66,10 +69,17 @@ class ProductSteps:
         self.step = 0.0
 
     def calibrate(self, point: ScaledPoint, gradient: Gradient) -> None:
-        """Choose the step from samples of g along a random line, unless it is known. An exact g takes two samples."""
-        if self.step:
+        """Choose the step from samples of g along a random line, unless it is known. An exact g takes two samples.
+
+        A very short step has made up for lengths that were too long, as at a start with an offset.
+        It is chosen again once they have shrunk.
+        """
+        if self.step >= EXACT_STEP:
             return
         space, lengths = point.space, point.difference_lengths()
+        if self.step and 10 * space.largest(lengths) > self.length:
+            return
+        self.length = space.largest(lengths)
         v = point.inward() * (0.5 + space.random(seed=4))
 
         def change(t: float) -> Vector:

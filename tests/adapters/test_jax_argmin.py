@@ -135,6 +135,19 @@ def test_new_values_and_new_closures_need_no_new_program(double, caplog):
     assert "ompiling" not in caplog.text
 
 
+@pytest.mark.parametrize("in_args", [False, True])
+def test_data_may_change_in_place_between_calls(in_args):
+    workspace, target = sparsetr.Workspace(), np.ones(2)
+
+    def fun(x, given=target):
+        return jnp.sum((x - given) ** 2)
+
+    for _ in range(3):
+        target *= 2
+        x = argmin(fun, jnp.zeros(2), (target,) * in_args, workspace=workspace)
+        assert np.asarray(x) == pytest.approx(target, rel=1e-5)
+
+
 def test_a_kink_takes_the_side_of_the_bound(double):
     with pytest.warns(OptimizeWarning, match="kink"):
         slopes = jax.grad(lambda a, floor: argmin(lambda x: (x - a) ** 2, 3.0, bounds=(floor, None)), (0, 1))(1.0, 1.0)

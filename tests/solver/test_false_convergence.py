@@ -37,6 +37,13 @@ def test_offset_in_every_variable_does_not_end_a_valley_early(kind, n, offset):
     assert result.success and np.abs(result.x - case.solution).max() <= 1e-2
 
 
+def test_difference_steps_follow_lengths_that_shrink_from_a_vast_offset(n):
+    for offset in 1e9 + 1000 * np.arange(2, 6):
+        case = shifted(valleys(n).but(lower=-np.inf, upper=np.inf), offset)
+        result = solve(case, "gradient")
+        assert result.success and np.abs(result.x - case.solution).max() <= 1e-2
+
+
 @pytest.mark.parametrize("kind", ["dense", "sparse", "hessp"])
 def test_variable_that_reduces_f_little_converges_beside_one_that_reduces_it_much(kind, n):
     """The first variable makes x and the decrease of f large. The others have all of their way to go."""
