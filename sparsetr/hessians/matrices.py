@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetr.arrays import Matrix, Vector
+from sparsetr.arrays import EPS, Matrix, Vector
 from sparsetr.hessians.operator import BadHessian, Hessian
 from sparsetr.kernels import relaxation, sparse
 from sparsetr.linalg.numbering import Reordering, is_scattered, reordering_of
@@ -18,6 +18,7 @@ class AssembledHessian(Hessian):
     """A Hessian that is stored as a `matrix`."""
 
     matrix: Matrix
+    round_off = 2 * EPS
 
     def dense(self) -> Vector:
         """Return the entries as a dense array."""
@@ -52,6 +53,8 @@ class FactoredHessian(DenseHessian):
 
     `errors()` gives two rows: the norm of the error in each column of R, and the error in each entry of the gradient.
     """
+
+    round_off = Hessian.round_off**2
 
     def __init__(self, space: Space, root: Vector, errors: Callable[[], Vector]) -> None:
         super().__init__(space, root.T @ root)
@@ -127,6 +130,8 @@ class SparseHessian(AssembledHessian):
 
 class NormalHessian(SparseHessian):
     """The matrix J'J for a sparse J. Products come from J, since J'J has lost half its digits and may be denser."""
+
+    round_off = Hessian.round_off**2
 
     def __init__(self, space: Space, matrix: Matrix, root: Matrix) -> None:
         super().__init__(space, matrix)

@@ -25,9 +25,12 @@ class Hessian:
         The relative error to expect in a product. It is 0 for the user's own H, and 1 for a quasi-Newton matrix.
     noise
         The part of that error which varies from one product to the next, as it does with finite differences.
+    round_off
+        The curvature that rounding errors may give a null vector, as a fraction of the norm of H.
     """
 
     noise = 0.0
+    round_off = 1e-14
 
     def __init__(self, space: Space, error: float = 0.0) -> None:
         self.space, self.error = space, error

@@ -143,13 +143,15 @@ class ScaledModel:
         Then d lies along a line of minimisers, and a Newton step along it would be the quotient of two errors.
         """
         terms = self.space.norm(d), slope, curvature
-        return self.may_be_null(*terms) and self._is_within(ROUND_OFF, self.hessian_norm_on(d), *terms)
+        return self.may_be_null(*terms) and self._is_within(
+            self.hessian.round_off, ROUND_OFF, self.hessian_norm_on(d), *terms
+        )
 
     def may_be_null(self, length: float, slope: float, curvature: float) -> bool:
         """Make a looser test than `is_null`, which needs only a bound on |d|."""
         # An unbounded run also comes to where round-off swamps the slope, but that slope has made all of its decrease.
         negligible = abs(slope) * self.norms.x < NEGLIGIBLE * max(abs(self.f), self.total_decrease) * length
-        return bool(negligible) and self._is_within(SUSPECT, self._guessed_norm, length, slope, curvature)
+        return bool(negligible) and self._is_within(SUSPECT, SUSPECT, self._guessed_norm, length, slope, curvature)
 
     def hessian_norm_on(self, d: Vector) -> float:
         """Estimate what |Hd| / |d| would be if nothing cancelled. For an operator, that takes one product."""
@@ -189,9 +191,10 @@ class ScaledModel:
         self.space.each(paths.step_limits, self.x, float(margin), self.box.lower, self.box.upper, least, greatest)
         return least, greatest
 
-    def _is_within(self, error: float, norm: float, length: float, slope: float, curvature: float) -> bool:
-        flat = abs(curvature) < (error + self.hessian.noise) * norm * length * length
-        return bool(flat and abs(slope) < error * norm * length * self.norms.x)
+    def _is_within(self, flat: float, level: float, norm: float, length: float, slope: float, curvature: float) -> bool:
+        """Return whether the curvature is below the fraction `flat` of its terms, and the slope below `level`."""
+        is_flat = abs(curvature) < (flat + self.hessian.noise) * norm * length * length
+        return bool(is_flat and abs(slope) < level * norm * length * self.norms.x)
 
     @cached_property
     def _guessed_norm(self) -> float:

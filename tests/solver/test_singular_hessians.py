@@ -78,6 +78,18 @@ def test_products_alone_stop_at_a_minimiser_of_low_rank():
     assert result.success and np.abs(result.x).max() < 30
 
 
+def test_a_stiff_penalty_leaves_no_null_vector():
+    y, tied = np.random.default_rng(0).standard_normal(2000), np.arange(0, 1990, 10)
+    identity = sparse.eye_array(2000, format="csr")
+    ties = identity[tied] - identity[tied + 7]
+
+    def fun(x):
+        return (np.sum((x - y) ** 2) + 1e14 * np.sum((ties @ x) ** 2)) / 2, x - y + 1e14 * (ties.T @ (ties @ x))
+
+    result = sparsetr.minimize(fun, 0 * y, jac=True, hess=lambda x: identity + 1e14 * ties.T @ ties, bounds=(-9, 9))
+    assert result.success and np.abs(result.x - (y - ties.T @ ties @ y / 2)).max() < 1e-8
+
+
 def test_a_soft_variable_is_not_taken_for_a_null_vector():
     stiffness = np.r_[1e-18, np.ones(399)]
     result = sparsetr.solve_qp(sparse.diags_array(stiffness), -stiffness, x0=np.full(400, 2.0))
