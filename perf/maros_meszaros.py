@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 import sparsetr
+from sparsetr.kernels import jit
 
 
 class Attempt(NamedTuple):
@@ -70,6 +71,7 @@ def attempt(*arguments):
 
 def compile_kernels():
     """Solve small programs of each kind, so that the processes that are forked later find the kernels loaded."""
+    jit.INTERPRETED_SECONDS = 0  # Otherwise each of them would begin by interpreting its small calls.
     for n in (10, 300, 3000):
         differences = sparse.csr_array(sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n))
         H = sparse.csr_array(differences.T @ differences + sparse.eye_array(n))
