@@ -7,10 +7,10 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+EXAMPLE = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL))
 CHECKS = """
 import pathlib, sys
-assert result.success and pathlib.Path(sys.prefix) in pathlib.Path(sparsetr.__file__).parents
+assert result.success and fit.success and pathlib.Path(sys.prefix) in pathlib.Path(sparsetr.__file__).parents
 assert pathlib.Path(sparsetr.__file__).with_name("py.typed").exists()
 """
 

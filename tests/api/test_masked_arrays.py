@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from sparsetr import Optimizer, least_squares, lsq_linear, minimize, solve_qp
+from sparsetr.pde import ReducedProblem
 
 T = np.linspace(0, 1, 12)
 A = np.vander(T, 3)
@@ -96,6 +97,8 @@ REFUSED = {
     "A": lambda: lsq_linear([HOLED, X0], [1, 2]),
     "c": lambda: solve_qp(np.eye(3), HOLED),
     "H": lambda: solve_qp(np.ma.diag(HOLED), X0),
+    "x0 of a linear fit": lambda: lsq_linear(np.eye(3), X0, x0=HOLED),
+    "target": lambda: ReducedProblem.linear_quadratic(np.eye(3), np.eye(3), HOLED, alpha=1.0),
     "tell": lambda: told(1.0, HOLED),
 }
 

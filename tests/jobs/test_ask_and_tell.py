@@ -211,3 +211,13 @@ def test_one_simulation_in_thirty_may_fail_by_chance(jac):
             optimizer, lambda x, rng=rng: (None,) if rng.random() < 1 / 30 else (both if jac else value)(x)
         )
         assert result.success and result.optimality < 1e-2, seed
+
+
+def test_an_interrupted_start_lets_go_of_the_folder(tmp_path, monkeypatch):
+    def interrupted(self):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as kept:
+        patch.setattr(Optimizer, "_settle", interrupted)
+        Optimizer(X0, folder=tmp_path)
+    assert kept.traceback and np.array_equal(Optimizer(X0, folder=tmp_path).ask(), X0)
