@@ -159,11 +159,10 @@ class ConstrainedAssembly(Assembly):
         merit.duals.set_multipliers(point.y)
         merit.accept(point)
         plain, (lower, upper) = super().minimiser(state), rows.sides
-        all_given = all(block.linear or block.constraint.hess for block in rows.blocks)
         slack = np.minimum(point.values - lower, upper - point.values)
         return replace(
             plain,
-            routes=plain.routes if all_given else plain.routes[-1:],
+            routes=plain.routes if rows.hessians_known else plain.routes[-1:],
             evaluate=lambda x: merit.evaluate(x).point(),
             constant=plain.constant and rows.linear,
             rows=Rows(slack, point.y, lower == upper, point.jacobian.norms, point.jacobian.formed),
@@ -222,7 +221,7 @@ class ConstrainedAssembly(Assembly):
         if of_f.hessian is None or rows.linear:
             return derivatives
         curvature = ConstraintCurvature(of_f.hessian, lagrangian, self.variables(state), state.persistent.product_steps)
-        partly = of_f.hess_approx is None and not all(block.linear or block.constraint.hess for block in rows.blocks)
+        partly = of_f.hess_approx is None and not rows.hessians_known
         if partly and self.problem.hess is not None:
             derivatives = replace(derivatives, hess_approx=curvature.assembled_part)
         return replace(derivatives, hessian=curvature.whole)

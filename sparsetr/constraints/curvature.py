@@ -54,7 +54,7 @@ class ConstraintCurvature:
                 unknown[own] = y[own]
             elif not block.linear and y[own].any():
                 parts.append(self._given(block, point.x, y[own]))
-        if unknown.any() or not all(block.linear or block.constraint.hess for block in rows.blocks):
+        if unknown.any() or not rows.hessians_known:
             parts.append(self._differenced(point, unknown))
         space, matrices = rows.calls.space, [part for part in parts if isinstance(part, AssembledHessian)]
         matrix = added(space, matrices[0], *(part.matrix for part in matrices[1:])) if matrices else None

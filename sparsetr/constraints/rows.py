@@ -174,6 +174,7 @@ class ConstraintSet:
     def __init__(self, constraints: Iterable[Constraint], calls: Calls, box: Box, x0: Vector) -> None:
         self.blocks, self.calls = [ConstraintBlock(constraint, calls, box, x0) for constraint in constraints], calls
         self.linear = all(block.linear for block in self.blocks)
+        self.hessians_known = all(block.linear or block.constraint.hess for block in self.blocks)
         self._latest: ConstraintJacobian | None = None
 
     @cached_property

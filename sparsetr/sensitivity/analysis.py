@@ -100,8 +100,10 @@ class Analysis:
     def variances(self, tol: float, gauss_newton: bool) -> Any:
         gaussian, free, basis = self._laplace(tol, gauss_newton), self._minimiser.free, self._presentation.basis
         variances = free.extend(gaussian.variances())
-        for i in () if basis is None else np.flatnonzero(np.diff(basis.indptr) > 1):
-            variances[i] = gaussian.variance_of(free.restrict(basis[[i]].toarray()[0]))  # type: ignore[index]
+        if basis is not None:  # A variable that the substitution has replaced is a linear function a'z of the others.
+            for i in np.flatnonzero(np.diff(basis.indptr) > 1):
+                a = free.restrict(basis[[i]].toarray()[0])
+                variances[i] = self._minimiser.scaled.space.dot(a, gaussian.solve(a))
         return self._presentation.shaped(variances)
 
     def samples(self, count: int, seed: Any, tol: float, gauss_newton: bool) -> Any:

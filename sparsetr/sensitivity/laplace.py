@@ -58,7 +58,7 @@ class LowRankLaplace:
         # The variance along each of those vectors, as a fraction of the prior's.
         self._fractions = np.r_[np.zeros(len(normals)), 1 / values[kept]]
         if softest is not None and reduced.may_be_unsettled(relative_curvature):
-            reduced.require_settled(self._coloured(softest), self._solve)
+            reduced.require_settled(self._coloured(softest), self.solve)
 
     def variances(self) -> Vector:
         variances = np.zeros(self._space.size)
@@ -68,16 +68,12 @@ class LowRankLaplace:
             variances -= (1 - fraction) * self._coloured(vector) ** 2
         return np.maximum(variances, 0.0)  # Round-off may leave less where the rows determine a variable.
 
-    def variance_of(self, a: Vector) -> float:
-        """Return the variance of a'x."""
-        return self._space.dot(a, self._solve(a))
-
     def sample(self, rng: np.random.Generator) -> Vector:
         """Return a draw with mean zero. The generator must be in the same state on all ranks."""
         own = np.random.default_rng([int(rng.integers(2**63)), self._space.ranks.rank])
         return self._coloured(self._updated(own.standard_normal(self._free.size), np.sqrt(self._fractions)))
 
-    def _solve(self, b: Vector) -> Vector:
+    def solve(self, b: Vector) -> Vector:
         return self._coloured(self._updated(self._whitened(b), self._fractions))
 
     def _updated(self, z: Vector, factors: Vector) -> Vector:

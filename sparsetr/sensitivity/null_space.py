@@ -40,10 +40,6 @@ class DenseInverse:
     def variances(self) -> Vector:
         return self._extended(np.einsum("ij,ij->i", self._root, self._root))
 
-    def variance_of(self, a: Vector) -> float:
-        """Return the variance of a'x."""
-        return self._space.dot(a, self.solve(a))
-
     def sample(self, rng: np.random.Generator) -> Vector:
         """Return a draw with mean zero. The generator must be in the same state on all ranks."""
         return self._extended(self._root @ rng.standard_normal(self._root.shape[1]))

@@ -17,6 +17,7 @@ from sparsetr.arrays import EPS, Matrix, Vector, with_short_indices
 from sparsetr.hessians.matrices import AssembledHessian
 from sparsetr.kernels.vectors import advance
 from sparsetr.preconditioners.base import PLAIN, Inverse, Preconditioner, System
+from sparsetr.quasi_newton.model import HessianApproximation
 from sparsetr.sensitivity.reduced_hessian import INDEFINITE, ReducedHessian
 
 # A held variable's shift is this multiple of its diagonal entry.
@@ -42,7 +43,7 @@ class ProjectedCG:
     def __init__(self, reduced: ReducedHessian) -> None:
         self._reduced, self._space, self._choice = reduced, reduced.space, reduced.minimiser.choice
         self._shift = PINNED * reduced.diagonal * (1 - reduced.free)
-        self._bordered: tuple[Inverse, Projection] | None = None
+        self._bordered: tuple[Inverse | None, Projection] | None = None
         self._plain = False
         self.solve(reduced.random_force(), ROUGH)
 
@@ -125,13 +126,13 @@ class ProjectedCG:
         reduced, minimiser = self._reduced, self._reduced.minimiser
         approximation = minimiser.approximation()
         if approximation.matrix is None and isinstance(reduced.hessian, AssembledHessian):
-            approximation = type(approximation)(reduced.hessian)
+            approximation = HessianApproximation(reduced.hessian)
         if self._is_factorised:
             matrix = reduced.hessian if isinstance(reduced.hessian, AssembledHessian) else approximation.matrix
-            self._bordered = self._bordered or (np.asarray, self._factorised(None if self._plain else matrix))
+            self._bordered = self._bordered or (None, self._factorised(None if self._plain else matrix))
             return PLAIN, self._bordered[1]
         if approximation.lbfgs is not None and not approximation.lbfgs.memory.scaled:
-            approximation = type(approximation)(approximation.matrix)
+            approximation = HessianApproximation(approximation.matrix)
         system = System(minimiser.point.x, approximation, self._shift, reduced.diagonal, lambda: reduced.diagonal)
         preconditioner = PLAIN if self._plain else self._choice.pick(system)
         inverse = self._choice.inverse(preconditioner, system)
