@@ -261,7 +261,9 @@ class Subproblem:
     def follows_round_off(self) -> bool:
         """Return whether `first` is only the answer of a shifted matrix to round-off in g along a null vector."""
         model, step = self.model, self.first.vector
-        return self.first.regularised and model.is_null(step, model.space.dot(model.rhs, step), 0.0)
+        # The step's part in the range of H can account for a positive curvature, but not for a negative one.
+        curvature = min(self.first.curvature, 0.0)
+        return self.first.regularised and model.is_null(step, model.space.dot(model.rhs, step), curvature)
 
     def tie_to_radius(self) -> None:
         """Record that another radius needs a new solve."""
