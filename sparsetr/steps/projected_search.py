@@ -20,7 +20,7 @@ AMPLE = 0.75
 SUFFICIENT = 0.1
 # It then multiplies t by this factor each time.
 BACKTRACK = 0.4
-# A projection that moves p by less than this fraction of its norm leaves its prediction as it is.
+# The bounds hardly change p if C is within this fraction of its curvature, and the projection of its norm.
 UNCHANGED = 0.01
 # The constant beta_0 of (AS.3), by which a step may exceed the radius.
 BETA_0 = 1.2
@@ -74,6 +74,8 @@ class ProjectedSearch:
     def projected(self) -> Step | None:
         """Return the projection of p with the reduction that p itself predicts, if the bounds hardly change p."""
         model, space = self._model, self._model.space
+        if self._c_curvature > UNCHANGED * self._curvature:
+            return None
         s = model.path_step(self._p, 1.0, self._margin)
         if space.norm(space.combine(1.0, s, -1.0, self._p)) > UNCHANGED * space.norm(self._p):
             return None

@@ -85,3 +85,9 @@ def test_the_work_does_not_grow_with_the_grid(name):
     assert fine.fun == pytest.approx(coarse.fun, rel=0.1)
     assert fine.nit <= 1.5 * coarse.nit
     assert fine.nhev <= 1.5 * coarse.nhev
+
+
+@pytest.mark.parametrize("grid", [32, 64])
+def test_a_step_that_the_bounds_hold_back_is_improved(grid):
+    """If it were taken as it is, convergence would be linear, and take 15 iterations or more."""
+    assert problems.get("poisson_control", grid=grid).solve().nit <= 12

@@ -1,11 +1,15 @@
 """Convex problems whose Hessian is singular to round-off end at a minimum, unless the load has a resultant."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
 from support import chain, quadratic, solve
 
 import sparsetr
+from perf.inputs.disguises import Disguise
+from perf.inputs.nist import regressions
 from sparsetr import Status, problems
 
 
@@ -88,6 +92,29 @@ def test_a_stiff_penalty_leaves_no_null_vector():
 
     result = sparsetr.minimize(fun, 0 * y, jac=True, hess=lambda x: identity + 1e14 * ties.T @ ties, bounds=(-9, 9))
     assert result.success and np.abs(result.x - (y - ties.T @ ties @ y / 2)).max() < 1e-8
+
+
+def test_negative_curvature_along_a_valley_is_no_null_vector():
+    """The offsets make x so large that the slope of NIST's Bennett5 alone would pass for round-off."""
+    data = regressions()["Bennett5"]
+
+    def jac(b):
+        model = b[0] * (b[1] + data.x) ** (-1 / b[2])
+        columns = [model / b[0], -model / b[2] / (b[1] + data.x), model * np.log(b[1] + data.x) / b[2] ** 2]
+        return np.array(columns) @ (model - data.y)
+
+    problem = SimpleNamespace(
+        name="BENNETT5",
+        x0=data.starts[0],
+        lower=np.full(3, -np.inf),
+        upper=np.full(3, np.inf),
+        fun=lambda b: np.sum(data.residuals(b) ** 2) / 2,
+        jac=jac,
+        hess=lambda b: np.array([jac(b + step).imag for step in 1e-30j * np.eye(3)]) * 1e30,
+    )
+    disguise = Disguise(problem, "offsets")
+    result = disguise.solve("hess")
+    assert result.success and data.digits(disguise.original(result.x)) >= 4
 
 
 def test_a_soft_variable_is_not_taken_for_a_null_vector():
