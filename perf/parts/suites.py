@@ -160,6 +160,14 @@ def _kernel_fit(n: int) -> problems.Problem:
     return quadratic_problem("kernel fit", matrix, -bells @ data, 1 + 0 * t, box(0, np.inf, (n,)), None)
 
 
+def _floating_membrane(side: int) -> problems.Problem:
+    """A membrane with free edges and a balanced load, whose Hessian is singular to round-off."""
+    slopes = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    matrix, n = sp.csr_array(0.7 * sp.kronsum(slopes.T @ slopes, slopes.T @ slopes)), side**2
+    load = matrix @ np.cos(np.arange(n))
+    return quadratic_problem("floating", matrix, -load, np.zeros(n), box(-np.inf, np.inf, (n,)), None)
+
+
 def _meshes() -> dict:
     def run(problem):
         result = problem.solve(maxiter=MOST_ITERATIONS)
@@ -170,6 +178,7 @@ def _meshes() -> dict:
     quadratics |= {name: problems.get(name, grid=150) for name in MEMBRANES}
     quadratics |= {"string": _obstacle_on_a_line(60_000, 1, 8.0, 0.5), "beam": _obstacle_on_a_line(3000, 2, 3e4, 0.2)}
     quadratics |= {f"kernel fit {n}": _kernel_fit(n) for n in (60, 400)}
+    quadratics |= {f"floating membrane {side}": _floating_membrane(side) for side in (12, 24, 60)}
     nonlinear = energies.energies(80) | {"total_variation": problems.get("total_variation", grid=64)}
     return {
         (suite, name): partial(run, problem)

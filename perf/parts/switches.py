@@ -106,6 +106,7 @@ PARTS: dict[str, list[Swap]] = {
     "geodesic acceleration": [returning("fitting.gauss_newton.GeodesicAcceleration.__call__", ())],
     "residual term": [returning("quasi_newton.residual_term.ResidualTerm.update", None)],
     "rounding of residuals": [returning("fitting.objective.FitPoint.known_rounding", 0.0)],
+    "null vectors": [returning("subproblems.model.ScaledModel.may_be_null", False)],
     "negative curvature": [returning(f"{RESTARTS}._leave_saddle", False)],
     "other restarts": [
         returning(f"{RESTARTS}.{name}", False)
