@@ -164,7 +164,7 @@ def _floating_membrane(side: int) -> problems.Problem:
     """A membrane with free edges and a balanced load, whose Hessian is singular to round-off."""
     slopes = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
     matrix, n = sp.csr_array(0.7 * sp.kronsum(slopes.T @ slopes, slopes.T @ slopes)), side**2
-    load = matrix @ np.cos(np.arange(n))
+    load = matrix @ np.cos(3 * np.arange(n) / n)
     return quadratic_problem("floating", matrix, -load, np.zeros(n), box(-np.inf, np.inf, (n,)), None)
 
 
