@@ -71,8 +71,8 @@ def _round_region(original, newton_cg, model, end):
     return subproblem
 
 
-def _no_slack(original, estimate, *given):
-    return original(replace(estimate, slack=0.0), *given)
+def _no_slack(original, estimate, *given, **named):
+    return original(replace(estimate, slack=0.0), *given, **named)
 
 
 RESTARTS = "trust_region.restarts.Restarts"
