@@ -113,8 +113,8 @@ class CountedObjective:
         evaluation, ranks = self.call(x), self.space.ranks
         f, failure = evaluation.f, self.caller.failure
         if evaluation.failed:
-            reason = next(filter(None, ranks.gather(failure and str(failure))), f)
-            raise BadStart(f"fun is not finite at x0: it gives {reason}", self.free.point(x), f) from failure
+            reason = next(filter(None, ranks.gather(failure and str(failure))), f"it gives {f}")
+            raise BadStart(f"fun is not finite at x0: {reason}", self.free.point(x), f) from failure
         if saved is not None and f == saved[0]:
             point = self.point_from(evaluation, saved[1])
         else:
