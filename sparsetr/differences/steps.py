@@ -19,6 +19,8 @@ MOST_TRIALS = 12
 COARSEST = 0.01
 # Measured noise is out of date once the magnitude of F has changed by this factor.
 OUTDATED = 1e3
+# A variable whose size is a mere guess is probed up to this many times further out.
+FARTHEST = 1e16
 
 
 @dataclass(slots=True)
@@ -176,7 +178,8 @@ class Differencing:
             largest = np.inf if steps.is_coarse else max(_norm(self._values), steps.largest_value) or np.inf
             first = np.where(quotients.spread(EPS * quotients.norms(second) * step**2 > largest), np.inf, first)
             slope, bend = quotients.norms(first), quotients.norms(second)
-            linear = bend * step <= 0.2 * slope
+            hidden_bend = 0.0 if steps.noise is None else SIGNIFICANT * _norm(steps.noise) / step
+            linear = bend * step <= 0.2 * slope + hidden_bend
             valid = active & np.isfinite(slope + bend) & ((step <= usual) | linear | ~found)
             taken = quotients.spread(valid | (active & ~found))
             entries = first if entries is None else np.where(taken, first, entries)
@@ -191,8 +194,8 @@ class Differencing:
             lost = columns.is_lost(used)
             steps.third = np.where(lost & active, 0.0, steps.third)
             proposal = self._proposal(columns, step, lost, usual, longest)
-            # A step that was chosen where x was far larger is cut to the usual limit, unless F is linear over it.
-            proposal = np.where((step > usual) & ~(linear | lost), usual, proposal)
+            # A step that was chosen where x was far larger is cut to the limit, unless F is linear over it.
+            proposal = np.where((step > longest) & ~(linear | lost), longest, proposal)
             proposal = self.allowed(np.maximum(np.where(valid, proposal, 0.0), step / LARGEST_CHANGE))
             proposal = bracket.safeguarded(step, proposal)
             # While noise hides what is wanted, even a somewhat longer step is worth a trial.
@@ -260,9 +263,13 @@ class Differencing:
             lines = (self._line(np.minimum(factor * steps.step, LONGEST * size)) for factor in (1e3, 30.0))
             box = self._quotients.box
             found = any(steps.raise_noise(noise_on_long_line(self._fun, box, x, self._values, it)) for it in lines)
+        if steps.flat[self.free].all() and not steps.is_coarse and not (self._scalar and _is_full(self._values[0])):
+            # Values that have never changed have not shown their rounding. Their first change does.
+            line, box = self._line(LONGEST * size), self._quotients.box
+            steps.raise_noise(measure_noise(self._fun, box, x, self._values, line, FARTHEST))
         if hidden.any():
             # Residuals are often linear over any distance. An f with all its digits has shown all within far less.
-            before, farthest = steps.step, 100.0 if self._scalar and not steps.is_coarse else 1e16
+            before, farthest = steps.step, 100.0 if self._scalar and not steps.is_coarse else FARTHEST
             self.fit(entries, hidden, LARGEST_CHANGE * before, longest=farthest * np.maximum(size, 1.0))
             revealed = hidden & ~steps.flat
             steps.least_size = np.where(revealed, np.maximum(steps.least_size, steps.step / LONGEST), steps.least_size)
@@ -276,6 +283,11 @@ class Differencing:
         lengths = np.minimum(lengths, ROOM_USED * np.maximum(box.upper - x, x - box.lower))
         lengths = lengths * np.random.default_rng(8).uniform(0.3, 1.0, x.size)
         return self._quotients.inward(x, lengths)
+
+
+def _is_full(value: float) -> bool:
+    """Return whether a value has more digits than single precision or ten printed ones give."""
+    return value not in (float(np.float32(value)), float(f"{value:.9e}"))
 
 
 def _norm(a: Vector) -> float:

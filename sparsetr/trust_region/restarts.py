@@ -60,6 +60,10 @@ class Restarts:
         if point is None:
             return False
         radius = max(state.radius, model.typical_radius()) if state.optimality else np.inf
+        # A slope that only a far probe has shown needs a step as far, or the rounding of f would hide its effect.
+        visible = 10 * point.known_rounding(near_minimum=False) / model.space.dual_norm(point.g)
+        if not state.optimality and model.typical_radius() < visible < np.inf:
+            radius = visible
         self.iterates.go_to(point, 0.0)
         state.noise.forget_gradient()
         state.restart(radius)

@@ -33,6 +33,31 @@ def test_slope_that_single_precision_hides_from_a_short_step_is_found():
     assert result.x[0] == pytest.approx(1e6, rel=1e-6)
 
 
+@pytest.mark.parametrize("rounded", [lambda f: float(f"{f:.6e}"), np.float32], ids=["printed", "single"])
+@pytest.mark.parametrize("bounds", [None, (-1e11, 1e11)])
+@pytest.mark.parametrize("pascals", [[3e9], [2e8, -5e9, 7e9]])
+def test_rounded_value_that_no_probe_near_a_start_of_zero_changes(pascals, bounds, rounded):
+    result = sparsetr.minimize(
+        lambda x: rounded(3.7 + np.sum((x / pascals - 1) ** 2)), 0 * np.array(pascals), bounds=bounds
+    )
+    assert result.success and result.x == pytest.approx(pascals, rel=1e-2)
+
+
+def test_rounded_residuals_that_no_probe_near_a_start_of_zero_changes():
+    t, truth = np.linspace(0, 1, 12), np.array([6e7, 7e5])
+
+    def printed(p):
+        return np.array([float(f"{value:.5e}") for value in 3 + p[0] / 3e7 * t + np.tanh(p[1] / 7e5 * t**2)])
+
+    fit = sparsetr.least_squares(lambda p: printed(p) - printed(truth), [0.0, 0.0])
+    assert fit.success and fit.x == pytest.approx(truth, rel=1e-3)
+
+
+def test_last_digit_is_not_taken_for_curvature_on_a_far_probe():
+    result = sparsetr.minimize(lambda x: float(f"{113684.4 + 1e-7 * (x[0] - 5e4) ** 2:.4e}"), [0.0])
+    assert result.success and result.x[0] == pytest.approx(5e4, rel=0.1)
+
+
 def test_variable_that_f_ignores_stays_where_it_was():
     result = sparsetr.minimize(lambda x: np.cosh(x[1] - 2) + 0 * np.exp(x[0]), [0.0, 0.0])
     assert result.success and result.x == pytest.approx([0, 2], abs=1e-3)
