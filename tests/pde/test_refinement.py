@@ -89,5 +89,6 @@ def test_the_work_does_not_grow_with_the_grid(name):
 
 @pytest.mark.parametrize("grid", [32, 64])
 def test_a_step_that_the_bounds_hold_back_is_improved(grid):
-    """If it were taken as it is, convergence would be linear, and take 15 iterations or more."""
-    assert problems.get("poisson_control", grid=grid).solve().nit <= 12
+    """If it were taken as it is, convergence would be linear, and the last six digits would take more steps."""
+    result = problems.get("poisson_control", grid=grid).solve()
+    assert result.success and np.count_nonzero(result.history["step"] < 0.01) <= 6
