@@ -286,7 +286,7 @@ class Differencing:
 
 
 def _is_full(value: float) -> bool:
-    """Return whether a value has more digits than single precision or ten printed ones give."""
+    """Return whether the value can have been rounded neither to single precision nor to ten decimal digits."""
     return value not in (float(np.float32(value)), float(f"{value:.9e}"))
 
 

@@ -20,7 +20,7 @@ AMPLE = 0.75
 SUFFICIENT = 0.1
 # It then multiplies t by this factor each time.
 BACKTRACK = 0.4
-# The bounds hardly change p if C is within this fraction of its curvature, and the projection of its norm.
+# The bounds hardly change p if p'Cp is within this fraction of p'Hp, and projection moves p by no more of its norm.
 UNCHANGED = 0.01
 # The constant beta_0 of (AS.3), by which a step may exceed the radius.
 BETA_0 = 1.2
